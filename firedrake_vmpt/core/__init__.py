@@ -1,0 +1,1 @@
+"""The optimisation loop and its data. Nothing here imports Firedrake."""

@@ -1,0 +1,100 @@
+"""The convex set that every iterate lies in."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .layout import EPSILON, Array, Layout
+
+
+@dataclass(frozen=True)
+class SimplexBlock:
+    """A run of entries, ``phases`` to a node, whose sum at each node is given."""
+
+    entries: slice
+    phases: int
+
+    def of(self, vector: Array) -> Array:
+        """View the block's part of ``vector`` with one row for each node."""
+        return vector[self.entries].reshape(-1, self.phases)
+
+
+@dataclass(frozen=True)
+class AdmissibleSet:
+    """The x with lower ≤ x ≤ upper, row_lower ≤ rows·x ≤ row_upper and given nodal sums.
+
+    Attributes
+    ----------
+    rows
+        One distributed vector in each row. A row with equal limits is an equality.
+    total
+        The sum at every node of the simplex blocks: 1 for points and 0 for steps.
+    """
+
+    layout: Layout
+    lower: Array
+    upper: Array
+    rows: Array
+    row_lower: Array
+    row_upper: Array
+    simplices: tuple[SimplexBlock, ...] = ()
+    total: float = 1.0
+
+    @cached_property
+    def pinned(self) -> Array:
+        return self.lower >= self.upper
+
+    @cached_property
+    def equalities(self) -> Array:
+        return self.row_lower >= self.row_upper
+
+    def row_values(self, x: Array) -> Array:
+        return self.layout.sum(self.rows @ x) if len(self.rows) else np.zeros(0)
+
+    def row_round_off(self, x: Array) -> Array:
+        """Bound the rounding error of ``row_values(x)``."""
+        if not len(self.rows):
+            return np.zeros(0)
+        return 16 * EPSILON * self.layout.sum(np.abs(self.rows) @ np.abs(x))
+
+    def with_rows(self, keep: Array) -> "AdmissibleSet":
+        return replace(
+            self,
+            rows=self.rows[keep],
+            row_lower=self.row_lower[keep],
+            row_upper=self.row_upper[keep],
+        )
+
+    def steps_from(self, x: Array) -> "AdmissibleSet":
+        """Return the set of steps v with x + v admissible. It holds v = 0 exactly."""
+        values, slack = self.row_values(x), 16 * self.row_round_off(x)
+        below, above = self.row_lower - values, self.row_upper - values
+        return replace(
+            self,
+            lower=self.lower - x,
+            upper=self._needed_upper - x,
+            row_lower=np.where(self.equalities | (below > -slack), 0.0, below),
+            row_upper=np.where(self.equalities | (above < slack), 0.0, above),
+            total=0.0,
+        )
+
+    def move(self, x: Array, step: Array) -> Array:
+        """Return x + step, exactly on each bound that it reaches to within rounding."""
+        moved = x + step
+        slack = 2 * EPSILON * np.abs(step)
+        moved = np.where(moved - self.lower <= slack, self.lower, moved)
+        return np.where(self.upper - moved <= slack, self.upper, moved)
+
+    def free_count(self, x: Array) -> int:
+        return self.layout.count((self.lower < x) & (x < self._needed_upper) & (x < self.upper))
+
+    @cached_property
+    def _needed_upper(self) -> Array:
+        """The upper bounds, without those that the simplex implies: they only add degeneracy."""
+        upper = self.upper.copy()
+        for block in self.simplices:
+            lower = block.of(self.lower)
+            implied = self.total - (lower.sum(axis=1, keepdims=True) - lower)
+            block.of(upper)[(block.of(upper) >= implied) & ~block.of(self.pinned)] = np.inf
+        return upper

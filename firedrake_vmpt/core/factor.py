@@ -1,0 +1,70 @@
+"""PETSc solvers with the options that this package chooses."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import petsctools
+from petsc4py import PETSc
+
+
+def cholesky_parameters(ranks: int) -> dict[str, Any]:
+    """Return options for the fastest Cholesky factorisation that this PETSc has."""
+    parameters: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "cholesky"}
+    if ranks == 1 and PETSc.Sys.hasExternalPackage("suitesparse"):
+        # LLᵀ fails on an indefinite matrix, where LDLᵀ without pivoting would go on unstably.
+        return parameters | {
+            "pc_factor_mat_solver_type": "cholmod",
+            "mat_cholmod_final_asis": False,
+            "mat_cholmod_final_ll": True,
+        }
+    return parameters | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
+
+
+class LinearSolver:
+    """A KSP for one matrix, whose options are in PETSc's database only while it works.
+
+    Parameters
+    ----------
+    matrix
+        The operator. Call `set_up` before the first solve and after each change to it.
+    parameters
+        PETSc options, without a prefix.
+    prefix
+        A prefix under which options from the command line override ``parameters``.
+    """
+
+    def __init__(
+        self, matrix: PETSc.Mat, parameters: Mapping[str, Any], prefix: str | None = None
+    ) -> None:
+        self._options = options_manager(parameters, prefix)
+        self.matrix = matrix
+        self.ksp = PETSc.KSP().create(matrix.comm)
+        self.ksp.setOperators(matrix)
+        self._options.set_from_options(self.ksp)
+
+    @property
+    def is_direct(self) -> bool:
+        return self.ksp.getType() == "preonly" and self.ksp.getPC().getType() in ("lu", "cholesky")
+
+    def set_up(self) -> bool:
+        """Factorise, and return whether that worked."""
+        with self._options.inserted_options():
+            self.ksp.setUp()
+            self.ksp.getPC().setUpOnBlocks()
+        failed = bool(self.ksp.getPC().getFailedReason())
+        return not any(self.matrix.comm.tompi4py().allgather(failed))
+
+    def found_negative_pivots(self) -> bool:
+        """Tell whether MUMPS, which does not fail on them, met negative pivots."""
+        pc = self.ksp.getPC()
+        if pc.getType() != "cholesky" or pc.getFactorSolverType() != "mumps":
+            return False
+        return pc.getFactorMatrix().getMumpsInfog(12) > 0
+
+    def destroy(self) -> None:
+        """Free the factors now: in parallel, Python's collector would put that off."""
+        self.ksp.destroy()
+
+
+def options_manager(parameters: Mapping[str, Any], prefix: str | None) -> Any:
+    return petsctools.OptionsManager(dict(parameters), prefix, default_prefix="vmpt")

@@ -1,0 +1,123 @@
+"""The inner product of one iteration: sparse, plus low rank, plus matrix-free."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+from petsc4py import PETSc
+
+from .layout import Array, Layout, owned_rows
+
+
+class NegativeCurvatureError(ValueError):
+    """The metric is negative along an admissible direction."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "The metric is indefinite: a(p, p) < 0 for a direction p that the constraints allow. "
+            "Check the signs in its form, or add an L2 term to it."
+        )
+
+
+class SparseMatrix:
+    """A symmetric PETSc matrix that multiplies arrays."""
+
+    def __init__(self, layout: Layout, matrix: PETSc.Mat) -> None:
+        self.layout = layout
+        self.petsc = matrix
+        self._input, self._output = matrix.createVecs()
+
+    def __call__(self, vector: Array) -> Array:
+        self._input.array[:] = vector
+        self.petsc.mult(self._input, self._output)
+        return self._output.array_r.copy()
+
+    def norm(self, vector: Array) -> float:
+        return float(np.sqrt(max(self.layout.dot(vector, self(vector)), 0.0)))
+
+    @cached_property
+    def diagonal(self) -> Array:
+        """The diagonal, made positive, for use as a cheap metric."""
+        self.petsc.getDiagonal(self._output)
+        entries = np.abs(self._output.array_r)
+        return np.where(entries > 0, entries, self.layout.max(entries) or 1.0)
+
+    @cached_property
+    def is_diagonal(self) -> bool:
+        rows = owned_rows(self.petsc).tocoo()
+        return not self.layout.any(rows.data[rows.col != rows.row + self.layout.start])
+
+    @cached_property
+    def springs(self) -> "SparseMatrix":
+        """The couplings max(-S_ij, 0), by which an entry drags its neighbours along."""
+        rows = owned_rows(self.petsc)
+        rows.data = np.maximum(-rows.data, 0.0)
+        rows.eliminate_zeros()
+        return SparseMatrix(self.layout, self.layout.matrix(rows))
+
+    @cached_property
+    def row_sums(self) -> Array:
+        return self(np.ones(self.layout.size))
+
+
+@dataclass(frozen=True)
+class Operator:
+    """The symmetric operator A = scale·S + Uᵀ M U + F.
+
+    Attributes
+    ----------
+    sparse
+        S. It also preconditions the other two parts.
+    scale
+        The factor on S, kept apart so that factors of S outlive a rescaling.
+    columns, middle
+        U, with one distributed vector in each row, and the small matrix M.
+    action
+        F, known only by its products.
+    """
+
+    sparse: SparseMatrix
+    scale: float = 1.0
+    columns: Array | None = None
+    middle: Array | None = None
+    action: Callable[[Array], Array] | None = None
+
+    @property
+    def layout(self) -> Layout:
+        return self.sparse.layout
+
+    @cached_property
+    def diagonal(self) -> Array:
+        return self.scale * self.sparse.diagonal
+
+    def __call__(self, vector: Array) -> Array:
+        product = self.sparse(vector)
+        product *= self.scale
+        if self.columns is not None:
+            product += (self.middle @ self.layout.sum(self.columns @ vector)) @ self.columns
+        if self.action is not None:
+            product += self.action(vector)
+        return product
+
+    def plus_low_rank(self, columns: Array, middle: Array) -> "Operator":
+        if self.columns is not None:
+            columns = np.vstack([self.columns, columns])
+            middle = scipy.linalg.block_diag(self.middle, middle)
+        return replace(self, columns=columns, middle=middle)
+
+    def plus_action(self, action: Callable[[Array], Array]) -> "Operator":
+        first = self.action
+        if first is None:
+            return replace(self, action=action)
+        return replace(self, action=lambda vector: first(vector) + action(vector))
+
+    def times(self, factor: float) -> "Operator":
+        action = self.action
+        return replace(
+            self,
+            scale=factor * self.scale,
+            middle=None if self.middle is None else factor * self.middle,
+            action=None if action is None else lambda vector: factor * action(vector),
+        )

@@ -1,0 +1,1 @@
+"""Solvers of the quadratic subproblem. Nothing here imports Firedrake."""

@@ -1,0 +1,159 @@
+"""Faces of the admissible set, and orthonormal coordinates on them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+from petsc4py import PETSc
+
+from ..core.admissible import AdmissibleSet
+from ..core.layout import Array, Layout
+from ..core.operator import SparseMatrix
+
+# Rows count as dependent on a face below this singular value, relative to their full length.
+RANK_TOLERANCE = 1e-10
+
+
+@dataclass(frozen=True)
+class Face:
+    """Which limit holds each entry and each row: -1 the lower, 1 the upper, 0 neither."""
+
+    sides: Array
+    row_sides: Array
+
+    @classmethod
+    def through(cls, admissible: AdmissibleSet, x: Array) -> "Face":
+        """Return the smallest face that holds x. Limits that x breaks count as reached."""
+        values, slack = admissible.row_values(x), 16 * admissible.row_round_off(x)
+        row_sides = _sides(
+            admissible.equalities | (values <= admissible.row_lower + slack),
+            values >= admissible.row_upper - slack,
+        )
+        return cls(_sides(x <= admissible.lower, x >= admissible.upper), row_sides)
+
+    def joined(self, other: "Face") -> "Face":
+        """Hold what ``other`` holds as well."""
+        return Face(
+            np.where(self.sides, self.sides, other.sides),
+            np.where(self.row_sides, self.row_sides, other.row_sides),
+        )
+
+    def size(self, layout: Layout) -> int:
+        """Count the limits that are held."""
+        return layout.count(self.sides) + int(np.count_nonzero(self.row_sides))
+
+    def equals(self, other: "Face", layout: Layout) -> bool:
+        same_rows = np.array_equal(self.row_sides, other.row_sides)
+        return same_rows and not layout.any(self.sides != other.sides)
+
+
+def _sides(at_lower: Array, at_upper: Array) -> Array:
+    return (at_upper & ~at_lower).astype(np.int8) - at_lower.astype(np.int8)
+
+
+class FaceBasis:
+    """An orthonormal basis Z of the directions that move free entries and keep nodal sums."""
+
+    def __init__(self, admissible: AdmissibleSet, free: Array) -> None:
+        self.free = free
+        self._full = admissible.layout
+        plain = free.copy()
+        for block in admissible.simplices:
+            plain[block.entries] = False
+        self._indices = np.flatnonzero(plain)
+        self._basis = self._with_simplices(admissible) if admissible.simplices else None
+        size = len(self._indices) if self._basis is None else self._basis.shape[1]
+        self.layout = Layout(self._full.comm, size)
+
+    def restrict(self, vectors: Array) -> Array:
+        """Apply Zᵀ to a vector, or to each row of an array."""
+        if self._basis is None:
+            return np.take(vectors, self._indices, axis=-1)
+        return vectors @ self._basis
+
+    def extend(self, coordinates: Array) -> Array:
+        """Apply Z."""
+        if self._basis is not None:
+            return self._basis @ coordinates
+        vector = np.zeros(self._full.size)
+        vector[self._indices] = coordinates
+        return vector
+
+    def restrict_diagonal(self, diagonal: Array) -> Array:
+        return diagonal[self._indices] if self._basis is None else diagonal @ self._basis**2
+
+    def restrict_matrix(self, matrix: SparseMatrix) -> PETSc.Mat:
+        """Return ZᵀSZ."""
+        if self._basis is None:
+            numbers = (self._indices + self._full.start).astype(PETSc.IntType)
+            chosen = PETSc.IS().createGeneral(numbers, comm=self._full.comm)
+            reduced = matrix.petsc.createSubMatrix(chosen, chosen)
+            chosen.destroy()
+            return reduced
+        local = self._basis.tocsr()
+        rows = scipy.sparse.csr_array(
+            (local.data, local.indices + self.layout.start, local.indptr),
+            shape=(self._full.size, self.layout.global_size),
+        )
+        basis = self._full.matrix(rows, self.layout)
+        reduced = matrix.petsc.ptap(basis)
+        basis.destroy()
+        return reduced
+
+    def _with_simplices(self, admissible: AdmissibleSet) -> scipy.sparse.csc_array:
+        """Add Helmert's contrasts: each free phase of a node against the free ones before it."""
+        count = len(self._indices)
+        entries, columns, values = [self._indices], [np.arange(count)], [np.ones(count)]
+        for block in admissible.simplices:
+            free = block.of(self.free)
+            earlier = np.cumsum(free, axis=1) - free
+            nodes, phases = np.nonzero(free & (earlier > 0))
+            before = earlier[nodes, phases]
+            column, phase = np.nonzero(free[nodes] & (np.arange(block.phases) <= phases[:, None]))
+            contrast = np.where(phase == phases[column], -before[column], 1.0)
+            entries.append(block.entries.start + block.phases * nodes[column] + phase)
+            columns.append(count + column)
+            values.append(contrast / np.sqrt(before * (before + 1.0))[column])
+            count += len(nodes)
+        places = (np.concatenate(entries), np.concatenate(columns))
+        return scipy.sparse.csc_array((np.concatenate(values), places), (self._full.size, count))
+
+
+class FaceRows:
+    """The held rows R in a face's coordinates, without the redundant ones.
+
+    Attributes
+    ----------
+    orthonormal
+        Q, whose rows span those of R.
+    mixing
+        T, with Q = T R.
+    """
+
+    def __init__(self, basis: FaceBasis, rows: Array) -> None:
+        self._layout = layout = basis.layout
+        self.orthonormal, self.mixing = basis.restrict(rows), np.eye(len(rows))
+        if not len(rows):
+            return
+        lengths = np.sqrt(layout.sum(np.einsum("ij,ij->i", rows, rows)))
+        self._mix(np.diag(1 / np.where(lengths > 0, lengths, 1.0)))
+        for _ in range(2):  # The second pass restores orthogonality among nearly dependent rows.
+            triangle = np.linalg.qr(self.orthonormal.T, mode="r")
+            stacked = triangle if layout.serial else np.vstack(layout.comm.allgather(triangle))
+            _, singular, axes = np.linalg.svd(stacked, full_matrices=False)
+            kept = singular > RANK_TOLERANCE
+            self._mix(axes[kept] / singular[kept, None])
+            if np.all(singular[kept] > 1e-2):
+                break
+
+    def _mix(self, matrix: Array) -> None:
+        self.orthonormal, self.mixing = matrix @ self.orthonormal, matrix @ self.mixing
+
+    def components(self, vector: Array) -> Array:
+        return self._layout.sum(self.orthonormal @ vector)
+
+    def remove_from(self, vector: Array) -> Array:
+        """Return the part of ``vector`` that changes no row."""
+        if not len(self.orthonormal):
+            return vector
+        return vector - self.components(vector) @ self.orthonormal

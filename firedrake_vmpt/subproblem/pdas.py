@@ -1,0 +1,166 @@
+"""The primal-dual active set method, with a safeguard that makes it converge.
+
+Active-set steps are fast but may cycle. So their best admissible point is kept, and when they
+stop improving it, a descent cycle takes over: one projected gradient step, then minimisation
+over shrinking faces until a face's minimiser is admissible. A cycle lowers q strictly unless it
+starts at the solution, and it ends at the minimiser of a face. There are finitely many faces and
+q never rises, so the method ends, for any A that is positive definite on the admissible steps.
+"""
+
+import numpy as np
+
+from ..core.layout import Array
+from ..core.operator import NegativeCurvatureError
+from .face import Face
+from .face_solver import FaceSolver, clip_holding
+from .preconditioner import LinearAlgebra
+from .quadratic import Point, Quadratic, Solution
+from .release import release
+
+MOST_ACTIVE_SET_STEPS = 30
+PATIENCE = 4
+# Only rounding could keep the cycles going for this long.
+MOST_CYCLES = 200
+
+
+class ActiveSetSolver:
+    """Solves subproblems, starting from the bounds that are active at the current iterate."""
+
+    def __init__(self, algebra: LinearAlgebra) -> None:
+        self._faces = FaceSolver(algebra)
+
+    def solve(self, problem: Quadratic, accuracy: float) -> Solution:
+        search = _Search(problem, self._faces, accuracy**2)
+        for _ in range(MOST_CYCLES):
+            if search.take_active_set_steps() or search.take_descent_cycle():
+                break
+        return Solution(search.best.v, search.multipliers, search.steps)
+
+    def close(self) -> None:
+        self._faces.close()
+
+
+class _Search:
+    """One solve: the best admissible point so far, and the two ways to improve it."""
+
+    def __init__(self, problem: Quadratic, faces: FaceSolver, tolerance: float) -> None:
+        self.problem, self.faces, self.tolerance = problem, faces, tolerance
+        self.admissible, self.layout = problem.admissible, problem.admissible.layout
+        self.best = problem.origin
+        self.multipliers = np.zeros(len(self.admissible.rows))
+        self.steps = 0
+
+    def take_active_set_steps(self) -> bool:
+        """Step until that no longer helps, and return whether the subproblem is solved."""
+        problem, point = self.problem, self.best
+        if self._gradient_step(point)[1] == 0:
+            return True
+        face, _ = release(problem, Face.through(self.admissible, point.v), point, self.multipliers)
+        failures = 0
+        for _ in range(MOST_ACTIVE_SET_STEPS):
+            minimiser, multipliers = self._minimise(face, point)
+            point = clip_holding(problem, minimiser, face.sides)
+            reached = Face.through(self.admissible, point.v)
+            reached = Face(reached.sides, face.row_sides).joined(
+                Face(reached.sides, Face.through(self.admissible, minimiser.v).row_sides)
+            )
+            candidate = self._admissible_near(point, reached.sides)
+            previous, (face, layers) = face, release(problem, reached, point, multipliers)
+            self.multipliers = multipliers
+            if problem.rise(self.best, candidate) < 0:
+                self.best, failures = candidate, 0
+                # The first term sees bounds that are missing; the second, bounds that pull.
+                error = abs(problem.rise(minimiser, candidate))
+                allowed = self.tolerance * abs(candidate.value)
+                if error <= allowed and self._is_stationary(allowed - error, layers):
+                    return True
+            else:
+                failures += 1
+            if failures == PATIENCE or face.equals(previous, self.layout):
+                break
+        return False
+
+    def take_descent_cycle(self) -> bool:
+        """Descend to the minimiser of a face, and return whether the subproblem is solved."""
+        problem, start = self.problem, self.best
+        point = self._along(start, self._gradient_step(start)[0] - start.v)
+        face, shrinking = Face.through(self.admissible, point.v), True
+        while shrinking:
+            minimiser, self.multipliers = self._minimise(face, point)
+            if self._holds(minimiser.v):
+                point = minimiser
+                break
+            point = self._projected_search(point, minimiser, face)
+            previous, face = face, face.joined(Face.through(self.admissible, point.v))
+            shrinking = face.size(self.layout) > previous.size(self.layout)
+        if problem.rise(start, point) >= 0 or point.value >= start.value:
+            self._gradient_step(start)
+            return True
+        self.best = point
+        _, layers = release(problem, face, point, self.multipliers)
+        return self._is_stationary(self.tolerance * abs(point.value), layers)
+
+    def _minimise(self, face: Face, start: Point) -> tuple[Point, Array]:
+        self.steps += 1
+        return self.faces.minimise(self.problem, face, start, self.multipliers, self.tolerance / 4)
+
+    def _gradient_step(self, point: Point) -> tuple[Array, float]:
+        """Return P(v - D⁻¹∇q) and its squared distance from v, and update the multipliers."""
+        diagonal = self.problem.operator.diagonal
+        target = point.v - point.gradient / diagonal
+        projected = self.problem.project(target, point.v, self.multipliers)
+        self.multipliers = projected.multipliers
+        move = projected.x - point.v
+        return projected.x, self.layout.dot(move, diagonal * move)
+
+    def _is_stationary(self, allowed: float, layers: int) -> bool:
+        return (1 + layers) * self._gradient_step(self.best)[1] <= allowed
+
+    def _holds(self, v: Array) -> bool:
+        admissible = self.admissible
+        values, slack = admissible.row_values(v), 16 * admissible.row_round_off(v)
+        if np.any((values < admissible.row_lower - slack) | (values > admissible.row_upper + slack)):
+            return False
+        return not self.layout.any((v < admissible.lower) | (v > admissible.upper))
+
+    def _admissible_near(self, point: Point, sides: Array) -> Point:
+        return point if self._holds(point.v) else self.problem.nearest_holding(point.v, sides)
+
+    def _along(self, start: Point, move: Array) -> Point:
+        """Minimise q on the segment from ``start`` to ``start + move``."""
+        operator, dot = self.problem.operator, self.layout.dot
+        curvature, slope = dot(move, operator(move)), dot(move, start.gradient)
+        if curvature < -1e-11 * dot(move, operator.diagonal * move):
+            raise NegativeCurvatureError
+        length = 1.0 if curvature <= max(-slope, 0.0) else max(-slope / curvature, 0.0)
+        return self.problem.at(self.admissible.move(start.v, length * move))
+
+    def _projected_search(self, start: Point, goal: Point, face: Face) -> Point:
+        """Go towards ``goal``: at least to the first limit, and further if q is lower there."""
+        admissible, problem = self.admissible, self.problem
+        move = goal.v - start.v
+        entries = _room(start.v, move, admissible.lower, admissible.upper)
+        values, rates = admissible.row_values(start.v), admissible.row_values(move)
+        rows = _room(values, rates, admissible.row_lower, admissible.row_upper)
+        first = min(self.layout.min(entries), rows[face.row_sides == 0].min(initial=1.0))
+        first = max(first, 0.0)
+        limits = np.where(move < 0, admissible.lower, admissible.upper)
+        blocked = np.where(entries <= first, limits, admissible.move(start.v, first * move))
+        point = self._admissible_near(problem.at(blocked), face.sides)
+        held_count = face.size(self.layout)
+        for length in 0.25 ** np.arange(6):
+            if length <= first:
+                break
+            trial = problem.nearest_holding(start.v + length * move, face.sides)
+            reached = Face.through(admissible, trial.v)
+            stays = face.joined(reached).equals(reached, self.layout)
+            if stays and reached.size(self.layout) > held_count and problem.rise(point, trial) < 0:
+                return trial
+        return point
+
+
+def _room(start: Array, rate: Array, lower: Array, upper: Array) -> Array:
+    """Return how far each entry can go at its rate before it meets a limit."""
+    distance = np.where(rate < 0, lower, upper) - start
+    with np.errstate(over="ignore"):
+        return np.divide(distance, rate, out=np.full(len(rate), np.inf), where=rate != 0)

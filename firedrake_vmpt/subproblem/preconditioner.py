@@ -1,0 +1,155 @@
+"""Approximate inverses of the metric on one face."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from petsc4py import PETSc
+
+from ..core.factor import LinearSolver, cholesky_parameters
+from ..core.layout import Array
+from ..core.operator import NegativeCurvatureError, Operator, SparseMatrix
+from .face import FaceBasis, FaceRows
+
+# Multiples of the diagonal to add, in turn. The first lets a seminorm be factorised.
+SHIFTS = (1e-11, 1e-6, 1e-4, 1e-2, 1.0, 1e2)
+# By mesh dimension, the most free entries for which Cholesky beats multigrid.
+DIRECT_LIMITS = {1: np.inf, 2: 50_000, 3: 5_000}
+MOST_DIRECT_RANKS = 8
+
+
+@dataclass(frozen=True)
+class LinearAlgebra:
+    """How to invert the sparse part of the metric.
+
+    Attributes
+    ----------
+    dimension
+        The mesh's dimension, which decides how fast Cholesky factors fill in.
+    parameters, prefix
+        The user's PETSc options, which override the automatic choice.
+    """
+
+    dimension: int = 2
+    parameters: Mapping[str, Any] = field(default_factory=dict)
+    prefix: str | None = None
+
+    def choose(self, size: int, ranks: int, columns: int) -> dict[str, Any]:
+        """Return PETSc options for ``size`` unknowns, with a term of rank ``columns``."""
+        if "pc_type" in self.parameters:
+            factorises = self.parameters["pc_type"] in ("lu", "cholesky")
+            package = {"pc_factor_mat_solver_type": "mumps"} if factorises else {}
+            return {"ksp_type": "preonly", **package, **self.parameters}
+        # Exact factors also invert a low-rank term, which saves many CG steps.
+        limit = DIRECT_LIMITS.get(self.dimension, np.inf) * (6 if columns else 1)
+        if size <= (limit if ranks <= MOST_DIRECT_RANKS else limit / 10):
+            return {**cholesky_parameters(ranks), **self.parameters}
+        return {"ksp_type": "preonly", **self._multigrid(), **self.parameters}
+
+    def _multigrid(self) -> dict[str, Any]:
+        if not PETSc.Sys.hasExternalPackage("hypre"):
+            return {"pc_type": "gamg"}
+        return {
+            "pc_type": "hypre",
+            "pc_hypre_boomeramg_coarsen_type": "HMIS",
+            "pc_hypre_boomeramg_interp_type": "ext+i",
+            "pc_hypre_boomeramg_P_max": 4,
+            "pc_hypre_boomeramg_no_CF": True,
+            "pc_hypre_boomeramg_relax_type_coarse": "symmetric-SOR/Jacobi",
+            "pc_hypre_boomeramg_agg_nl": 1 if self.dimension == 3 else 0,
+        }
+
+
+class SparseInverse:
+    """The inverse of ZᵀSZ: by division, by Cholesky factors, or by one multigrid cycle."""
+
+    def __init__(
+        self, matrix: SparseMatrix, basis: FaceBasis, algebra: LinearAlgebra, columns: int
+    ) -> None:
+        self.matrix, self.basis = matrix, basis
+        self.diagonal = basis.restrict_diagonal(matrix.diagonal)
+        self._solver: LinearSolver | None = None
+        self.is_exact = True
+        layout = basis.layout
+        if matrix.is_diagonal or layout.global_size == 0:
+            return
+        parameters = algebra.choose(layout.global_size, layout.comm.size, columns)
+        reduced = basis.restrict_matrix(matrix)
+        reduced.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        self._input, self._output = reduced.createVecs()
+        for shift in SHIFTS:
+            self._input.array[:] = shift * self.diagonal
+            reduced.setDiagonal(self._input, PETSc.InsertMode.ADD_VALUES)
+            reduced.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+            self._solver = LinearSolver(reduced, parameters, algebra.prefix)
+            if self._solver.set_up() and not self._solver.found_negative_pivots():
+                self.is_exact = self._solver.is_direct and shift == SHIFTS[0]
+                return
+            self._solver.destroy()
+        raise NegativeCurvatureError
+
+    def __call__(self, vector: Array) -> Array:
+        if self._solver is None:
+            return vector / self.diagonal
+        self._input.array[:] = vector
+        self._solver.ksp.solve(self._input, self._output)
+        return self._output.array_r.copy()
+
+    def of_rows(self, rows: Array) -> Array:
+        """Apply the inverse to each row, as one block where the factors allow that."""
+        if self._solver is None or not self._solver.is_direct or len(rows) < 2:
+            return np.array([self(row) for row in rows]).reshape(rows.shape)
+        layout = self.basis.layout
+        sizes = ((layout.size, layout.global_size), (None, len(rows)))
+        block = PETSc.Mat().createDense(sizes, comm=layout.comm)
+        block.getDenseArray()[:] = rows.T
+        block.assemble()
+        solved = block.duplicate()
+        self._solver.ksp.matSolve(block, solved)
+        solutions = solved.getDenseArray(readonly=True).T.copy()
+        block.destroy()
+        solved.destroy()
+        return solutions
+
+    def destroy(self) -> None:
+        if self._solver is not None:
+            self._solver.destroy()
+            for owned in (self._solver.matrix, self._input, self._output):
+                owned.destroy()
+            self._solver = None
+
+
+def bordered_inverse(
+    operator: Operator, inverse: SparseInverse, rows: FaceRows
+) -> Callable[[Array], Array]:
+    """Return r ↦ z, where (S + UᵀMU) z + Qᵀν = r and Q z = 0 on the face.
+
+    With W = [U; Q], z = S⁻¹(r - Wᵀc), and c solves a small system with the matrix W S⁻¹ Wᵀ.
+    The low-rank term is left out unless S⁻¹ is exact and the rest of the operator: only then is
+    the result sure to be positive definite.
+    """
+    layout = inverse.basis.layout
+    border, weights = rows.orthonormal, np.eye(len(rows.orthonormal))
+    rank = 0
+    if operator.columns is not None and inverse.is_exact and operator.action is None:
+        rank = len(operator.columns)
+        border = np.vstack([inverse.basis.restrict(operator.columns), border])
+        weights = scipy.linalg.block_diag(operator.middle, weights)
+    if not len(border):
+        return lambda residual: inverse(residual) / operator.scale
+    solved = inverse.of_rows(border) / operator.scale
+    gram = layout.sum(border @ solved.T)
+    system = weights @ gram + np.diag(np.arange(len(border)) < rank)
+    lengths = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1.0))
+    system /= lengths
+    heights = np.abs(system).max(axis=1, keepdims=True)
+    coupling = np.linalg.pinv(system / heights, rcond=1e-15) @ (weights / heights)
+    coupling /= lengths[:, None]
+
+    def apply(residual: Array) -> Array:
+        plain = inverse(residual) / operator.scale
+        return rows.remove_from(plain - (coupling @ layout.sum(border @ plain)) @ solved)
+
+    return apply

@@ -1,0 +1,166 @@
+"""Projection onto the admissible set in a diagonal metric.
+
+Bounds and simplices are handled node by node. The few dense rows are dualised, and their
+multipliers found by a semismooth Newton method with an exact line search.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.optimize
+
+from ..core.admissible import AdmissibleSet
+from ..core.layout import EPSILON, Array
+
+# An inequality is an equality with a bounded slack variable. This is the slack's weight.
+SLACK_WEIGHT = 1e-4
+# The dual is flat along redundant rows, and wherever all of a row's entries are on bounds.
+LEAST_CURVATURE = 1e-11
+MOST_NEWTON_STEPS = 200
+
+
+@dataclass(frozen=True)
+class Projected:
+    """A projection x, the multipliers of the rows, and by how much each row is missed."""
+
+    x: Array
+    multipliers: Array
+    violation: Array
+
+
+def project_nodes(
+    admissible: AdmissibleSet, weights: Array, target: Array
+) -> tuple[Array, Array]:
+    """Minimise Σ weights·(x - target)² over the bounds and simplices, ignoring the rows.
+
+    Returns
+    -------
+    x, shifted
+        The minimiser, and the target moved along the simplex normals so that x is its clip.
+    """
+    shifted = target.copy() if admissible.simplices else target
+    for block in admissible.simplices:
+        lower, upper = block.of(admissible.lower), block.of(admissible.upper)
+        _shift_to_sum(block.of(shifted), 1 / block.of(weights), lower, upper, admissible.total)
+    return np.minimum(np.maximum(shifted, admissible.lower), admissible.upper), shifted
+
+
+def _shift_to_sum(z: Array, mobility: Array, lower: Array, upper: Array, total: float) -> None:
+    """Add τ·mobility to each row of z so that its clip sums to ``total``, by variable fixing.
+
+    Each pass solves for τ as if the unfixed components had no bounds, then fixes those on the
+    side that overshoots more. The spare passes remove cancellation when z is large.
+    """
+    ones = np.ones(z.shape[1])
+    free = lower < upper
+    fixed_values = np.where(free, 0.0, lower)
+    for _ in range(z.shape[1] + 3):
+        room = (free * mobility) @ ones
+        missing = total - np.where(free, z, fixed_values) @ ones
+        z += np.divide(missing, room, out=np.zeros_like(room), where=room > 0)[:, None] * mobility
+        clipped = np.minimum(np.maximum(z, lower), upper)
+        overshoot = (clipped - z) * free
+        fixing = (overshoot != 0) & (overshoot * (overshoot @ ones)[:, None] >= 0)
+        if not fixing.any() and np.all(np.abs(missing) <= 8 * (np.abs(clipped) @ ones)):
+            return
+        np.copyto(fixed_values, clipped, where=fixing)
+        free &= ~fixing
+
+
+class DiagonalProjection:
+    """The projection onto ``admissible`` in the metric diag(``weights``)."""
+
+    def __init__(self, admissible: AdmissibleSet, weights: Array) -> None:
+        self.admissible = admissible
+        self.weights = weights
+        self._layout = admissible.layout
+        self._normals = admissible.rows / weights
+        movable = admissible.rows * ~admissible.pinned
+        lengths = np.sqrt(self._layout.sum(np.einsum("ij,ij->i", movable, self._normals)))
+        self._lengths = np.where(lengths > 0, lengths, 1.0)
+        self._slack_mobility = self._lengths**2 / SLACK_WEIGHT
+
+    def __call__(self, target: Array, anchor: Array, guess: Array | None = None) -> Projected:
+        """Project ``target``.
+
+        Parameters
+        ----------
+        anchor
+            The slack variables are drawn to this point's row values.
+        guess
+            A start for the multipliers.
+        """
+        admissible = self.admissible
+        multipliers = np.zeros(len(admissible.rows)) if guess is None else guess.copy()
+        if not len(multipliers):
+            x, _ = project_nodes(admissible, self.weights, target)
+            return Projected(x, multipliers, multipliers)
+        floor = EPSILON * admissible.row_round_off(target)
+        state = self._advance((target, admissible.row_values(anchor)), multipliers)
+        stalls = 0
+        for _ in range(MOST_NEWTON_STEPS):
+            direction = self._newton_direction(state, floor + admissible.row_round_off(state.x))
+            if stalls > 2 or not direction.any():
+                break
+            length, moved = self._line_search(state, direction)
+            change = np.abs((moved.residual - state.residual) / self._lengths).max()
+            stalled = change <= 1e-9 * np.abs(state.residual / self._lengths).max()
+            stalls = stalls + 1 if stalled else 0
+            multipliers += length * direction
+            state = moved
+        return Projected(state.x, multipliers, state.residual)
+
+    def _advance(self, targets: tuple[Array, Array], change: Array) -> "_DualState":
+        # Moving the targets step by step, not from the start, refines away any cancellation.
+        admissible = self.admissible
+        x, shifted = project_nodes(admissible, self.weights, targets[0] - change @ self._normals)
+        slack_target = targets[1] + change * self._slack_mobility
+        slack = np.clip(slack_target, admissible.row_lower, admissible.row_upper)
+        return _DualState((shifted, slack_target), x, admissible.row_values(x) - slack)
+
+    def _newton_direction(self, state: "_DualState", round_off: Array) -> Array:
+        if np.all(np.abs(state.residual) <= round_off):
+            return np.zeros_like(round_off)
+        admissible = self.admissible
+        free = (admissible.lower < state.x) & (state.x < admissible.upper)
+        normals = self._normals * free
+        hessian = normals @ admissible.rows.T
+        for block in admissible.simplices:
+            ones = np.ones(block.phases)
+            room = (block.of(free) / block.of(self.weights)) @ ones
+            sums = np.array([block.of(normal) @ ones for normal in normals])
+            hessian -= (sums / np.where(room > 0, room, 1.0)) @ sums.T
+        slack = state.targets[1]
+        loose = (admissible.row_lower < slack) & (slack < admissible.row_upper)
+        hessian = self._layout.sum(hessian) + np.diag(loose * self._slack_mobility)
+        curvatures, axes = np.linalg.eigh(hessian / np.outer(self._lengths, self._lengths))
+        pull = (state.residual / self._lengths) @ axes
+        pull[np.abs(pull) <= (round_off / self._lengths) @ np.abs(axes) / 2] = 0.0
+        return axes @ (pull / np.maximum(curvatures, LEAST_CURVATURE)) / self._lengths
+
+    def _line_search(self, state: "_DualState", direction: Array) -> tuple[float, "_DualState"]:
+        """Maximise the concave dual along ``direction``, up to the full Newton step."""
+        initial = direction @ state.residual
+        latest = {0.0: state}
+
+        def reach(length: float) -> _DualState:
+            if length not in latest:
+                latest.clear()
+                latest[length] = self._advance(state.targets, length * direction)
+            return latest[length]
+
+        def slope(length: float) -> float:
+            ratio = direction @ reach(length).residual / initial if length else 1.0
+            return 0.0 if abs(ratio) < 1e-6 else ratio
+
+        length = 1.0
+        if initial > 0 and slope(1.0) < 0:
+            length = scipy.optimize.brentq(slope, 0.0, 1.0, xtol=1e-300, maxiter=200, disp=False)
+        return length, reach(length)
+
+
+@dataclass(frozen=True)
+class _DualState:
+    targets: tuple[Array, Array]
+    x: Array
+    residual: Array
