@@ -1,0 +1,111 @@
+"""The search direction, and the stopping test that it feeds."""
+
+import math
+import time
+from dataclasses import dataclass, replace
+
+from ..subproblem.quadratic import Quadratic, SubproblemSolver
+from .admissible import AdmissibleSet
+from .layout import Array
+from .operator import NegativeCurvatureError, Operator
+from .state import Settings, State, VariableMetric
+
+DEFAULT_RTOL = 1e-6
+CONFIRMING_ACCURACY = 1e-3
+# How far the base metric's step may exceed the tolerance when the full metric's step meets it.
+BASE_ALLOWANCE = 30.0
+
+
+@dataclass(frozen=True)
+class Direction:
+    """The subproblem's solution v at an iterate.
+
+    Attributes
+    ----------
+    slope
+        ⟨j', v⟩.
+    stationarity
+        ‖v‖ / min(λ, 1), in the norm of the metric's sparse part.
+    multipliers
+        Those of the rows, for j itself.
+    """
+
+    step: Array
+    operator: Operator
+    slope: float
+    stationarity: float
+    multipliers: Array
+    work: int
+    is_small: bool = False
+
+
+class DirectionFinder:
+    """Poses and solves the subproblem min ½ a(v, v) + λ⟨j', v⟩ with φ + v admissible."""
+
+    def __init__(
+        self,
+        metric: VariableMetric,
+        admissible: AdmissibleSet,
+        solver: SubproblemSolver,
+        settings: Settings,
+    ) -> None:
+        self.metric, self.admissible, self.settings = metric, admissible, settings
+        self._solver = solver
+        self.seconds = 0.0
+
+    def __call__(self, state: State, least_tolerance: float = 0.0) -> Direction:
+        """Find the direction. Call it small only if an accurate solve agrees."""
+        while True:
+            try:
+                return self._find(state, least_tolerance)
+            except NegativeCurvatureError:
+                if not self.metric.stiffen(state):
+                    raise
+
+    def tolerance(self, state: State, operator: Operator) -> float:
+        settings = self.settings
+        if settings.tol is not None and settings.rtol is None:
+            return settings.tol
+        size = max(operator.sparse.norm(state.x), state.largest_step)
+        if not self.metric.has_scale:  # Then v may be small only because the metric is large.
+            size = min(size, state.first_stationarity)
+        rtol = DEFAULT_RTOL if settings.rtol is None else settings.rtol
+        return max(rtol * size, settings.tol or 0.0)
+
+    def base_decrease(self, state: State, operator: Operator) -> float:
+        """Return -⟨j', v⟩ for the metric's sparse part alone, which no update has inflated."""
+        return max(-self._solve(state, Operator(operator.sparse, operator.scale), 0.1).slope, 0.0)
+
+    def _find(self, state: State, least_tolerance: float) -> Direction:
+        operator = self.metric.at(state)
+        accuracy = self.settings.subproblem_rtol or self.metric.accuracy
+        direction = self._solve(state, operator, accuracy)
+        state.first_stationarity = state.first_stationarity or direction.stationarity
+        tolerance = max(self.tolerance(state, operator), least_tolerance)
+        if direction.stationarity > tolerance:
+            return direction
+        if accuracy > CONFIRMING_ACCURACY:
+            accurate = self._solve(state, operator, CONFIRMING_ACCURACY)
+            direction = replace(accurate, work=direction.work + accurate.work)
+        is_small = direction.stationarity <= tolerance
+        if is_small and state.pairs and direction.stationarity > 0:
+            squared = state.scaling * self.base_decrease(state, operator) / operator.scale
+            is_small = math.sqrt(squared) / min(state.scaling, 1) <= BASE_ALLOWANCE * tolerance
+        return replace(direction, is_small=is_small)
+
+    def _solve(self, state: State, operator: Operator, accuracy: float) -> Direction:
+        started = time.perf_counter()
+        steps = self.admissible.steps_from(state.x)
+        problem = Quadratic(operator, state.scaling * state.gradient, steps)
+        solution = self._solver.solve(problem, accuracy)
+        self.seconds += time.perf_counter() - started
+        # Without the rows' share, rounding in a large multiple of them could swamp the slope.
+        held = solution.multipliers * steps.equalities / state.scaling
+        return Direction(
+            solution.step,
+            operator,
+            operator.layout.dot(state.gradient + held @ steps.rows, solution.step),
+            operator.sparse.norm(solution.step) / min(state.scaling, 1.0),
+            solution.multipliers / state.scaling,
+            solution.work,
+        )

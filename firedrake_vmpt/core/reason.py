@@ -1,0 +1,39 @@
+"""Why a run ends."""
+
+from enum import Enum
+
+
+class Reason(Enum):
+    """Why a run ended. ``message`` says what that means, and what to try."""
+
+    CONVERGED = "The stationarity is below the tolerance."
+    NOISE = (
+        "Noise in j set the limit: the decrease that is left is too small to be seen. "
+        "To get closer, solve the state equation more accurately."
+    )
+    SMALL_DECREASE = "The relative decrease of j is below ftol."
+    CALLBACK = "The callback raised StopIteration."
+    MAX_ITERATIONS = "The run reached maxiter. Raise it, loosen tol, or try another metric."
+    MAX_EVALUATIONS = "The run reached maxfun. Raise it, loosen tol, or try another metric."
+    MAX_TIME = "The run reached max_time. Raise it, or go on from a checkpoint with resume."
+    INTERRUPTED = "The run was interrupted. The last accepted iterate is kept."
+    LINE_SEARCH = (
+        "No step along the descent direction lowers j, so j' is probably not its derivative. "
+        "Check it with taylor_test, and check that all of j was computed with annotation on."
+    )
+    EVALUATION = (
+        "j or j' could not be computed at any trial point: a solver failed, or a value is not "
+        "finite. Add bounds that keep the state equation solvable, or make its solver more robust."
+    )
+    INFEASIBLE = (
+        "The nonlinear constraints cannot be met near this point, which breaks them least. "
+        "Loosen their limits, or try another start."
+    )
+
+    @property
+    def message(self) -> str:
+        return self.value
+
+    @property
+    def converged(self) -> bool:
+        return self in (Reason.CONVERGED, Reason.NOISE, Reason.SMALL_DECREASE)
