@@ -1,0 +1,1 @@
+"""Replay of a tape without repeated work."""

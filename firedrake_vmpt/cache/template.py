@@ -1,0 +1,97 @@
+"""Forms over coefficients of their own, so that one set of assemblers serves many values."""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.assemble import get_assembler
+from tsfc.ufl_utils import extract_firedrake_constants
+from ufl.algorithms import expand_derivatives
+
+
+def terminals(form: ufl.Form) -> list[Any]:
+    """Return the functions and then the constants of ``form``, in the order of its signature."""
+    return [*form.coefficients(), *extract_firedrake_constants(form)]
+
+
+def form_key(form: ufl.Form) -> Hashable:
+    """Return a key that is equal for forms which differ only in their terminals' values."""
+    spaces = tuple(f.function_space() for f in (*form.arguments(), *form.coefficients()))
+    return form.signature(), tuple(map(id, form.ufl_domains())), spaces
+
+
+def copy_values(target: Any, source: Any) -> None:
+    """Do what ``target.assign(source)`` does, without its cost in symbolic work."""
+    if isinstance(target, fd.Constant):
+        target.assign(source)
+        return
+    for ours, theirs in zip(target.dat, source.dat, strict=True):
+        ours.data_wo[...] = theirs.data_ro
+
+
+def same_values(left: Any, right: Any) -> bool:
+    """Compare this rank's entries."""
+    if isinstance(left, fd.Constant):
+        return bool(np.array_equal(left.values(), right.values()))
+    pairs = zip(left.dat, right.dat, strict=True)
+    return all(np.array_equal(ours.data_ro, theirs.data_ro) for ours, theirs in pairs)
+
+
+def duplicate(value: Any) -> Any:
+    if isinstance(value, fd.Constant):
+        return fd.Constant(value.values().reshape(value.ufl_shape).copy())
+    twin = type(value)(value.function_space())
+    copy_values(twin, value)
+    return twin
+
+
+class Template:
+    """A form whose terminals are slots to load values into, with the forms derived from it."""
+
+    def __init__(self, form: ufl.Form) -> None:
+        self.slots = [duplicate(terminal) for terminal in terminals(form)]
+        self.form = ufl.replace(form, dict(zip(terminals(form), self.slots, strict=True)))
+        self._directions: dict[int, fd.Function] = {}
+        self._assemblers: dict[Hashable, Callable[[], Any]] = {}
+
+    def load(self, values: Sequence[Any]) -> None:
+        for slot, value in zip(self.slots, values, strict=True):
+            if value is not None:
+                copy_values(slot, value)
+
+    def load_directions(self, directions: dict[int, fd.Function]) -> tuple[int, ...]:
+        """Load a direction for some of the slots, and return their numbers."""
+        for index, direction in directions.items():
+            if index not in self._directions:
+                self._directions[index] = fd.Function(self.slots[index].function_space())
+            copy_values(self._directions[index], direction)
+        return tuple(sorted(directions))
+
+    def along(self, form: ufl.Form, indices: Sequence[int]) -> ufl.Form:
+        """Differentiate ``form`` along the loaded directions of these slots."""
+        terms = (fd.derivative(form, self.slots[i], self._directions[i]) for i in indices)
+        return sum(terms, ufl.Form([]))
+
+    def gradient(self, form: ufl.Form, index: int) -> ufl.Form:
+        slot = self.slots[index]
+        if form.empty():
+            return form
+        return fd.derivative(form, slot, fd.TestFunction(slot.function_space()))
+
+    def assemble(self, name: Hashable, derive: Callable[[], ufl.Form]) -> Any:
+        """Assemble the form of this name into a new object, or return None if it is zero."""
+        if name not in self._assemblers:
+            self._assemblers[name] = _keep_assembler(expand_derivatives(derive()))
+        return self._assemblers[name]()
+
+
+def _keep_assembler(form: ufl.Form) -> Callable[[], Any]:
+    if form.empty():
+        return lambda: None
+    assembler = get_assembler(form)
+    if not form.arguments():
+        return assembler.assemble
+    tensor = assembler.allocate()
+    return lambda: duplicate(assembler.assemble(tensor=tensor))
