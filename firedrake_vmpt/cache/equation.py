@@ -24,6 +24,14 @@ def position(items: list[Any], wanted: Any) -> int:
     return next(index for index, item in enumerate(items) if item is wanted)
 
 
+def is_affine(form: ufl.Form, function: fd.Function) -> bool:
+    # A switch on the function leaves no trace in the derivative.
+    switches = extract_type(form, ufl.classes.Condition)
+    switched = {f for switch in switches for f in extract_type(switch, ufl.Coefficient)}
+    slope = expand_derivatives(fd.derivative(form, function))
+    return function not in switched and function not in set(slope.coefficients())
+
+
 class Equation(Template):
     """The residual as a template, with the Lagrangian -F(u, c; λ) that gives its derivatives.
 
@@ -47,7 +55,7 @@ class Equation(Template):
         is_one_step = newton.pop("snes_type", "ksponly" if taped.is_linear else "") == "ksponly"
         self._is_one_step = is_one_step and not newton
         is_plain = self._is_one_step or not any(key.startswith("snes_") for key in parameters)
-        self.needs_newton = not is_plain or not self._is_affine()
+        self.needs_newton = not is_plain or not is_affine(self.form, self.state)
         if taped.is_linear and self.needs_newton:
             self._keywords = taped.keywords | {
                 "solver_parameters": {"snes_type": "ksponly", "ksp_rtol": 1e-7, **parameters}
@@ -96,12 +104,6 @@ class Equation(Template):
         bcs = [c.reconstruct(g=value) for c, value in zip(self._bcs, values, strict=True)]
         problem = fd.NonlinearVariationalProblem(self.form, self.state, bcs)
         return fd.NonlinearVariationalSolver(problem, **self._keywords), values
-
-    def _is_affine(self) -> bool:
-        # A switch on the state leaves no trace in the derivative.
-        switches = extract_type(self.form, ufl.classes.Condition)
-        switched = {f for switch in switches for f in extract_type(switch, ufl.Coefficient)}
-        return self.state_index not in self.jacobian_slots and self.state not in switched
 
 
 def _nodal_values(condition: fd.DirichletBC) -> fd.Function:

@@ -38,7 +38,7 @@ class TapeInputs:
             type(variable) is BlockVariable for variable in read.values()
         )
 
-    def stamp(self) -> list[Any]:
+    def stamp(self, with_data: bool = True) -> list[Any]:
         """Return a value that differs, on this rank, once any of the inputs has changed."""
         watched = list(self._constants)
         for condition in self._conditions:
@@ -47,7 +47,8 @@ class TapeInputs:
             if isinstance(value, ufl.classes.Expr) and not isinstance(value, fd.Function):
                 watched += [*extract_firedrake_constants(value), *extract_coefficients(value)]
             watched.append(id(value))
-        watched += [v.output if v.checkpoint is None else v.checkpoint for v in self._leaves]
+        if with_data:  # A checkpoint schedule replaces the data's checkpoints as it runs.
+            watched += [v.output if v.checkpoint is None else v.checkpoint for v in self._leaves]
         return [_stamp(item) for item in watched]
 
 

@@ -1,0 +1,1 @@
+"""The user's bounds and constraints, turned into one admissible set."""

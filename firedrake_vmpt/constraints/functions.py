@@ -1,0 +1,193 @@
+"""Constraints that are given as functions c of the controls, with lower ≤ c ≤ upper."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.adjoint.ufl_constraints import UFLConstraint
+from pyadjoint import EqualityConstraint, InequalityConstraint, compute_derivative
+from pyadjoint.enlisting import Enlist
+
+from ..cache.equation import is_affine
+from ..core.layout import Array
+from ..functional.controls import ControlSpace
+from ..functional.objective import TapeObjective
+from ..functional.wrappers import Unwrapped
+from .kinds import Limit, limits
+
+
+class ConstraintFunction(ABC):
+    """One of the user's constraints.
+
+    Attributes
+    ----------
+    affine
+        Whether c is affine, or None if only its values can tell.
+    """
+
+    affine: bool | None = None
+
+    def __init__(self, name: str, lower: Any, upper: Any) -> None:
+        self.name, self.lower, self.upper = name, lower, upper
+
+    @abstractmethod
+    def values(self, x: Array) -> Array:
+        """Return c(x)."""
+
+    @abstractmethod
+    def gradients(self, x: Array) -> Array:
+        """Return c'(x), with one dual vector in each row."""
+
+
+def constraint_function(constraint: Any, objective: TapeObjective) -> ConstraintFunction:
+    if isinstance(constraint, Limit):
+        return _Taped(constraint, objective)
+    if not isinstance(constraint, EqualityConstraint | InequalityConstraint):
+        hint = " Give it a limit: Limit(rf, at_most=…)." if hasattr(constraint, "controls") else ""
+        raise TypeError(
+            f"A {type(constraint).__name__} is not a constraint. Use Mean, Simplex, Fixed, Limit, "
+            f"a DirichletBC, or pyadjoint's EqualityConstraint or InequalityConstraint.{hint}"
+        )
+    upper = 0.0 if isinstance(constraint, EqualityConstraint) else np.inf
+    if isinstance(constraint, UFLConstraint):
+        return _Integral(constraint, objective, upper)
+    return _HandWritten(constraint, objective.space, upper)
+
+
+class _Taped(ConstraintFunction):
+    def __init__(self, limit: Limit, objective: TapeObjective) -> None:
+        super().__init__(repr(limit), *limits(limit))
+        self.affine = limit.affine
+        self._rf, self._objective, space = limit.functional, objective, objective.space
+        own = Unwrapped(self._rf)
+        self._controls = [space.find(_known(control, space), self.name) for control in own.rf.controls]
+        variables = [space.controls[index].block_variable for index in self._controls]
+        self._is_shared = (
+            own.rf is own.local
+            and objective.functional.ensemble is None
+            and own.tape is objective.functional.tape
+            and not objective.is_scheduled
+            and [control.block_variable for control in own.rf.controls] == variables
+        )
+        self._own = own.rf if self._is_shared else own.cached()[0]
+
+    def values(self, x: Array) -> Array:
+        if not self._is_shared:
+            return np.array([float(self._own(self._arguments(x)))])
+        if not np.isfinite(self._objective.value(x)):
+            return np.array([np.inf])
+        return np.array([self._own.scale * float(self._own.functional.block_variable.saved_output)])
+
+    def gradients(self, x: Array) -> Array:
+        objective, own, space = self._objective, self._own, self._objective.space
+        self.values(x)
+        with objective.timed("derivative"):
+            if not self._is_shared:
+                parts = zip(self._controls, Enlist(own.derivative()), strict=True)
+                return sum(space.embed(index, part) for index, part in parts)[None]
+            objective.lose_adjoint()
+            tape = objective.local.tape
+            derivatives = compute_derivative(own.functional, space.controls, tape, float(own.scale))
+            return space.pack(derivatives)[None]
+
+    def _arguments(self, x: Array) -> list[Any]:
+        return [self._objective.space.unpack_one(index, x) for index in self._controls]
+
+
+def _known(control: Any, space: ControlSpace) -> Any:
+    """On another tape, the same function has another variable."""
+    same = any(control.block_variable is own.block_variable for own in space.controls)
+    return control if same else control.control
+
+
+class _Integral(ConstraintFunction):
+    def __init__(self, constraint: UFLConstraint, objective: TapeObjective, upper: float) -> None:
+        super().__init__(type(constraint).__name__, 0.0, upper)
+        self._constraint, self._space = constraint, objective.space
+        self.affine = is_affine(constraint.form, constraint.u)
+        controls, others = self._space.controls, set(constraint.form.coefficients())
+        # The constraint holds a copy of its control, and any other function as itself.
+        matches = [
+            index
+            for index, control in enumerate(controls)
+            if isinstance(control.control, fd.Function)
+            and control.control.function_space() == constraint.V
+        ]
+        tape, moving = objective.functional.tape, False
+        if tape is not None:
+            with tape.marked_control_dependents(controls):
+                moving = any(f.block_variable.is_control_dependent for f in others)
+        if len(matches) != 1 or moving:
+            cause = "holds a state or a second control" if moving else "fits no single control"
+            raise ValueError(
+                f"A {self.name} {cause}. Assemble its form on the tape, and pass "
+                "Limit(ReducedFunctional(value, controls), at_least=0) instead."
+            )
+        self._control = matches[0]
+
+    def values(self, x: Array) -> Array:
+        control = self._space.unpack_one(self._control, x)
+        return np.array([float(self._constraint.function(control))])
+
+    def gradients(self, x: Array) -> Array:
+        (row,) = self._constraint.jacobian(self._space.unpack_one(self._control, x))
+        return self._space.embed(self._control, row)[None]
+
+
+class _HandWritten(ConstraintFunction):
+    """A subclass of pyadjoint's. Each of pyadjoint's optimisers passes the controls its own way."""
+
+    def __init__(self, constraint: Any, space: ControlSpace, upper: float) -> None:
+        super().__init__(type(constraint).__name__, 0.0, upper)
+        self._constraint, self._space = constraint, space
+        self._styles: list[Callable[[Array], Any]] = [space.unpack]
+        if len(space.controls) == 1:
+            self._styles.append(lambda x: space.unpack_one(0, x))
+        if space.layout.serial:
+            self._styles.append(np.copy)
+
+    def values(self, x: Array) -> Array:
+        return self._call(lambda m: np.array(_flat(self._constraint.function(m))), x)
+
+    def gradients(self, x: Array) -> Array:
+        return self._call(lambda m: self._rows(self._constraint.jacobian(m)), x)
+
+    def _call(self, method: Callable[[Any], Array], x: Array) -> Array:
+        failures = []
+        for style in self._styles:
+            try:
+                return method(style(x))
+            except Exception as error:
+                failures.append(error)
+        raise ValueError(
+            f"The function or jacobian of {self.name} failed: {failures[0]!r}. Each gets a list "
+            "of the controls' values (or, in serial only, one array), and jacobian returns a "
+            "list with one Cofunction for each number that function returns."
+        ) from failures[0]
+
+    def _rows(self, jacobian: Any) -> Array:
+        pieces = []
+        pending = [jacobian]
+        while pending:
+            item = pending.pop(0)
+            if isinstance(item, list | tuple):
+                pending[:0] = item
+            else:
+                pieces.append(item)
+        space, count = self._space, len(self._space.controls)
+        if any(isinstance(piece, fd.Function | fd.Cofunction) for piece in pieces):
+            return np.array([space.pack(pieces[i : i + count]) for i in range(0, len(pieces), count)])
+        entries = np.concatenate([np.ravel(piece) for piece in pieces]).astype(float)
+        if not space.layout.serial:
+            raise TypeError("under MPI, the rows must be Cofunctions, not arrays")
+        return entries.reshape(-1, space.layout.size)
+
+
+def _flat(value: Any) -> list[float]:
+    if isinstance(value, fd.Constant):
+        return list(value.values())
+    if isinstance(value, list | tuple) or isinstance(value, np.ndarray) and value.ndim:
+        return [number for item in value for number in _flat(item)]
+    return [float(value)]

@@ -1,0 +1,166 @@
+"""All controls as one distributed vector."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse
+from mpi4py import MPI
+from petsc4py import PETSc
+from pyadjoint import AdjFloat, Control
+
+from ..core.layout import Array, Layout, owned_rows
+from ..core.operator import SparseMatrix
+
+
+@dataclass(frozen=True)
+class Field:
+    """One control, or one part of a mixed control.
+
+    Attributes
+    ----------
+    space
+        Its function space, or None for a number.
+    entries
+        Its place in this rank's part of the vector.
+    is_global
+        Whether it is a number or in a Real space. Then the first rank owns it.
+    """
+
+    control: int
+    part: int
+    space: Any
+    entries: slice
+    width: int
+    is_global: bool
+
+    @property
+    def size(self) -> int:
+        return self.entries.stop - self.entries.start
+
+    @property
+    def mesh(self) -> Any:
+        return self.space.mesh()
+
+    def read(self, function: Any) -> Array:
+        """Return the owned entries of a function or number on this field alone."""
+        values = np.array([float(function)]) if self.space is None else function.dat.data_ro
+        return np.ravel(values)[: self.size]
+
+
+class ControlSpace:
+    """Converts between controls and vectors.
+
+    Parameters
+    ----------
+    comm
+        The ranks that share the controls.
+    vector_comm
+        The ranks that share the vector: more, if each ensemble member has controls of its own.
+    """
+
+    def __init__(
+        self, controls: Sequence[Control], comm: MPI.Intracomm, vector_comm: MPI.Intracomm
+    ) -> None:
+        self.controls, self.comm = list(controls), comm
+        self.fields: list[Field] = []
+        stop = 0
+        for index, control in enumerate(self.controls):
+            is_number = isinstance(control.control, AdjFloat)
+            spaces = [None] if is_number else list(control.control.function_space())
+            for part, space in enumerate(spaces):
+                is_global = space is None or space.ufl_element().family() == "Real"
+                width = 1 if space is None else space.block_size
+                nodes = int(comm.rank == 0) if space is None or is_global else space.dof_dset.size
+                if space is not None and len(spaces) > 1:
+                    space = space.collapse()
+                entries = slice(stop, stop + width * nodes)
+                self.fields.append(Field(index, part, space, entries, width, is_global))
+                stop = entries.stop
+        self.layout = Layout(vector_comm, stop)
+
+    @property
+    def dimension(self) -> int:
+        meshes = [field.mesh for field in self.fields if not field.is_global]
+        return max((mesh.topological_dimension for mesh in meshes), default=1)
+
+    def fields_of(self, control: int) -> list[Field]:
+        return [field for field in self.fields if field.control == control]
+
+    def entries_of(self, control: int) -> slice:
+        fields = self.fields_of(control)
+        return slice(fields[0].entries.start, fields[-1].entries.stop)
+
+    def name(self, control: int) -> str:
+        return "the control" if len(self.controls) == 1 else f"control {control}"
+
+    def find(self, wanted: Any, user: str) -> int:
+        """Return the number of a control that is given as itself, as its function, or by number."""
+        if wanted is None and len(self.controls) == 1:
+            return 0
+        if wanted is None:
+            raise ValueError(f"There are several controls: say which one {user} is on, by control=.")
+        if isinstance(wanted, int) and 0 <= wanted < len(self.controls):
+            return wanted
+        for matches in (
+            lambda c: isinstance(wanted, Control) and c.block_variable is wanted.block_variable,
+            lambda c: c.control is wanted,
+        ):
+            for index, control in enumerate(self.controls):
+                if matches(control):
+                    return index
+        raise ValueError(f"The control= of {user} is not one of the functional's controls.")
+
+    def pack(self, values: Sequence[Any]) -> Array:
+        """Return the vector of one function, cofunction or number for each control."""
+        return np.concatenate([self.pack_one(index, value) for index, value in enumerate(values)])
+
+    def pack_one(self, control: int, value: Any) -> Array:
+        fields = self.fields_of(control)
+        parts = [value] if len(fields) == 1 else value.subfunctions
+        return np.concatenate([f.read(part) for f, part in zip(fields, parts, strict=True)])
+
+    def embed(self, control: int, value: Any) -> Array:
+        """Return the vector that is ``value`` on one control and zero on the others."""
+        vector = np.zeros(self.layout.size)
+        vector[self.entries_of(control)] = self.pack_one(control, value)
+        return vector
+
+    def unpack(self, vector: Array) -> list[Any]:
+        """Return new functions and numbers."""
+        return [self.unpack_one(index, vector) for index in range(len(self.controls))]
+
+    def unpack_one(self, control: int, vector: Array) -> Any:
+        fields, original = self.fields_of(control), self.controls[control].control
+        parts = [self.field_values(field, vector) for field in fields]
+        if fields[0].space is None:
+            return AdjFloat(parts[0][0])
+        function = fd.Function(original.function_space(), name=original.name())
+        for dat, values in zip(function.dat, parts, strict=True):
+            dat.data_wo[...] = values.reshape(dat.data_wo.shape)
+        return function
+
+    def field_values(self, field: Field, vector: Array) -> Array:
+        """Return the entries that a function on ``field`` holds on this rank."""
+        values = vector[field.entries]
+        return self.comm.bcast(values) if field.is_global else values
+
+    def block_diagonal(self, blocks: Sequence[tuple[slice, PETSc.Mat | Array]]) -> SparseMatrix:
+        """Join one matrix or diagonal for each run of entries, in order."""
+        layout, rows = self.layout, []
+        for entries, block in blocks:
+            first = layout.start + entries.start
+            if isinstance(block, PETSc.Mat):
+                local, ranges = owned_rows(block), np.array(block.getOwnershipRanges())
+                owners = np.searchsorted(ranges, local.indices, side="right") - 1
+                columns = local.indices + (self.comm.allgather(first) - ranges[:-1])[owners]
+                pieces = (local.data, columns, local.indptr)
+            else:
+                pieces = (block, first + np.arange(len(block)), np.arange(len(block) + 1))
+            shape = (entries.stop - entries.start, layout.global_size)
+            rows.append(scipy.sparse.csr_array(pieces, shape=shape))
+        joined = scipy.sparse.vstack(rows, format="csr")
+        joined.eliminate_zeros()
+        return SparseMatrix(layout, layout.matrix(joined))
