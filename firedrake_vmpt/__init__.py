@@ -1,0 +1,38 @@
+"""Variable metric projection for Firedrake and pyadjoint.
+
+Importing the package makes ``minimize(rf, method="VMPT")`` and ``maximize`` available.
+"""
+
+from .cache.functional import CachedReducedFunctional
+from .constraints.kinds import Fixed, Limit, Mean, Simplex
+from .core.reason import Reason
+from .metrics.kinds import H1, L2, LBFGS, Euclidean, FormMetric, Newton, SecondOrder
+from .monitors.writers import CSVHistory, ParaViewSeries
+from .plugin import register as _register
+from .result import ConvergenceError, Iteration, Record, Result
+from .solver import VMPTSolver
+
+__all__ = [
+    "H1",
+    "L2",
+    "LBFGS",
+    "CSVHistory",
+    "CachedReducedFunctional",
+    "ConvergenceError",
+    "Euclidean",
+    "Fixed",
+    "FormMetric",
+    "Iteration",
+    "Limit",
+    "Mean",
+    "Newton",
+    "ParaViewSeries",
+    "Reason",
+    "Record",
+    "Result",
+    "SecondOrder",
+    "Simplex",
+    "VMPTSolver",
+]
+
+_register()

@@ -131,10 +131,14 @@ class KeptSolve(StandIn):
 
     def linearise(self) -> None:
         """Load the equation and its Jacobian with the values on the tape."""
+        self.equation.load(self.load_jacobian())
+
+    def load_jacobian(self) -> list[Any]:
+        """Load the Jacobian, and return the values of all slots."""
         values = self.values()
         values[self.equation.state_index] = self.output.saved_output
-        self.equation.load(values)
         self.jacobian.load([values[index] for index in self.equation.jacobian_slots])
+        return values
 
     def evaluate_adj(self, markings: bool = False) -> None:
         if self.output.adj_value is None or not self._is_needed(markings):

@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 
 from ..core.layout import Array
-from .linear_solvers import linear_solver
+from .linear_solvers import is_symmetric, linear_solver
 from .template import Template, duplicate, same_values
 
 REMEMBERED_SOLVES = 4
@@ -36,6 +36,23 @@ class Jacobian:
     @property
     def is_symmetric(self) -> bool:
         return self._solver.is_symmetric
+
+    def is_positive_definite(self) -> bool:
+        """Test the symmetry, the diagonal, and the curvature along a few inverse iterations."""
+        matrix = fd.assemble(self._template.form, bcs=self._bcs, mat_type="aij").petscmat
+        if not is_symmetric(matrix) or matrix.getDiagonal().min()[1] <= 0:
+            return False
+        load = fd.Cofunction(self._template.form.arguments()[0].function_space().dual())
+        with load.dat.vec_wo as vector:
+            vector.array[:] = np.random.default_rng(self._comm.rank).normal(size=len(vector.array))
+        for _ in range(8):
+            response = self.solve(load, keep=False)
+            with load.dat.vec as vector, response.dat.vec_ro as solution:
+                if vector.dot(solution) <= 0:
+                    return False
+                solution.copy(vector)
+                vector.normalize()
+        return True
 
     def load(self, values: Sequence[Any]) -> None:
         """Make the solver that of the form with these values for its terminals."""

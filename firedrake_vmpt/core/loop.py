@@ -36,6 +36,7 @@ class Descent:
             stop = watcher.see(state, direction)
             if watcher.changed_objective():
                 self.evaluate_again()
+                self._metric.assemble_again()
                 state.pairs, stalled = [], False
                 if stop is None:
                     continue

@@ -34,6 +34,9 @@ class ShiftedHessian(VariableMetric):
     def learn(self, state: State, step: Array, change: Array) -> None:
         state.shift = state.shift / 3 if state.shift > SMALLEST_SHIFT else 0.0
 
+    def assemble_again(self) -> None:
+        self._base.assemble_again()
+
     def retreat(self, state: State) -> bool:
         if state.shift >= 1:
             return False

@@ -49,6 +49,9 @@ class QuasiNewton(VariableMetric):
         if curvature > LEAST_CURVATURE * terms:
             state.pairs = [*state.pairs, (step, change)][-self._memory :]
 
+    def assemble_again(self) -> None:
+        self._base.assemble_again()
+
     def retreat(self, state: State) -> bool:
         had_pairs, state.pairs = bool(state.pairs), []
         return had_pairs or self._base.retreat(state)

@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Protocol
 
+import numpy as np
+
 from .layout import Array
 from .operator import Operator
 
@@ -40,6 +42,10 @@ class State:
         The quasi-Newton memory: steps, and the changes in j' along them.
     shift
         The multiple of the base metric that makes the Hessian definite.
+    penalty
+        The part of ``value`` that stands for the nonlinear constraints, and not for j.
+    violations, multipliers, weights
+        For each nonlinear constraint: by how much it is missed, μ, and its weight in the penalty.
     """
 
     x: Array
@@ -54,6 +60,10 @@ class State:
     first_stationarity: float = 0.0
     pairs: list[tuple[Array, Array]] = field(default_factory=list)
     shift: float = 0.0
+    penalty: float = 0.0
+    violations: Array = field(default_factory=lambda: np.zeros(0))
+    multipliers: Array = field(default_factory=lambda: np.zeros(0))
+    weights: Array = field(default_factory=lambda: np.zeros(0))
 
 
 class Objective(Protocol):
@@ -94,6 +104,9 @@ class VariableMetric(ABC):
 
     def learn(self, state: State, step: Array, change: Array) -> None:  # noqa: B027
         """Take in an accepted step and the change in j' along it."""
+
+    def assemble_again(self) -> None:  # noqa: B027
+        """Take in that a constant in a form may have changed."""
 
     def retreat(self, state: State) -> bool:
         """Move towards the base metric after a failure. Return False if already there."""

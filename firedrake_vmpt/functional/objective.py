@@ -57,7 +57,7 @@ class TapeObjective:
         return self.space.pack([control.tape_value() for control in self.space.controls])
 
     def value(self, x: Array) -> float:
-        if not self._is_at(x):
+        if not self.is_at(x):
             self._evaluate(x)
         return self._value
 
@@ -82,7 +82,7 @@ class TapeObjective:
 
     def settle(self, x: Array) -> None:
         """Leave the tape at x, ready for the user's own ``rf.derivative()``."""
-        if not self._is_at(x) or (self.is_scheduled and self._has_adjoint):
+        if not self.is_at(x) or (self.is_scheduled and self._has_adjoint):
             self._evaluate(x)
 
     def has_changed(self) -> bool:
@@ -157,7 +157,7 @@ class TapeObjective:
         # Every replay, whoever asks for it, gives the controls new checkpoints.
         return [control.block_variable.checkpoint for control in self.space.controls]
 
-    def _is_at(self, x: Array) -> bool:
+    def is_at(self, x: Array) -> bool:
         if self._point is None:
             return False
         marks = zip(self._marks, self._current_marks(), strict=True)

@@ -1,0 +1,1 @@
+"""The metrics that users write, and the operators that they become."""

@@ -1,0 +1,156 @@
+"""The metric that the forms of all controls assemble to."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import scipy.linalg
+import ufl
+
+from ..cache.linear_solvers import is_symmetric
+from ..cache.template import copy_values
+from ..constraints.nodal import component_masks
+from ..core.admissible import AdmissibleSet
+from ..core.layout import Array
+from ..core.operator import NegativeCurvatureError, Operator, SparseMatrix
+from ..core.state import State, VariableMetric
+from ..functional.controls import ControlSpace
+from ..subproblem.face import Face
+from ..subproblem.face_solver import FaceSolver
+from ..subproblem.preconditioner import LinearAlgebra
+from ..subproblem.quadratic import Quadratic
+from .forms import assembled, field_block, length_scale, sobolev_form
+from .kinds import H1, FormMetric
+
+
+class SparseMetric(VariableMetric):
+    """One base metric for each control, as one block-diagonal matrix."""
+
+    def __init__(
+        self, space: ControlSpace, metrics: Sequence[Any], admissible: AdmissibleSet, x: Array
+    ) -> None:
+        self._space, self._metrics = space, metrics
+        self._forms: dict[int, tuple[ufl.Form, fd.Function]] = {}
+        for control, metric in enumerate(metrics):
+            if isinstance(metric, FormMetric):
+                self._forms[control] = self._user_form(control, metric, x)
+        self._varies = any(at in set(form.coefficients()) for form, at in self._forms.values())
+        self._added: dict[int, float] = {}
+        self._point = x
+        self.matrix = self._assemble()
+        self._added = self._missing_l2(admissible)
+        if self._added:
+            self.matrix = self._assemble()
+
+    def at(self, state: State) -> Operator:
+        if self._varies and state.x is not self._point:
+            self._point = state.x
+            self.assemble_again()
+        return Operator(self.matrix)
+
+    def assemble_again(self) -> None:
+        self.matrix = self._assemble()
+
+    def check_definite(self, admissible: AdmissibleSet, algebra: LinearAlgebra) -> None:
+        """Raise `NegativeCurvatureError` if a solve on all admissible directions meets any."""
+        weights = [getattr(m, name, 0) for m in self._metrics for name in ("weight", "l2")]
+        if not self._forms and all(isinstance(w, int | float | fd.Constant) for w in weights):
+            return
+        steps, layout = admissible.steps_from(self._point), self._space.layout
+        noise = np.random.default_rng(layout.comm.rank).normal(size=layout.size)
+        problem = Quadratic(Operator(self.matrix), noise * np.sqrt(self.matrix.diagonal), steps)
+        face = Face(-steps.pinned.astype(np.int8), -steps.equalities.astype(np.int8))
+        faces = FaceSolver(algebra)
+        try:
+            faces.minimise(problem, face, problem.origin, np.zeros(len(steps.rows)), 1e-14)
+        finally:
+            faces.close()
+
+    def _user_form(self, control: int, metric: FormMetric, x: Array) -> tuple[ufl.Form, Any]:
+        fields = self._space.fields_of(control)
+        if any(field.is_global for field in fields):
+            raise ValueError(
+                f"FormMetric cannot act on {self._space.name(control)}, which holds a number or a "
+                "Real space. Use L2(weight) for it."
+            )
+        iterate = self._space.unpack_one(control, x)
+        space = iterate.function_space()
+        form = metric.form(fd.TrialFunction(space), fd.TestFunction(space), iterate)
+        if not isinstance(form, ufl.Form) or len(form.arguments()) != 2:
+            raise TypeError("The function of FormMetric must return a bilinear form in p and y.")
+        return form, iterate
+
+    def _assemble(self) -> SparseMatrix:
+        space, blocks = self._space, []
+        for control, metric in enumerate(self._metrics):
+            if control in self._forms:
+                blocks.append((space.entries_of(control), self._form_block(control)))
+                continue
+            for field in space.fields_of(control):
+                used = metric
+                if control in self._added and not field.is_global:
+                    used = H1(metric.weight, metric.weight * self._added[control])
+                blocks.append((field.entries, field_block(field, used, space.name(control))))
+        matrix = space.block_diagonal(blocks)
+        diagonal = matrix.petsc.getDiagonal().array_r
+        if space.layout.any(~np.isfinite(diagonal)):
+            raise ValueError("The metric has entries that are NaN or infinite. Check its weights.")
+        if space.layout.any(diagonal < 0):
+            raise NegativeCurvatureError
+        if not space.layout.any(diagonal > 0):
+            raise ValueError("The metric is zero on the control. Add an L2 term to its form.")
+        return matrix
+
+    def _form_block(self, control: int) -> Any:
+        form, iterate = self._forms[control]
+        copy_values(iterate, self._space.unpack_one(control, self._point))
+        if control in self._added:
+            form = form + sobolev_form(iterate.function_space(), 0, self._added[control])
+        matrix = assembled(form)
+        if np.isfinite(matrix.norm()) and not is_symmetric(matrix):
+            raise ValueError("The form of FormMetric is not symmetric: a(p, y) must equal a(y, p).")
+        return matrix
+
+    def _missing_l2(self, admissible: AdmissibleSet) -> dict[int, float]:
+        """Find the controls to which a constant can be added that the metric does not see."""
+        space, layout = self._space, self._space.layout
+        unseen, owners = [], []
+        for control, metric in enumerate(self._metrics):
+            if isinstance(metric, H1 | FormMetric):
+                for mask in component_masks(space.fields_of(control)):
+                    constant = np.zeros(layout.size)
+                    constant[space.entries_of(control)] = mask
+                    size = layout.dot(constant, self.matrix.diagonal)
+                    if layout.sum(np.abs(self.matrix(constant)).sum()) <= 1e-14 * size:
+                        unseen.append(constant)
+                        owners.append(control)
+        if not unseen:
+            return {}
+        free = np.abs(_admissible_combinations(admissible, np.array(unseen))).sum(axis=1) > 1e-8
+        return {control: self._l2_weight(control) for control in np.array(owners)[free].tolist()}
+
+    def _l2_weight(self, control: int) -> float:
+        """Return 1/|Ω|^(2/d) for H1, and about the same multiple of any other form's weight."""
+        space = self._space
+        mesh = space.fields_of(control)[0].mesh
+        if control not in self._forms:
+            return 1 / length_scale(mesh) ** 2
+        own = self._forms[control][1].function_space()
+        mass = assembled(sobolev_form(own, 0, 1.0)).getDiagonal().sum()
+        spacing = (space.comm.allreduce(mesh.cell_set.size)) ** (-1 / mesh.topological_dimension)
+        stiffness = space.comm.allreduce(self.matrix.diagonal[space.entries_of(control)].sum())
+        return stiffness / mass * spacing**2 / 10
+
+
+def _admissible_combinations(admissible: AdmissibleSet, vectors: Array) -> Array:
+    """Return a basis of the combinations that keep pinned entries, equalities and nodal sums."""
+    layout, rows = admissible.layout, admissible.rows[admissible.equalities]
+    sizes = layout.sum(np.abs(rows).sum(axis=1))
+    conditions = [layout.sum(rows @ vectors.T) / np.where(sizes > 0, sizes, 1.0)[:, None]]
+    conditions.append(np.diag(layout.sum(vectors @ admissible.pinned) > 0))
+    for block in admissible.simplices:
+        conditions.append(layout.sum(vectors[:, block.entries].sum(axis=1))[None] > 0)
+    # The extra 1 gives the rank decision an absolute scale.
+    stacked = scipy.linalg.block_diag(np.vstack(conditions), 1.0)
+    return scipy.linalg.null_space(stacked, rcond=1e-10)[:-1]

@@ -1,0 +1,167 @@
+"""One run: sets the parts up, lets the loop go, and gathers the result."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import petsctools
+
+from .checkpoints.store import Checkpoints, Saved
+from .constraints.assembly import Constraints
+from .core.direction import DirectionFinder
+from .core.loop import Descent
+from .core.reason import Reason
+from .core.state import State
+from .functional.objective import TapeObjective
+from .functional.wrappers import Unwrapped
+from .metrics.automatic import fit_metrics
+from .metrics.recipe import Recipe
+from .monitors.progress import Progress
+from .monitors.supervisor import Supervisor
+from .options import Options
+from .result import Iteration, Result
+from .subproblem.pdas import ActiveSetSolver
+from .subproblem.preconditioner import LinearAlgebra
+from .subproblem.tao import TaoSolver
+
+SUBPROBLEM_SOLVERS = {"pdas": ActiveSetSolver, "tao": TaoSolver}
+
+
+class Run:
+    """Checks the problem when it is made, and solves it once.
+
+    Attributes
+    ----------
+    result
+        Set on every exit from `solve` after the start was evaluated, exceptions included.
+    """
+
+    def __init__(
+        self,
+        functional: Unwrapped,
+        bounds: Any,
+        constraints: Sequence[Any],
+        metric: Any,
+        options: Options,
+        callbacks: Sequence[Callable[[Iteration], Any]],
+    ) -> None:
+        self._options, self._space = options, functional.space
+        self._progress = Progress(functional.comm, options.disp)
+        self._recipe = Recipe.read(metric, len(self._space.controls), options.maxcor)
+        self.objective = TapeObjective(functional, options.cache)
+        self._supervisor = Supervisor(self.objective, options, callbacks, self._progress)
+        self._recipe.check(self.objective)
+        self._checkpoints = Checkpoints(functional, options)
+        self._constraints = Constraints(self.objective, bounds, constraints)
+        parameters = petsctools.flatten_parameters(options.solver_parameters)
+        self._algebra = LinearAlgebra(self._space.dimension, parameters, options.options_prefix)
+        self._finder: DirectionFinder | None = None
+        self.result: Result | None = None
+
+    def solve(self) -> Result:
+        saved = self._checkpoints.load(self.objective, self._constraints)
+        state = self._start(saved)
+        solver = SUBPROBLEM_SOLVERS[self._options.subproblem](self._algebra)
+        reason = Reason.INTERRUPTED
+        try:
+            with self._supervisor.interrupt:
+                reason = self._descend(state, solver)
+        except KeyboardInterrupt:
+            pass
+        finally:
+            solver.close()
+            self.objective.settle(state.x)
+            self.result = self._gather(state, reason)
+        if self._supervisor.save is not None:
+            self._supervisor.save()
+        self._supervisor.end(state)
+        self._constraints.confirm_affine(state.x)
+        self.objective.settle(state.x)
+        self.objective.release()
+        self._progress.say(self.result)
+        return self.result
+
+    def _start(self, saved: Saved | None) -> State:
+        constraints, objective, recipe = self._constraints, self.objective, self._recipe
+        if saved is not None:
+            self._progress.say(f"VMPT resumes at iteration {saved.state.index}.")
+            state = saved.state
+            if set(recipe.unfitted) <= set(saved.fits):
+                recipe.fill(saved.fits, self._space.controls)
+        else:
+            if constraints.was_projected:
+                self._progress.say("The start broke the constraints, and was projected onto them.")
+            state = State(constraints.start, math.nan, constraints.start, scaling=0.0)
+        self._supervisor.begin(constraints.admissible, [] if saved is None else saved.history)
+        return state
+
+    def _descend(self, state: State, solver: Any) -> Reason:
+        objective, recipe, settings = self.objective, self._recipe, self._options.settings
+        admissible = self._constraints.admissible
+        if recipe.unfitted:
+            self._evaluate_start(state)
+            fits = fit_metrics(objective, self._space, admissible, state.x, recipe.unfitted)
+            recipe.fill(fits, self._space.controls)
+            self._progress.say(f"VMPT chose metric={_pasteable(recipe.metric())}")
+        metric, sparse = recipe.build(objective, admissible, state.x)
+        sparse.check_definite(admissible, self._algebra)
+        if math.isnan(state.value):
+            self._evaluate_start(state)
+        first = min(metric.first_scaling, settings.lambda_max or math.inf)
+        state.scaling = state.scaling or settings.lambda_initial or max(first, settings.lambda_min)
+        if self._options.checkpoint is not None:
+            history = self._supervisor.history
+            self._supervisor.save = partial(self._checkpoints.save, state, history, recipe.fits)
+        self._finder = DirectionFinder(metric, admissible, solver, settings)
+        return Descent(objective, self._finder, state).run(self._supervisor)
+
+    def _evaluate_start(self, state: State) -> None:
+        state.value, state.gradient = self.objective.value(state.x), self.objective.derivative(state.x)
+        if self._space.layout.any(~np.isfinite(state.gradient)):
+            what = "The derivative of j" if math.isfinite(state.value) else "j"
+            raise ValueError(
+                f"{what} is not finite at the start, or a solver fails there. Start from a control "
+                "at which the state equation can be solved."
+            ) from self.objective.failure
+
+    def _gather(self, state: State, reason: Reason) -> Result:
+        objective, supervisor = self.objective, self._supervisor
+        constraints, direction = self._constraints, supervisor.direction
+        rows = constraints.admissible.row_values(state.x)
+        limits = (constraints.admissible.row_lower, constraints.admissible.row_upper)
+        multipliers = np.full_like(rows, np.nan) if direction is None else direction.multipliers
+        timings = dict(objective.seconds)
+        solving = 0.0 if self._finder is None else self._finder.seconds
+        timings["subproblem"] = max(solving - timings["hessian"], 0.0)
+        timings["callbacks"] = supervisor.callback_seconds
+        total = supervisor.seconds_in_this_run
+        timings |= {"other": max(total - sum(timings.values()), 0.0), "total": total}
+        controls = self._space.unpack(state.x)
+        return Result(
+            control=controls[0] if len(controls) == 1 else controls,
+            reason=reason,
+            iterations=state.index,
+            objective=objective.functional.sign * objective.value(state.x),
+            stationarity=math.nan if direction is None else direction.stationarity,
+            objective_evaluations=objective.counts["objective"],
+            derivative_evaluations=objective.counts["derivative"],
+            hessian_evaluations=objective.counts["hessian"],
+            multipliers=constraints.by_constraint(multipliers[: len(rows)], state.multipliers),
+            violations=constraints.by_constraint(
+                np.abs(rows - np.clip(rows, *limits)), state.violations
+            ),
+            history=supervisor.history,
+            timings=timings,
+            metric=self._recipe.metric(),
+            _read=partial(objective.read, state.x),
+            _comm=objective.functional.comm,
+        )
+
+
+def _pasteable(metric: Any) -> str:
+    text = repr(metric)
+    for name in ("LBFGS", "Newton", "SecondOrder", "H1", "L2", "Euclidean", "FormMetric"):
+        text = text.replace(f"{name}(", f"vmpt.{name}(")
+    return text

@@ -1,0 +1,92 @@
+"""VMPT as one of pyadjoint's optimisation solvers."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from pyadjoint import MaximizationProblem, stop_annotating
+from pyadjoint.enlisting import Enlist
+from pyadjoint.optimization.constraints import MergedConstraints
+from pyadjoint.optimization.optimization_solver import OptimizationSolver
+
+from .functional.wrappers import Unwrapped
+from .metrics.kinds import check_metric
+from .monitors.supervisor import read_callbacks
+from .options import read_options
+from .result import Result, raise_unless_converged
+from .run import Run
+
+
+class VMPTSolver(OptimizationSolver):
+    """The variable metric projection method.
+
+    Each iteration minimises ½ a(v, v) + λ⟨j'(φ), v⟩ over the admissible φ + v, and then
+    backtracks along v.
+
+    Parameters
+    ----------
+    problem
+        A ``MinimizationProblem`` or a ``MaximizationProblem``.
+    parameters
+        The keys of ``minimize``'s ``options``, and ``tol``.
+    metric
+        The inner product a, or a list with one for each control. By default, L-BFGS over a base
+        that is fitted to j.
+    callback
+        A function that gets an `Iteration` after each step, or a list of them. It may raise
+        ``StopIteration`` to end the run.
+
+    Attributes
+    ----------
+    result
+        The `Result` of the last `solve`, even if that raised an error.
+    """
+
+    def __init__(
+        self,
+        problem: Any,
+        parameters: Mapping[str, Any] | None = None,
+        *,
+        metric: Any = None,
+        callback: Any = None,
+    ) -> None:
+        super().__init__(problem, parameters)
+        read_options(parameters)
+        check_metric(metric)
+        read_callbacks(callback)
+        self.metric, self.callback = metric, callback
+        self.result: Result | None = None
+
+    def solve(self) -> Any:
+        """Run from the controls' values on the tape, and return the optimal controls.
+
+        Raises
+        ------
+        ConvergenceError
+            If the run does not converge, unless ``error_on_nonconvergence`` is False.
+        """
+        problem, options = self.problem, read_options(self.parameters)
+        self.result = None
+        with stop_annotating():
+            run = Run(
+                Unwrapped(problem.reduced_functional, isinstance(problem, MaximizationProblem)),
+                problem.bounds,
+                flat_constraints(problem.constraints),
+                self.metric,
+                options,
+                read_callbacks(self.callback),
+            )
+            try:
+                result = run.solve()
+            finally:
+                self.result = run.result
+        if options.error_on_nonconvergence:
+            raise_unless_converged(result, run.objective.failure)
+        controls = problem.reduced_functional.controls
+        is_list = len(controls) == 1 and isinstance(controls, Enlist) and controls.listed
+        return [result.control] if is_list else result.control
+
+
+def flat_constraints(constraints: Any) -> list[Any]:
+    if isinstance(constraints, MergedConstraints | list | tuple):
+        return [item for constraint in constraints for item in flat_constraints(constraint)]
+    return [] if constraints is None else [constraints]
