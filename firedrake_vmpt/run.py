@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,11 @@ SUBPROBLEM_SOLVERS = {"pdas": ActiveSetSolver, "tao": TaoSolver}
 class Run:
     """Checks the problem when it is made, and solves it once.
 
+    Parameters
+    ----------
+    source, context
+        The checkpoint to resume from, and what a continuation wants stored in the next ones.
+
     Attributes
     ----------
     result
@@ -46,6 +52,8 @@ class Run:
         metric: Any,
         options: Options,
         callbacks: Sequence[Callable[[Iteration], Any]],
+        source: Path | None,
+        context: dict[str, Any] | None = None,
     ) -> None:
         self._options, self._space = options, functional.space
         self._progress = Progress(functional.comm, options.disp)
@@ -53,15 +61,17 @@ class Run:
         self.objective = TapeObjective(functional, options.cache)
         self._supervisor = Supervisor(self.objective, options, callbacks, self._progress)
         self._recipe.check(self.objective)
-        self._checkpoints = Checkpoints(functional, options)
         self._constraints = Constraints(self.objective, bounds, constraints)
+        self._checkpoints = Checkpoints(
+            self.objective, self._constraints, source, options.checkpoint, context
+        )
         parameters = petsctools.flatten_parameters(options.solver_parameters)
         self._algebra = LinearAlgebra(self._space.dimension, parameters, options.options_prefix)
         self._finder: DirectionFinder | None = None
         self.result: Result | None = None
 
     def solve(self) -> Result:
-        saved = self._checkpoints.load(self.objective, self._constraints)
+        saved = self._checkpoints.load()
         state = self._start(saved)
         solver = SUBPROBLEM_SOLVERS[self._options.subproblem](self._algebra)
         reason = Reason.INTERRUPTED
@@ -125,6 +135,7 @@ class Run:
                 f"{what} is not finite at the start, or a solver fails there. Start from a control "
                 "at which the state equation can be solved."
             ) from self.objective.failure
+        self._checkpoints.note_first_value(state.value)
 
     def _gather(self, state: State, reason: Reason) -> Result:
         objective, supervisor = self.objective, self._supervisor

@@ -8,6 +8,7 @@ from pyadjoint.enlisting import Enlist
 from pyadjoint.optimization.constraints import MergedConstraints
 from pyadjoint.optimization.optimization_solver import OptimizationSolver
 
+from .checkpoints.store import source_of
 from .functional.wrappers import Unwrapped
 from .metrics.kinds import check_metric
 from .monitors.supervisor import read_callbacks
@@ -67,13 +68,16 @@ class VMPTSolver(OptimizationSolver):
         problem, options = self.problem, read_options(self.parameters)
         self.result = None
         with stop_annotating():
+            maximise = isinstance(problem, MaximizationProblem)
+            functional = Unwrapped(problem.reduced_functional, maximise)
             run = Run(
-                Unwrapped(problem.reduced_functional, isinstance(problem, MaximizationProblem)),
+                functional,
                 problem.bounds,
                 flat_constraints(problem.constraints),
                 self.metric,
                 options,
                 read_callbacks(self.callback),
+                source_of(options, functional.comm),
             )
             try:
                 result = run.solve()

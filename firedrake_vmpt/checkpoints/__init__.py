@@ -1,0 +1,1 @@
+"""Saves a run, and lets it go on from there."""

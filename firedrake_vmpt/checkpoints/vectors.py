@@ -1,0 +1,78 @@
+"""Control vectors in a ``CheckpointFile``, whatever the numbering and the number of ranks."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from petsc4py import PETSc
+
+from ..core.layout import Array
+from ..functional.controls import ControlSpace, Field
+
+
+class OtherMeshError(ValueError):
+    """The stored nodes are not those of the control."""
+
+
+def field_name(field: Field) -> str:
+    return f"control_{field.control}_{field.part}"
+
+
+def global_entries(space: ControlSpace, vectors: Sequence[Array]) -> dict[str, Any]:
+    """Return the numbers and Real parts, which need no mesh."""
+    return {
+        field_name(field): [space.field_values(field, vector).tolist() for vector in vectors]
+        for field in space.fields
+        if field.is_global
+    }
+
+
+def save_vectors(file: fd.CheckpointFile, space: ControlSpace, vectors: Sequence[Array]) -> None:
+    for field in space.fields:
+        if not field.is_global:
+            function = fd.Function(field.space, name=field_name(field))
+            for index, vector in enumerate(vectors):
+                function.dat.data_wo.reshape(-1)[:] = vector[field.entries]
+                file.save_function(function, idx=index)
+
+
+def load_vectors(
+    file: fd.CheckpointFile, space: ControlSpace, count: int, numbers: dict[str, Any]
+) -> Array:
+    vectors = np.zeros((count, space.layout.size))
+    meshes: dict[str, Any] = {}
+    for field in space.fields:
+        if field.is_global:
+            vectors[:, field.entries] = np.array(numbers[field_name(field)])[:, : field.size]
+            continue
+        if field.mesh.name not in meshes:
+            meshes[field.mesh.name] = file.load_mesh(numbers["meshes"][field_name(field)])
+        mesh, target, scatter = meshes[field.mesh.name], fd.Function(field.space), None
+        for index in range(count):
+            stored = file.load_function(mesh, field_name(field), idx=index)
+            scatter = scatter or _renumbering(stored, target)
+            with stored.dat.vec_ro as source, target.dat.vec_wo as destination:
+                scatter(source, destination)
+            vectors[index, field.entries] = field.read(target)
+    return vectors
+
+
+def _renumbering(stored: fd.Function, target: fd.Function) -> PETSc.Scatter:
+    """Match the nodes by interpolating their numbers. Values would lose their last bits."""
+    numbers = fd.Function(stored.function_space())
+    with numbers.dat.vec_wo as vector:
+        vector.array[:] = np.arange(*vector.getOwnershipRange())
+        total = vector.getSize()
+    moved = fd.Function(target.function_space())
+    moved.interpolate(numbers, allow_missing_dofs=True, default_missing_val=-0.5)
+    found = np.ravel(moved.dat.data_ro)
+    indices = np.rint(found)
+    misfits, checksum = target.comm.allreduce(
+        np.array([np.count_nonzero(np.abs(found - indices) > 1e-2), indices.sum()])
+    )
+    if misfits or checksum != total * (total - 1) / 2:
+        raise OtherMeshError
+    chosen = PETSc.IS().createGeneral(indices.astype(PETSc.IntType), comm=target.comm)
+    with stored.dat.vec_ro as source, target.dat.vec_wo as destination:
+        return PETSc.Scatter().create(source, chosen, destination, None)

@@ -1,0 +1,95 @@
+"""Pieces that phase-field problems share.
+
+A scalar phase field lies in [-1, 1]. A vector one lies on the simplex, with one component for
+each phase.
+"""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from pyadjoint import stop_annotating
+
+from .monitors.plot import new_figure, save_figure
+
+__all__ = ["fractions", "ginzburg_landau", "interpolate_materials", "plot_phases"]
+
+_COLOURS = ("#1f2a44", "#e08a3c", "#4c9f8f", "#b5485d", "#7a68b0", "#c9b93b")
+
+
+def ginzburg_landau(phi: Any, eps: Any) -> Any:
+    """Return the energy density ε/2·|∇φ|² + (1 - φ·φ)/(2ε), to be multiplied by ``dx``.
+
+    As ε → 0, its integral tends to π/2 times the length of the interface for a scalar φ, and
+    to π/4 times it for a vector φ.
+    """
+    return eps / 2 * fd.inner(fd.grad(phi), fd.grad(phi)) + (1 - fd.inner(phi, phi)) / (2 * eps)
+
+
+def fractions(phi: Any) -> list[Any]:
+    """Return each phase's share: the components of a vector φ, or (1 + φ)/2 and (1 - φ)/2."""
+    if phi.ufl_shape:
+        return [phi[index] for index in range(phi.ufl_shape[0])]
+    return [(1 + phi) / 2, (1 - phi) / 2]
+
+
+def interpolate_materials(phi: Any, values: Sequence[Any]) -> Any:
+    """Return C(φ) = Σᵢⱼ C_max(i,j) φᵢφⱼ, which makes mixtures poor value for their mass.
+
+    Parameters
+    ----------
+    values
+        The property of each phase, from stiff to soft. For a scalar φ, that at 1 and that at -1.
+    """
+    shares = fractions(phi)
+    if len(values) != len(shares):
+        raise ValueError(f"Give one value for each of the {len(shares)} phases, not {len(values)}.")
+    # On the simplex the double sum telescopes, to one square for each phase but the last.
+    mixture = values[-1]
+    for phase in range(len(shares) - 1):
+        mixture = mixture + (values[phase] - values[phase + 1]) * sum(shares[: phase + 1]) ** 2
+    return mixture
+
+
+def plot_phases(
+    phi: Any,
+    path: str | os.PathLike[str] | None = None,
+    *,
+    colours: Sequence[Any] | None = None,
+    displacement: Any = None,
+    show_mesh: bool = False,
+    title: str | None = None,
+) -> Any:
+    """Draw a phase field on a mesh of triangles or quadrilaterals, or its surface in 3D.
+
+    Call it on all ranks. The first one gathers what is drawn, and gets the Matplotlib figure.
+
+    Parameters
+    ----------
+    phi
+        A ``Function``, or an expression such as ``2 * density - 1``.
+    path
+        Where to save the picture.
+    colours
+        One Matplotlib colour for each phase. By default the last phase is white. In 3D it is
+        left out.
+    displacement
+        A vector field to deform the mesh by.
+    """
+    from .monitors.picture import draw_phases
+
+    with stop_annotating():
+        shares = fractions(phi)
+        if colours is None:
+            colours = [*np.resize(_COLOURS, len(shares) - 1), "white"]
+        if len(colours) != len(shares):
+            raise ValueError(f"Give one colour for each of the {len(shares)} phases.")
+        figure = new_figure(dpi=130)
+        comm = draw_phases(figure, shares, colours, displacement, show_mesh)
+    if title is not None:
+        figure.suptitle(title, parse_math=False)
+    if path is not None:
+        save_figure(figure, path, comm)
+    return figure if comm.rank == 0 else None
