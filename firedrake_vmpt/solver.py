@@ -3,9 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-from pyadjoint import MaximizationProblem, stop_annotating
+from pyadjoint import stop_annotating
 from pyadjoint.enlisting import Enlist
 from pyadjoint.optimization.constraints import MergedConstraints
+from pyadjoint.optimization.optimization_problem import MaximizationProblem
 from pyadjoint.optimization.optimization_solver import OptimizationSolver
 
 from .checkpoints.store import source_of

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from pyadjoint import Constraint
+from pyadjoint.optimization.constraints import Constraint
 
 from ..core.layout import Array
 
