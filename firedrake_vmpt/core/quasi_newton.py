@@ -8,22 +8,21 @@ from .state import State, VariableMetric
 
 # A pair counts only if its curvature is at least this share of what its terms add up to.
 LEAST_CURVATURE = 1e-10
-# The base is rescaled only by as much as it is off by more than this factor.
-TOLERATED_MISFIT = 1.0
 
 
 class QuasiNewton(VariableMetric):
     """a = θa₀ - Wᵀ N⁻¹ W, with W = [θa₀P; Y] and N = [[θ a₀(P, P), L], [Lᵀ, -D]].
 
     The rows of P and Y are the last ``memory`` steps and changes in j'. L and D are the strictly
-    lower and the diagonal part of P Yᵀ. θ fits the base a₀ to the curvature along the steps.
+    lower and the diagonal part of P Yᵀ. θ is 1, unless j's curvature along all the steps is
+    above that of the base a₀, or below it: then θ is the nearest of those ratios.
     """
 
-    largest_scaling = 1.0
+    first_scaling = largest_scaling = 1.0
 
     def __init__(self, base: VariableMetric, memory: int, layout: Layout) -> None:
         self._base, self._memory, self._layout = base, memory, layout
-        self.first_scaling, self.has_scale = base.first_scaling, base.has_scale
+        self.has_scale = base.has_scale
 
     def at(self, state: State) -> Operator:
         base = self._base.at(state)
@@ -34,7 +33,8 @@ class QuasiNewton(VariableMetric):
         gram, cross = self._layout.sum([steps @ images.T, steps @ changes.T])
         if np.any(np.diag(gram) <= 0):
             return base
-        scale = _fitted_scale(np.diag(cross) / np.diag(gram))
+        curvatures = np.diag(cross) / np.diag(gram)
+        scale = np.clip(1.0, curvatures.min(), curvatures.max())
         lower = np.tril(cross, -1)
         small = np.block([[scale * gram, lower], [lower.T, -np.diag(np.diag(cross))]])
         lengths = np.sqrt(np.abs(np.diag(small)))
@@ -58,11 +58,3 @@ class QuasiNewton(VariableMetric):
 
     def stiffen(self, state: State) -> bool:
         return self._base.stiffen(state) or self.retreat(state)
-
-
-def _fitted_scale(curvatures: Array) -> float:
-    import os
-    mode = os.environ.get("THETA", "one")
-    return {"one": 1.0, "last": curvatures[-1], "max": curvatures.max(),
-            "geo": np.exp(np.log(curvatures).mean()),
-            "clip": np.clip(1.0, curvatures.min(), curvatures.max())}[mode]

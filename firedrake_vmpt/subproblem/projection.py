@@ -13,10 +13,11 @@ from ..core.admissible import AdmissibleSet
 from ..core.layout import EPSILON, Array
 
 # An inequality is an equality with a bounded slack variable. This is the slack's weight.
-SLACK_WEIGHT = 1e-4
+SLACK_WEIGHT = 1e-2
 # The dual is flat along redundant rows, and wherever all of a row's entries are on bounds.
 LEAST_CURVATURE = 1e-11
-MOST_NEWTON_STEPS = 200
+MOST_NEWTON_STEPS = 1000
+MOST_STALLS = 5
 
 
 @dataclass(frozen=True)
@@ -97,18 +98,28 @@ class DiagonalProjection:
             return Projected(x, multipliers, multipliers)
         floor = EPSILON * admissible.row_round_off(target)
         state = self._advance((target, admissible.row_values(anchor)), multipliers)
-        stalls = 0
+        best, least, damping, stalls = None, np.inf, LEAST_CURVATURE, 0
         for _ in range(MOST_NEWTON_STEPS):
-            direction = self._newton_direction(state, floor + admissible.row_round_off(state.x))
-            if stalls > 2 or not direction.any():
+            round_off = floor + admissible.row_round_off(state.x)
+            error = np.abs(state.residual / self._lengths).max()
+            if error > least / 2:  # Rounding in one row spreads to the others.
+                size = np.sqrt(self._layout.dot(state.x, self.weights * state.x))
+                stalls += least <= 1e-12 * size + np.max(round_off / self._lengths)
+            if best is None or error < least:
+                best, least = Projected(state.x, multipliers.copy(), state.residual), error
+            direction = self._newton_direction(state, round_off, damping)
+            if stalls > MOST_STALLS or not direction.any():
                 break
             length, moved = self._line_search(state, direction)
             change = np.abs((moved.residual - state.residual) / self._lengths).max()
-            stalled = change <= 1e-9 * np.abs(state.residual / self._lengths).max()
-            stalls = stalls + 1 if stalled else 0
+            stalls += change <= 1e-9 * error and damping <= LEAST_CURVATURE
+            # Damping keeps the flat directions from cutting short the step along the others.
+            damping = damping / 10 if length > 0.5 else min(damping / max(length, 1e-8), 1.0)
+            damping = max(damping, 1e-4 * LEAST_CURVATURE)
             multipliers += length * direction
             state = moved
-        return Projected(state.x, multipliers, state.residual)
+        assert best is not None
+        return best
 
     def _advance(self, targets: tuple[Array, Array], change: Array) -> "_DualState":
         # Moving the targets step by step, not from the start, refines away any cancellation.
@@ -118,7 +129,7 @@ class DiagonalProjection:
         slack = np.clip(slack_target, admissible.row_lower, admissible.row_upper)
         return _DualState((shifted, slack_target), x, admissible.row_values(x) - slack)
 
-    def _newton_direction(self, state: "_DualState", round_off: Array) -> Array:
+    def _newton_direction(self, state: "_DualState", round_off: Array, damping: float) -> Array:
         if np.all(np.abs(state.residual) <= round_off):
             return np.zeros_like(round_off)
         admissible = self.admissible
@@ -136,7 +147,8 @@ class DiagonalProjection:
         curvatures, axes = np.linalg.eigh(hessian / np.outer(self._lengths, self._lengths))
         pull = (state.residual / self._lengths) @ axes
         pull[np.abs(pull) <= (round_off / self._lengths) @ np.abs(axes) / 2] = 0.0
-        return axes @ (pull / np.maximum(curvatures, LEAST_CURVATURE)) / self._lengths
+        curvatures[curvatures < LEAST_CURVATURE] = 0.0
+        return axes @ (pull / (curvatures + damping)) / self._lengths
 
     def _line_search(self, state: "_DualState", direction: Array) -> tuple[float, "_DualState"]:
         """Maximise the concave dual along ``direction``, up to the full Newton step."""
@@ -155,7 +167,7 @@ class DiagonalProjection:
 
         length = 1.0
         if initial > 0 and slope(1.0) < 0:
-            length = scipy.optimize.brentq(slope, 0.0, 1.0, xtol=1e-300, maxiter=200, disp=False)
+            length = scipy.optimize.brentq(slope, 0.0, 1.0, xtol=1e-300, rtol=1e-10, maxiter=200, disp=False)
         return length, reach(length)
 
 
