@@ -98,6 +98,8 @@ class KeptSolve(StandIn):
     ----------
     adjoint
         The adjoint state of the last derivative.
+    live
+        The boundary conditions that are read as they are now, and not as they were taped.
     """
 
     def __init__(
@@ -109,13 +111,14 @@ class KeptSolve(StandIn):
         self._boundaries = [
             v for v in self.get_dependencies() if isinstance(v.output, fd.DirichletBC)
         ]
+        self.live: list[Any] = []
         self.adjoint: fd.Function | None = None
 
     def recompute(self, markings: bool = False) -> None:
         if self.output.is_control:
             return
         equation, values = self.equation, self.values()
-        bcs = [variable.saved_output for variable in self._boundaries]
+        bcs = [v.output if v in self.live else v.saved_output for v in self._boundaries]
         values[equation.state_index] = None
         equation.load(values)
         if equation.needs_newton and self._guess is not None:

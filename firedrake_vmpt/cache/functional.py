@@ -49,10 +49,12 @@ class CachedReducedFunctional(ReducedFunctional):
         self._notes: Counter[str] = Counter()
         self._replayed: Any = None
         self._differentiated: Any = None
-        if obstacle := self._obstacle():
+        varying = [v for block in rf.tape.get_blocks() for v in block.get_outputs()]
+        varying += [control.block_variable for control in self.controls]
+        if obstacle := self._obstacle(varying):
             self._notes[f"left to pyadjoint: the whole tape, since {obstacle}"] = 1
             return
-        library = Library()
+        library = Library(varying)
         with stop_annotating():
             self.tape = Tape([self._stand_in(library, block) for block in rf.tape.get_blocks()])
         self._inputs = TapeInputs(rf.tape, list(self.controls))
@@ -122,12 +124,10 @@ class CachedReducedFunctional(ReducedFunctional):
         self._notes["sped up: " + ("solve" if isinstance(stand_in, KeptSolve) else "integral")] += 1
         return stand_in
 
-    def _obstacle(self) -> str | None:
+    def _obstacle(self, varying: list[Any]) -> str | None:
         if has_schedule(self._taped) or has_disk_checkpoints(self._taped):
             return "it uses checkpointing"
-        written = {id(v) for block in self._taped.get_blocks() for v in block.get_outputs()}
-        written |= {id(control.block_variable) for control in self.controls}
-        if any(id(variable) in written for variable in self._meshes):
+        if set(varying) & set(self._meshes):
             return "a mesh moves on it"
         if not isinstance(self.functional, AdjFloat):
             return "the functional is not a number"

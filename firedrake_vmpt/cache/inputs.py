@@ -43,8 +43,7 @@ class TapeInputs:
         watched = list(self._constants)
         for condition in self._conditions:
             value = boundary_value(condition)
-            # A Function is on the tape already, but an expression is read live.
-            if isinstance(value, ufl.classes.Expr) and not isinstance(value, fd.Function):
+            if isinstance(value, ufl.classes.Expr):
                 watched += [*extract_firedrake_constants(value), *extract_coefficients(value)]
             watched.append(id(value))
         if with_data:  # A checkpoint schedule replaces the data's checkpoints as it runs.

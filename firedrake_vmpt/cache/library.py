@@ -1,11 +1,12 @@
 """Decides which blocks get a stand-in, and shares the kept work between them."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import firedrake as fd
 import ufl
-from firedrake.adjoint_utils.blocks import AssembleBlock, GenericSolveBlock
+from firedrake.adjoint_utils.blocks import AssembleBlock, GenericSolveBlock, NonlinearVariationalSolveBlock
 from pyadjoint import Block
 from ufl.algorithms import expand_derivatives
 
@@ -33,9 +34,10 @@ class NotCacheable(Exception):  # noqa: N818
 
 
 class Library:
-    """The templates and Jacobians of one tape."""
+    """The templates and Jacobians of one tape, on which the ``varying`` variables are not data."""
 
-    def __init__(self) -> None:
+    def __init__(self, varying: list[Any]) -> None:
+        self._varying = set(varying)
         self._templates: dict[Hashable, Any] = {}
         self._jacobians: dict[Hashable, dict[Hashable, Jacobian]] = {}
 
@@ -61,7 +63,7 @@ class Library:
             for name, value in taped.keywords.items()
             if value is not None and not _is_default(name, value)
         }
-        taped = TapedSolve(taped.residual, taped.state, taped.jacobian, taped.is_linear, keywords)
+        taped = replace(taped, keywords=keywords)
         _check_solve(block, taped)
         bcs = list(block.bcs)
         setting = (
@@ -82,7 +84,13 @@ class Library:
         if identity not in alike and len(alike) < MOST_FACTORS:
             alike[identity] = Jacobian(equation.jacobian_form, bcs, keywords)
         jacobian = alike.get(identity) or next(reversed(alike.values()))
-        return KeptSolve(block, taped.residual, equation, jacobian)
+        kept = KeptSolve(block, taped.residual, equation, jacobian)
+        if isinstance(block, NonlinearVariationalSolveBlock):
+            # pyadjoint reads all of a solver object's boundary values live. For those that the
+            # tape computes, that is wrong: its derivative then fails a Taylor test.
+            conditions = (v for v in block.get_dependencies() if isinstance(v.output, fd.DirichletBC))
+            kept.live = [v for v in conditions if v.checkpoint not in self._varying]
+        return kept
 
 
 def _is_default(name: str, value: Any) -> bool:

@@ -1,0 +1,24 @@
+import pytest
+from firedrake import COMM_WORLD
+from firedrake.adjoint import annotate_tape, pause_annotation
+from firedrake.petsc import PETSc
+from pyadjoint import Tape, set_working_tape
+
+# PETSc reads pytest's arguments too, and would list them as unused after the summary.
+PETSc.Options()["options_left"] = False
+
+
+@pytest.fixture(autouse=True)
+def clean_tape():
+    set_working_tape(Tape())
+    yield
+    left_on = annotate_tape()
+    if left_on:
+        pause_annotation()
+    assert not left_on, "annotation was left on"
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """One temporary folder for all ranks."""
+    return COMM_WORLD.bcast(tmp_path)

@@ -1,0 +1,80 @@
+"""The subproblem solvers against Clarabel and the optimality conditions."""
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+from random_subproblems import Case, check, distribute, random_case, solve
+
+from firedrake_vmpt.subproblem.pdas import ActiveSetSolver
+from firedrake_vmpt.subproblem.preconditioner import LinearAlgebra
+from firedrake_vmpt.subproblem.tao import TaoSolver
+
+# Dozens of rows, most of them active and many redundant.
+HARD_SEEDS = [277, 858, 919]
+
+
+def bounded_below(matrix, linear):
+    size, none = len(linear), np.zeros(0)
+    zeros, free = np.zeros(size), np.full(size, np.inf)
+    return Case(1, 0, matrix, linear, zeros, zeros, free, np.zeros((0, size)), none, none)
+
+
+@pytest.mark.parametrize("seeds", [range(60), range(60, 120), HARD_SEEDS])
+def test_random_problems(seeds):
+    compared = 0
+    for seed in seeds:
+        case = random_case(seed)
+        compared += check(case, solve(case, ActiveSetSolver(LinearAlgebra()))[0])
+    assert compared >= 0.9 * len(seeds)
+
+
+@pytest.mark.parallel([2, 3])
+def test_random_problems_split_unevenly_over_ranks():
+    for seed in range(200, 215):
+        case = random_case(seed)
+        check(case, solve(case, ActiveSetSolver(LinearAlgebra()), MPI.COMM_WORLD, seed)[0])
+
+
+def test_random_problems_with_an_inexact_preconditioner():
+    for seed in range(300, 330):
+        case = random_case(seed)
+        check(case, solve(case, ActiveSetSolver(LinearAlgebra(2, {"pc_type": "jacobi"})))[0])
+
+
+def test_inexact_steps_are_admissible_and_give_most_of_the_decrease():
+    for seed in range(400, 440):
+        case = random_case(seed)
+        exact, _ = solve(case, ActiveSetSolver(LinearAlgebra()))
+        problem = distribute(case, MPI.COMM_SELF)[0]
+        for solver in (ActiveSetSolver(LinearAlgebra()), TaoSolver(LinearAlgebra())):
+            step = solver.solve(problem, accuracy=0.05).step
+            assert np.all((problem.admissible.lower <= step) & (step <= problem.admissible.upper))
+            assert problem.at(step).value <= 0.8 * problem.at(exact).value + 1e-14, seed
+
+
+def test_a_problem_on_which_the_plain_method_cycles():
+    matrix = np.array([[4.0, 5.0, -5.0], [5.0, 9.0, -5.0], [-5.0, -5.0, 7.0]])
+    linear = -np.array([2.0, 1.0, -3.0])
+    active, seen = np.ones(3, bool), []
+    while tuple(active) not in seen:
+        seen.append(tuple(active))
+        v = np.zeros(3)
+        v[~active] = np.linalg.solve(matrix[np.ix_(~active, ~active)], -linear[~active])
+        active = np.where(active, matrix @ v + linear > 0, v < 0)
+    assert np.linalg.eigvalsh(matrix).min() > 0
+    assert tuple(active) != seen[-1], "the plain method has settled, so this case shows nothing"
+    case = bounded_below(matrix, linear)
+    assert check(case, solve(case, ActiveSetSolver(LinearAlgebra()))[0])
+
+
+def test_steps_do_not_peel_one_layer_at_a_time():
+    """A string that lies on a table is lifted in the middle, and comes free over half its length."""
+    work = []
+    for size in (100, 1600):
+        stiffness = (2 * np.eye(size) - np.eye(size, k=1) - np.eye(size, k=-1)) * size
+        linear = np.full(size, 1 / size)
+        linear[size // 2] -= 0.5
+        step, solution = solve(bounded_below(stiffness, linear), ActiveSetSolver(LinearAlgebra()))
+        assert np.mean(step > 0) == pytest.approx(0.5, abs=0.02)
+        work.append(solution.work)
+    assert max(work) <= 6
