@@ -79,11 +79,14 @@ class Run:
             with self._supervisor.interrupt:
                 reason = self._descend(state, solver)
         except KeyboardInterrupt:
-            pass
+            if not math.isfinite(state.value):
+                raise
         finally:
             solver.close()
-            self.objective.settle(state.x)
-            self.result = self._gather(state, reason)
+            if math.isfinite(state.value):
+                self.objective.settle(state.x)
+                self.result = self._gather(state, reason)
+        assert self.result is not None
         if self._supervisor.save is not None:
             self._supervisor.save()
         self._supervisor.end(state)

@@ -32,8 +32,8 @@ def frank_wolfe_gap(rf, control, bounds=None, at_most=False):
         phases = x.shape[1]
         rows = scipy.sparse.vstack(
             [
-                scipy.sparse.kron(volumes[None] / volumes.mean(), np.eye(phases)[:-1]),
-                scipy.sparse.kron(scipy.sparse.eye(len(x)), np.ones((1, phases))),
+                scipy.sparse.csr_array(np.kron(volumes / volumes.mean(), np.eye(phases)[:-1])),
+                scipy.sparse.kron(scipy.sparse.eye_array(len(x)), np.ones((1, phases))),
             ]
         )
     else:

@@ -1,5 +1,6 @@
 """Taped problems that the tests and the benchmarks share."""
 
+from pathlib import Path
 from types import SimpleNamespace
 
 from firedrake import *
@@ -9,6 +10,7 @@ from pyadjoint import Tape, set_working_tape
 import firedrake_vmpt as vmpt
 from firedrake_vmpt.phasefield import ginzburg_landau, interpolate_materials
 
+DEMOS = Path(__file__).parent.parent / "demos"
 CANTILEVER_OPTIMA = {16: 21.240931, 32: 21.094088, 64: 21.023930, 128: 21.007328, 256: 21.004290}
 
 

@@ -111,9 +111,9 @@ def test_the_result_and_the_callback_see_the_state():
     result = solve_beam(beam, callback=lambda it: seen.append((it, it.value(beam.compliance))))
     parts = result.value(beam.compliance) + 0.5 * result.value(beam.energy)
     assert parts == pytest.approx(result.objective, rel=1e-14)
-    assert errornorm(beam.u, taped) == 0
+    assert np.array_equal(gathered(beam.u), gathered(taped))
     fresh = cantilever(mesh=beam.mesh, start=result.control)
     assert errornorm(result.value(beam.u), fresh.u) < 1e-10
     early, compliance = seen[2]
     assert early.value(beam.compliance) == pytest.approx(compliance, rel=1e-10)
-    assert errornorm(beam.rf.controls[0].tape_value(), result.control) == 0
+    assert np.array_equal(gathered(beam.rf.controls[0].tape_value()), gathered(result.control))

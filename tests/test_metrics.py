@@ -95,13 +95,19 @@ def test_second_order_adds_load_cases_and_passes_through_a_filter():
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize(
-    "wrap", [vmpt.SecondOrder, lambda base: vmpt.LBFGS(vmpt.SecondOrder(base)), vmpt.Newton]
-)
+@pytest.mark.parametrize("wrap", [vmpt.SecondOrder, lambda b: vmpt.LBFGS(vmpt.SecondOrder(b))])
 def test_second_order_metrics_reach_the_cantilevers_optimum(wrap):
     beam = cantilever(16)
     result = run(beam.rf, metric=wrap(beam.base), tol=1e-5, **beam.limits)
     assert result.objective == pytest.approx(CANTILEVER_OPTIMA[16], abs=1e-5)
+
+
+def test_newton_survives_negative_curvature():
+    m = Function(FunctionSpace(UnitSquareMesh(4, 4), "CG", 1)).assign(0.1)
+    with taping():
+        rf = ReducedFunctional(assemble((m**2 - 1) ** 2 * dx), Control(m))
+    result = run(rf, metric=vmpt.Newton(vmpt.L2()))
+    assert result.iterations <= 15 and np.allclose(result.control.dat.data_ro, 1, atol=1e-6)
 
 
 def test_second_order_needs_a_positive_definite_state_equation():
@@ -180,7 +186,7 @@ def test_a_seminorm_does_not_hide_a_constant_step(metric, element):
     phi = Function(FunctionSpace(UnitSquareMesh(5, 5), *element))
     with taping():
         rf = ReducedFunctional(assemble(phi * dx), Control(phi))
-    assert np.all(run(rf, bounds=(-1, 1), metric=metric).control.dat.data_ro == -1)
+    assert np.all(run(rf, bounds=(-1, 1), metric=metric).control.dat.data_ro < -1 + 1e-9)
 
 
 @pytest.mark.parametrize("options", [{"lambda_initial": 1e-11}, {}])

@@ -10,7 +10,7 @@ from firedrake_vmpt.subproblem.preconditioner import LinearAlgebra
 from firedrake_vmpt.subproblem.tao import TaoSolver
 
 # Dozens of rows, most of them active and many redundant.
-HARD_SEEDS = [277, 858, 919]
+HARD_SEEDS = [277, 858, 919, 3627]
 
 
 def bounded_below(matrix, linear):

@@ -100,13 +100,14 @@ class Descent:
     def _recover(self, failure: Reason, direction: Direction) -> bool:
         """Rule out that the metric is to blame for ``failure``. Return whether to go on."""
         state = self.state
+        noise = max(round_off(state.value), self.objective.noise * abs(state.value))
+        may_be_too_short = not self._metric.has_scale or state.scaling < 1
+        if state.index == 0 and may_be_too_short and 0 < -direction.slope < 100 * noise:
+            return self._try_longer_step(1000 * noise / -direction.slope, noise)
         if failure is not Reason.NOISE:
             return self._metric.retreat(state)
-        noise = max(round_off(state.value), self.objective.noise * abs(state.value))
         if state.pairs and self.finder.base_decrease(state, direction.operator) > 1e6 * noise:
             return self._metric.retreat(state)
-        if state.index == 0 and not self._metric.has_scale and 0 < -direction.slope < noise:
-            return self._try_longer_step(100 * noise / -direction.slope, noise)
         return False
 
     def _try_longer_step(self, factor: float, noise: float) -> bool:

@@ -1,7 +1,7 @@
 """Fits a base metric to j.
 
-The change in j' along a rough and along a smooth perturbation gives the curvature of j at two
-length scales, and so the two weights of c₀·L² + c₁·H¹.
+The change in j' along a rough perturbation is fitted by c₀·L² + c₁·H¹. If c₁ explains little of
+it, the base is L², weighted by the larger curvature along that and along a smooth perturbation.
 """
 
 from dataclasses import dataclass, replace
@@ -14,15 +14,18 @@ from .._internals import riesz_inner_product
 from ..constraints.nodal import is_nodal, shaped_for
 from ..core.admissible import AdmissibleSet
 from ..core.layout import Array
+from ..core.operator import SparseMatrix
 from ..core.state import Objective
 from ..functional.controls import ControlSpace, Field
 from ..subproblem.projection import project_nodes
-from .forms import field_block, is_continuous, length_scale, lumped_mass
+from .forms import field_block, is_continuous, length_scale
 from .kinds import H1, L2, Euclidean, FormMetric
 from .sparse import SparseMetric
 
 # The perturbations' size, relative to the control's.
 AMPLITUDE = 1e-2
+# The least part of the response to the rough perturbation that H¹ must account for.
+LEAST_SHARE = 0.3
 # With more single numbers than this, they are probed together.
 MOST_SEPARATE_NUMBERS = 6
 
@@ -67,7 +70,6 @@ class _Prober:
         self._objective, self._space, self._layout = objective, space, space.layout
         self._admissible, self._x = admissible, x
         self._value, self._gradient = objective.value(x), objective.derivative(x)
-        self._mass = lumped_mass(space)
 
     def fit(self, group: list[int]) -> Fit:
         space, layout = self._space, self._layout
@@ -77,51 +79,62 @@ class _Prober:
             chosen[field.entries] = True
         chosen &= ~self._admissible.pinned
         if not layout.any(chosen):
-            return Fit(1.0)
+            return Fit(1.0, is_measured=False)
         size = self._size(chosen)
-        centre = self._off_the_bounds(chosen, AMPLITUDE * size)
-        gradient = self._gradient if centre is self._x else self._objective.derivative(centre)
-        has_shape = any(space.controls[c].riesz_map is not None for c in group)
-        blends = not has_shape and all(not f.is_global and is_continuous(f.space) for f in fields)
-        probes = []
-        for is_rough in (False,) if all(f.is_global for f in fields) else (False, True):
-            pattern = np.zeros(layout.size)
-            for number, field in enumerate(fields):
-                pattern[field.entries] = _pattern(field, is_rough, number)
-            step = self._inside(centre + AMPLITUDE * size * pattern * chosen) - centre
-            change = self._objective.derivative(centre + step) - gradient
-            probes.append((step, layout.dot(step, change)))
+        probes = self._probe(fields, chosen, AMPLITUDE * size)
         shape = [Fit(1.0).metric(control) for control in space.controls]
-        norm = SparseMetric(space, shape, self._admissible, centre).matrix if has_shape else None
-        squares = [
-            layout.dot(step, self._mass * step if norm is None else norm(step)) for step, _ in probes
-        ]
-        curvatures = [c / s if s > 0 else np.nan for (_, c), s in zip(probes, squares, strict=True)]
-        # Where j is nearly linear, this weight makes the first full step as large as the control.
-        pull = layout.sum([np.abs(self._gradient) @ chosen, self._mass @ chosen])
-        fallback = pull[0] / pull[1] / size
+        norm = SparseMetric(space, shape, self._admissible, self._x).matrix
+        curvatures = [layout.dot(p, y) / (norm.norm(p) ** 2 or np.inf) for p, y in probes]
+        # Where j is nearly linear, this weight lets the first full step cross the bounds.
+        pull = layout.sum([np.abs(self._gradient) @ chosen, norm.diagonal @ chosen])
+        fallback = pull[0] / pull[1] / (6 * size)
         largest = np.max(np.abs(curvatures))
         if not largest > 1e-6 * fallback:
             return Fit(_rounded(fallback) if fallback > 0 else 1.0, is_measured=False)
-        if blends and (blend := self._blend(fields, [s for s, _ in probes], squares, curvatures)):
-            return blend
-        return Fit(_rounded(largest))
+        has_shape = any(space.controls[control].riesz_map is not None for control in group)
+        if has_shape or not all(not f.is_global and is_continuous(f.space) for f in fields):
+            return Fit(_rounded(largest))
+        return self._blend(fields, chosen, norm, *probes[1]) or Fit(_rounded(largest))
 
-    def _blend(self, fields: list[Field], steps: list[Array], squares: Any, curvatures: Any) -> Any:
-        """Return a fit with an H¹ part, if that explains most of the rough curvature."""
-        blocks = [
-            (f.entries, field_block(f, H1(), "") if f in fields else np.zeros(f.size))
-            for f in self._space.fields
-        ]
-        stiffness = self._space.block_diagonal(blocks)
-        smooth, rough = (stiffness.norm(s) ** 2 / m for s, m in zip(steps, squares, strict=True))
-        if rough < 2 * smooth or curvatures[1] < 2 * max(curvatures[0], 0):
+    def _probe(self, fields: list[Field], chosen: Array, size: float) -> list[tuple[Array, Array]]:
+        """Return a smooth and a rough step, each with the change in j' along it."""
+        centre = self._off_the_bounds(chosen, size)
+        gradient = self._gradient if centre is self._x else self._objective.derivative(centre)
+        probes = []
+        for is_rough in (False,) if all(f.is_global for f in fields) else (False, True):
+            pattern = np.zeros(self._layout.size)
+            for number, field in enumerate(fields):
+                pattern[field.entries] = _pattern(field, is_rough, number)
+            point = self._inside(centre + size * pattern * chosen)
+            probes.append((point - centre, self._objective.derivative(point) - gradient))
+        return probes
+
+    def _blend(
+        self, fields: list[Field], chosen: Array, mass: SparseMatrix, step: Array, change: Array
+    ) -> Fit | None:
+        """Return a fit with an H¹ part, if the rough probe shows one."""
+        layout = self._layout
+        stiffness = self._space.block_diagonal(
+            [
+                (f.entries, field_block(f, H1(), "") if f in fields else np.zeros(f.size))
+                for f in self._space.fields
+            ]
+        )
+        columns = np.array([mass(step), stiffness(step), change])
+        gram = layout.sum(columns * chosen / mass.diagonal @ columns.T)
+        lengths = np.sqrt(np.diag(gram))
+        if not np.all(lengths > 0):
             return None
-        h1 = (curvatures[1] - curvatures[0]) / (rough - smooth)
-        l2 = max(curvatures[0] - h1 * smooth, h1 / length_scale(fields[0].mesh) ** 2)
-        import os
-        if os.environ.get("NOL2"): l2 = h1 / length_scale(fields[0].mesh) ** 2
-        return Fit(_rounded(l2), _rounded(h1))
+        gram /= np.outer(lengths, lengths)
+        shares = np.linalg.lstsq(gram[:2, :2], gram[:2, 2], rcond=1e-10)[0]
+        if shares[1] < LEAST_SHARE:
+            return None
+        h1 = shares[1] * lengths[2] / lengths[1]
+        # Curvature that varies much in space, as a design's does, will also vary as the run goes
+        # on. The update adds curvature more readily than it removes it, so that is left out.
+        unexplained = np.sqrt(max(1 - shares @ gram[:2, 2], 0.0))
+        l2 = (shares[0] - unexplained) * lengths[2] / lengths[0]
+        return Fit(_rounded(max(l2, h1 / length_scale(fields[0].mesh) ** 2)), _rounded(h1))
 
     def _size(self, chosen: Array) -> float:
         """Guess how far the control may move, in its own units."""

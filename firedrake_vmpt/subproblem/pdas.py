@@ -48,6 +48,7 @@ class _Search:
         self.admissible, self.layout = problem.admissible, problem.admissible.layout
         self.best = problem.origin
         self.multipliers = np.zeros(len(self.admissible.rows))
+        self._projected_multipliers = self.multipliers  # Those of a wrong face can be far off.
         self.steps = 0
 
     def take_active_set_steps(self) -> bool:
@@ -108,8 +109,8 @@ class _Search:
         """Return P(v - D⁻¹∇q) and its squared distance from v, and update the multipliers."""
         diagonal = self.problem.operator.diagonal
         target = point.v - point.gradient / diagonal
-        projected = self.problem.project(target, point.v, self.multipliers)
-        self.multipliers = projected.multipliers
+        projected = self.problem.project(target, point.v, self._projected_multipliers)
+        self.multipliers = self._projected_multipliers = projected.multipliers
         move = projected.x - point.v
         return projected.x, self.layout.dot(move, diagonal * move)
 

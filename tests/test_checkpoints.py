@@ -1,0 +1,126 @@
+"""Saving and resuming."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from firedrake import *
+from firedrake.adjoint import *
+from problems import *
+
+import firedrake_vmpt as vmpt
+from firedrake_vmpt.checkpoints import sealed
+
+
+def beam_on(comm, cells=(12, 7), **keywords):
+    return cantilever(mesh=RectangleMesh(*cells, 1, 1, originX=-1, comm=comm), **keywords)
+
+
+def advance(beam, path, maxiter, callback=None, **options):
+    options = {"checkpoint": path, "resume": path is not None, "maxiter": maxiter, **options}
+    options["error_on_nonconvergence"] = False
+    return run(beam.rf, options, callback=callback, **beam.limits)
+
+
+def by_position(function):
+    mesh = function.function_space().mesh()
+    rows = np.column_stack([mesh.coordinates.dat.data_ro, function.dat.data_ro])
+    rows = np.concatenate(mesh.comm.allgather(rows))
+    return rows[np.lexsort(np.round(rows[:, :2], 9).T), 2:]
+
+
+@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parametrize("means", [None, [0.3, 0.2, 0.5]])
+def test_three_legs_on_changing_ranks_give_the_iterates_of_one_run(folder, means):
+    whole = advance(beam_on(COMM_WORLD, means=means), None, 15)
+    path = folder / "a folder" / "run.h5"
+    advance(beam_on(COMM_WORLD, means=means), path, 5)
+    if COMM_WORLD.rank == 0:
+        advance(beam_on(COMM_SELF, means=means), path, 10)
+    COMM_WORLD.barrier()
+    legs = advance(beam_on(COMM_WORLD, means=means), path, 15)
+    assert legs.objective_evaluations < 10
+    assert np.abs(by_position(legs.control) - by_position(whole.control)).max() < 1e-8
+    for ours, theirs in zip(legs.history, whole.history, strict=True):
+        assert ours.objective == pytest.approx(theirs.objective, rel=1e-8)
+
+
+@pytest.mark.parallel([1, 2])
+def test_mixed_discontinuous_and_real_controls_on_a_periodic_mesh(folder):
+    def problem():
+        mesh = PeriodicUnitSquareMesh(5, 4)
+        x, y = SpatialCoordinate(mesh)
+        space = FunctionSpace(mesh, "CG", 2) * FunctionSpace(mesh, "DG", 1) * FunctionSpace(mesh, "R", 0)
+        w, number = Function(space), AdjFloat(0.0)
+        with taping():
+            misfit = w - as_vector([sin(2 * pi * x), y, 2])
+            j = assemble((1 + 30 * x * y) * inner(misfit, misfit) * dx(degree=4)) + (number - 1) ** 4
+            return SimpleNamespace(rf=ReducedFunctional(j, [Control(w), Control(number)]), limits={})
+
+    advance(problem(), folder / "run.h5", 3)
+    legs, whole = advance(problem(), folder / "run.h5", 6), advance(problem(), None, 6)
+    assert legs.objective == pytest.approx(whole.objective, rel=1e-9)
+
+
+def test_a_kill_during_a_write_leaves_the_last_whole_checkpoint(folder, monkeypatch):
+    class Killed(BaseException):
+        pass
+
+    def die_half_way(partial, *_):
+        partial.write_bytes(partial.read_bytes()[:5000])
+        raise Killed
+
+    def arm(iteration):
+        if iteration.index == 3:
+            monkeypatch.setattr(sealed, "_seal", die_half_way)
+
+    with pytest.raises(Killed):
+        advance(beam_on(COMM_WORLD), folder / "run.h5", 9, arm, checkpoint_every=2)
+    monkeypatch.undo()
+    seen = []
+    advance(beam_on(COMM_WORLD), folder / "run.h5", 4, lambda it: seen.append(it.index))
+    assert seen == [3, 4]
+
+
+@pytest.mark.parallel([1, 2])
+def test_damaged_and_foreign_files_are_refused_and_kept(folder):
+    path = folder / "run.h5"
+    advance(beam_on(COMM_WORLD), path, 2)
+    good, same = path.read_bytes(), beam_on(COMM_WORLD)
+    other_mean = SimpleNamespace(rf=same.rf, limits=same.limits | {"constraints": vmpt.Mean(0.1)})
+    middle = len(good) // 2
+    for content, beam, options, message in [
+        (good, same, {"resume": False}, "resume=True"),
+        (good[:middle], same, {}, "damaged"),
+        (good[:middle] + bytes([good[middle] ^ 1]) + good[middle + 1 :], same, {}, "damaged"),
+        (b"", same, {}, "damaged"),
+        (good, beam_on(COMM_WORLD, (6, 7)), {}, "another problem: it has the controls"),
+        (good, beam_on(COMM_WORLD, (7, 12)), {}, "another problem: its mesh"),
+        (good, beam_on(COMM_WORLD, gamma=0.4), {}, "another problem: j"),
+        (good, other_mean, {}, "another problem: its bounds"),
+    ]:
+        COMM_WORLD.barrier()
+        if COMM_WORLD.rank == 0:
+            path.write_bytes(content)
+        COMM_WORLD.barrier()
+        with pytest.raises((ValueError, FileExistsError), match=message):
+            advance(beam, path, 5, **options)
+        assert path.read_bytes() == content
+
+
+def test_firedrake_alone_can_read_the_control(folder):
+    result = advance(beam_on(COMM_WORLD), folder / "run.h5", 3)
+    with CheckpointFile(str(folder / "run.h5"), "r") as file:
+        stored = file.load_function(file.load_mesh(), "control_0_0", idx=0)
+    assert np.array_equal(by_position(stored), by_position(result.control))
+
+
+def test_a_file_of_format_1_resumes(folder):
+    """The file holds 3 iterations of the beam on 6 × 3 squares."""
+    shutil.copy(Path(__file__).with_name("format_1.h5"), folder / "run.h5")
+    seen = []
+    resumed = advance(beam_on(COMM_WORLD, (6, 3)), folder / "run.h5", 500, seen.append)
+    assert resumed.converged and seen[0].index == 4 and len(resumed.history) == len(seen) + 4
+    whole = advance(beam_on(COMM_WORLD, (6, 3)), None, 500)
+    assert resumed.objective == pytest.approx(whole.objective, rel=1e-8)
