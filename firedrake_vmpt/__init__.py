@@ -11,6 +11,8 @@ from .monitors.writers import CSVHistory, ParaViewSeries
 from .plugin import register as _register
 from .result import ConvergenceError, Iteration, Record, Result
 from .solver import VMPTSolver
+from .stages.driver import continuation
+from .stages.stage import Stage
 
 __all__ = [
     "H1",
@@ -32,7 +34,9 @@ __all__ = [
     "Result",
     "SecondOrder",
     "Simplex",
+    "Stage",
     "VMPTSolver",
+    "continuation",
 ]
 
 _register()

@@ -58,7 +58,7 @@ _PATH = (lambda value: isinstance(value, str | os.PathLike) and value != "", "a 
 RULES: dict[str, tuple[Callable[[Any], bool], str, Callable[[Any], Any]]] = {
     **dict.fromkeys(("tol", "gtol", "rtol", "ftol", "max_time"), _TOLERANCE),
     **dict.fromkeys(("lambda_initial", "lambda_min", "lambda_max"), _POSITIVE),
-    **dict.fromkeys(("armijo_sigma", "armijo_beta", "subproblem_rtol"), _FRACTION),
+    **dict.fromkeys(("armijo_sigma", "armijo_beta", "constraint_rtol", "subproblem_rtol"), _FRACTION),
     **dict.fromkeys(("maxfun", "maxcor", "maxls", "checkpoint_every"), _count(1)),
     **dict.fromkeys(("error_on_nonconvergence", "cache"), _SWITCH),
     "maxiter": _count(0),

@@ -2,15 +2,19 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import petsctools
+from pyadjoint.optimization.optimization_problem import MaximizationProblem
 
 from .checkpoints.store import Checkpoints, Saved
 from .constraints.assembly import Constraints
+from .constraints.functions import Joined
+from .core.restoration import descend_under
 from .core.direction import DirectionFinder
 from .core.loop import Descent
 from .core.reason import Reason
@@ -20,9 +24,9 @@ from .functional.wrappers import Unwrapped
 from .metrics.automatic import fit_metrics
 from .metrics.recipe import Recipe
 from .monitors.progress import Progress
-from .monitors.supervisor import Supervisor
+from .monitors.supervisor import Supervisor, read_callbacks
 from .options import Options
-from .result import Iteration, Result
+from .result import Iteration, Record, Result
 from .subproblem.pdas import ActiveSetSolver
 from .subproblem.preconditioner import LinearAlgebra
 from .subproblem.tao import TaoSolver
@@ -30,13 +34,24 @@ from .subproblem.tao import TaoSolver
 SUBPROBLEM_SOLVERS = {"pdas": ActiveSetSolver, "tao": TaoSolver}
 
 
+@dataclass(frozen=True)
+class Prelude:
+    """What came before a run in a continuation, and the ``context`` for its checkpoints."""
+
+    history: list[Record] = field(default_factory=list)
+    stage: int = 0
+    context: dict[str, Any] | None = None
+
+
 class Run:
-    """Checks the problem when it is made, and solves it once.
+    """Checks the problem of a `VMPTSolver` when it is made, and solves it once.
 
     Parameters
     ----------
-    source, context
-        The checkpoint to resume from, and what a continuation wants stored in the next ones.
+    source
+        The checkpoint to resume from, or a function that finds it, given the communicator.
+    callbacks
+        More callbacks than the solver's own.
 
     Attributes
     ----------
@@ -46,24 +61,25 @@ class Run:
 
     def __init__(
         self,
-        functional: Unwrapped,
-        bounds: Any,
-        constraints: Sequence[Any],
-        metric: Any,
+        solver: Any,
         options: Options,
-        callbacks: Sequence[Callable[[Iteration], Any]],
-        source: Path | None,
-        context: dict[str, Any] | None = None,
+        source: Path | Callable[[Any], Path | None] | None,
+        callbacks: Sequence[Callable[[Iteration], Any]] = (),
+        prelude: Prelude | None = None,
     ) -> None:
+        problem, self._prelude = solver.problem, prelude or Prelude()
+        functional = Unwrapped(problem.reduced_functional, isinstance(problem, MaximizationProblem))
+        source = source(functional.comm) if callable(source) else source
         self._options, self._space = options, functional.space
         self._progress = Progress(functional.comm, options.disp)
-        self._recipe = Recipe.read(metric, len(self._space.controls), options.maxcor)
+        self._recipe = Recipe.read(solver.metric, len(self._space.controls), options.maxcor)
+        callbacks = [*read_callbacks(solver.callback), *callbacks]
+        self._supervisor = Supervisor(functional.comm, options, callbacks, self._progress)
         self.objective = TapeObjective(functional, options.cache)
-        self._supervisor = Supervisor(self.objective, options, callbacks, self._progress)
+        self._constraints = Constraints(self.objective, problem.bounds, problem.constraints)
         self._recipe.check(self.objective)
-        self._constraints = Constraints(self.objective, bounds, constraints)
         self._checkpoints = Checkpoints(
-            self.objective, self._constraints, source, options.checkpoint, context
+            self.objective, self._constraints, source, options.checkpoint, self._prelude.context
         )
         parameters = petsctools.flatten_parameters(options.solver_parameters)
         self._algebra = LinearAlgebra(self._space.dimension, parameters, options.options_prefix)
@@ -97,17 +113,20 @@ class Run:
         return self.result
 
     def _start(self, saved: Saved | None) -> State:
-        constraints, objective, recipe = self._constraints, self.objective, self._recipe
+        constraints, recipe, history = self._constraints, self._recipe, list(self._prelude.history)
         if saved is not None:
             self._progress.say(f"VMPT resumes at iteration {saved.state.index}.")
-            state = saved.state
+            state, history = saved.state, saved.history
             if set(recipe.unfitted) <= set(saved.fits):
                 recipe.fill(saved.fits, self._space.controls)
         else:
             if constraints.was_projected:
                 self._progress.say("The start broke the constraints, and was projected onto them.")
             state = State(constraints.start, math.nan, constraints.start, scaling=0.0)
-        self._supervisor.begin(constraints.admissible, [] if saved is None else saved.history)
+            state.index = history[-1].index if history else 0
+        self._supervisor.begin(
+            self.objective, constraints.admissible, history, self._prelude.stage, saved is not None
+        )
         return state
 
     def _descend(self, state: State, solver: Any) -> Reason:
@@ -128,6 +147,13 @@ class Run:
             history = self._supervisor.history
             self._supervisor.save = partial(self._checkpoints.save, state, history, recipe.fits)
         self._finder = DirectionFinder(metric, admissible, solver, settings)
+        if self._constraints.nonlinear:
+            nonlinear = Joined(self._constraints.nonlinear)
+            import os
+            if os.environ.get("AL"):
+                from .core.augmented import run_al
+                return run_al(objective, nonlinear, self._finder, state, self._supervisor)
+            return descend_under(nonlinear, objective, self._finder, state, self._supervisor)
         return Descent(objective, self._finder, state).run(self._supervisor)
 
     def _evaluate_start(self, state: State) -> None:
@@ -146,6 +172,8 @@ class Run:
         rows = constraints.admissible.row_values(state.x)
         limits = (constraints.admissible.row_lower, constraints.admissible.row_upper)
         multipliers = np.full_like(rows, np.nan) if direction is None else direction.multipliers
+        unknown = np.full(constraints.nonlinear_count, np.nan)
+        known = len(state.multipliers) > 0
         timings = dict(objective.seconds)
         solving = 0.0 if self._finder is None else self._finder.seconds
         timings["subproblem"] = max(solving - timings["hessian"], 0.0)
@@ -162,9 +190,9 @@ class Run:
             objective_evaluations=objective.counts["objective"],
             derivative_evaluations=objective.counts["derivative"],
             hessian_evaluations=objective.counts["hessian"],
-            multipliers=constraints.by_constraint(multipliers[: len(rows)], state.multipliers),
+            multipliers=constraints.by_constraint(multipliers[: len(rows)], state.multipliers if known else unknown),
             violations=constraints.by_constraint(
-                np.abs(rows - np.clip(rows, *limits)), state.violations
+                np.abs(rows - np.clip(rows, *limits)), state.violations if known else unknown
             ),
             history=supervisor.history,
             timings=timings,

@@ -1,6 +1,7 @@
 """VMPT as one of pyadjoint's optimisation solvers."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 from pyadjoint import stop_annotating
@@ -69,17 +70,7 @@ class VMPTSolver(OptimizationSolver):
         problem, options = self.problem, read_options(self.parameters)
         self.result = None
         with stop_annotating():
-            maximise = isinstance(problem, MaximizationProblem)
-            functional = Unwrapped(problem.reduced_functional, maximise)
-            run = Run(
-                functional,
-                problem.bounds,
-                flat_constraints(problem.constraints),
-                self.metric,
-                options,
-                read_callbacks(self.callback),
-                source_of(options, functional.comm),
-            )
+            run = Run(self, options, partial(source_of, options))
             try:
                 result = run.solve()
             finally:
@@ -89,9 +80,3 @@ class VMPTSolver(OptimizationSolver):
         controls = problem.reduced_functional.controls
         is_list = len(controls) == 1 and isinstance(controls, Enlist) and controls.listed
         return [result.control] if is_list else result.control
-
-
-def flat_constraints(constraints: Any) -> list[Any]:
-    if isinstance(constraints, MergedConstraints | list | tuple):
-        return [item for constraint in constraints for item in flat_constraints(constraint)]
-    return [] if constraints is None else [constraints]

@@ -7,6 +7,7 @@ from firedrake import *
 from firedrake.adjoint import *
 from optimality import frank_wolfe_gap, gathered, mean, projected_gradient
 from problems import *
+from pyadjoint import maximize
 from pyadjoint.optimization.optimization_problem import MaximizationProblem
 from pyadjoint.reduced_functional_numpy import ReducedFunctionalNumPy
 

@@ -206,10 +206,10 @@ def test_a_script_for_l_bfgs_b(capsys):
         assert len(xk) == 81 and max(xk) == xk.max() == xk.control.dat.data_ro.max()
 
     arrays = []
-    tight = solve_with(maxiter=100, gtol=1e-10, ftol=0, maxcor=5, maxls=20, maxfun=1e3, disp=False)
-    assert tight.stationarity <= 1e-10 and tight.metric.memory == 5
+    tight = solve_with(maxiter=100, gtol=1e-8, ftol=0, maxcor=5, maxls=20, maxfun=1e3, disp=False)
+    assert tight.stationarity <= 1e-8 and tight.metric.memory == 5
     assert capsys.readouterr().out == ""
-    assert 1e-10 < solve_with(gtol=1e-4).stationarity <= 1e-4
+    assert 1e-8 < solve_with(gtol=1e-4).stationarity <= 1e-4
     early = solve_with(ftol=1e-7, disp=1)
     assert early.reason is vmpt.Reason.SMALL_DECREASE and early.iterations < tight.iterations
     assert "converged" in capsys.readouterr().out

@@ -5,11 +5,13 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from pyadjoint.optimization.constraints import MergedConstraints
 
 from ..core.admissible import AdmissibleSet
 from ..core.layout import Array
 from ..functional.objective import TapeObjective
 from ..metrics.forms import lumped_mass
+from ..metrics.kinds import is_zero
 from ..subproblem.projection import project_nodes
 from .box import Box
 from .feasibility import is_admissible, nearest_admissible
@@ -36,8 +38,9 @@ class Constraints:
     """
 
     def __init__(
-        self, objective: TapeObjective, bounds: Sequence[Any] | None, given: Sequence[Any]
+        self, objective: TapeObjective, bounds: Sequence[Any] | None, constraints: Any
     ) -> None:
+        given = _flattened(constraints)
         self._space, self._layout = objective.space, objective.space.layout
         self._count = len(given)
         self._rows: list[tuple[Array, float, float, str]] = []
@@ -61,6 +64,10 @@ class Constraints:
             names = [name for *_, name in self._rows]
             start = nearest_admissible(self.admissible, lumped_mass(self._space), start, names)
         self.start = start
+
+    @property
+    def nonlinear_count(self) -> int:
+        return len(self._nonlinear_owners)
 
     def by_constraint(self, of_rows: Array, of_nonlinear: Array) -> list[Any]:
         """Sort numbers by the user's constraints: None, a number or an array for each."""
@@ -139,7 +146,7 @@ class Constraints:
         weight = 1.0 if mean.weight is None else mean.weight
         mesh = space.fields_of(control)[0].mesh
         one = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).assign(1.0)
-        total = fd.assemble(weight * one * measure) if not _is_zero(weight) else 0.0
+        total = fd.assemble(weight * one * measure) if not is_zero(weight) else 0.0
         if not 0 < total < np.inf:
             raise ValueError(
                 f"The weight of {mean!r} integrates to {total:g} over its region, and must be "
@@ -197,5 +204,7 @@ class Constraints:
         return bool(np.all(misfit <= AFFINE_TOLERANCE * (terms + np.abs(offsets))))
 
 
-def _is_zero(weight: Any) -> bool:
-    return isinstance(weight, int | float) and weight == 0
+def _flattened(constraints: Any) -> list[Any]:
+    if isinstance(constraints, MergedConstraints | list | tuple):
+        return [item for constraint in constraints for item in _flattened(constraint)]
+    return [] if constraints is None else [constraints]

@@ -13,7 +13,7 @@ from pyadjoint.enlisting import Enlist
 from ..cache.equation import is_affine
 from ..core.layout import Array
 from ..functional.controls import ControlSpace
-from ..functional.objective import TapeObjective
+from ..functional.objective import UNDEFINED, TapeObjective
 from ..functional.wrappers import Unwrapped
 from .kinds import Limit, limits
 
@@ -191,3 +191,21 @@ def _flat(value: Any) -> list[float]:
     if isinstance(value, list | tuple) or isinstance(value, np.ndarray) and value.ndim:
         return [number for item in value for number in _flat(item)]
     return [float(value)]
+
+
+class Joined:
+    """Several constraint functions as one."""
+
+    def __init__(self, functions: list[ConstraintFunction]) -> None:
+        self._functions = functions
+        self.lower = np.concatenate([function.lower for function in functions])
+        self.upper = np.concatenate([function.upper for function in functions])
+
+    def values(self, x: Array) -> Array:
+        try:
+            return np.concatenate([function.values(x) for function in self._functions])
+        except UNDEFINED:
+            return np.full(len(self.lower), np.inf)
+
+    def gradients(self, x: Array) -> Array:
+        return np.vstack([function.gradients(x) for function in self._functions])

@@ -58,6 +58,10 @@ class AdmissibleSet:
             return np.zeros(0)
         return 16 * EPSILON * self.layout.sum(np.abs(self.rows) @ np.abs(x))
 
+    def rows_at_limits(self, x: Array) -> Array:
+        values, slack = self.row_values(x), 1e6 * self.row_round_off(x)
+        return (values <= self.row_lower + slack) | (values >= self.row_upper - slack) | self.equalities
+
     def with_rows(self, keep: Array) -> "AdmissibleSet":
         return replace(
             self,

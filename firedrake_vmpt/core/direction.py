@@ -93,19 +93,31 @@ class DirectionFinder:
             is_small = math.sqrt(squared) / min(state.scaling, 1) <= BASE_ALLOWANCE * tolerance
         return replace(direction, is_small=is_small)
 
+    def _pose(self, state: State, operator: Operator) -> tuple[AdmissibleSet, Array | None]:
+        """Return the set of steps and, unless it holds 0, a step in it."""
+        return self.admissible.steps_from(state.x), None
+
     def _solve(self, state: State, operator: Operator, accuracy: float) -> Direction:
         started = time.perf_counter()
-        steps = self.admissible.steps_from(state.x)
-        problem = Quadratic(operator, state.scaling * state.gradient, steps)
-        solution = self._solver.solve(problem, accuracy)
+        steps, inside = self._pose(state, operator)
+        linear = state.scaling * state.gradient
+        if inside is None:
+            solution = self._solver.solve(Quadratic(operator, linear, steps), accuracy)
+            step = solution.step
+        else:
+            shifted = Quadratic(operator, linear + operator(inside), steps.steps_from(inside))
+            solution = self._solver.solve(shifted, accuracy)
+            step = steps.move(inside, solution.step)
         self.seconds += time.perf_counter() - started
+        multipliers = solution.multipliers / state.scaling * steps.rows_at_limits(step)
         # Without the rows' share, rounding in a large multiple of them could swamp the slope.
-        held = solution.multipliers * steps.equalities / state.scaling
+        held = multipliers * steps.equalities
+        held[len(self.admissible.rows) :] = multipliers[len(self.admissible.rows) :]
         return Direction(
-            solution.step,
+            step,
             operator,
-            operator.layout.dot(state.gradient + held @ steps.rows, solution.step),
-            operator.sparse.norm(solution.step) / min(state.scaling, 1.0),
-            solution.multipliers / state.scaling,
+            operator.layout.dot(state.gradient + held @ steps.rows, step),
+            operator.sparse.norm(step) / min(state.scaling, 1.0),
+            multipliers,
             solution.work,
         )

@@ -85,7 +85,7 @@ class Descent:
         if direction.operator.layout.any(~np.isfinite(gradient)):
             return Reason.EVALUATION
         step = x - state.x
-        self._metric.learn(state, step, gradient - state.gradient)
+        self._metric.learn(state, x, gradient - state.gradient)
         if length == 1 and value - state.value <= direction.slope / 10:
             state.trusted_scaling = state.scaling
         factor = 1 / settings.lambda_factor if length == 1 else settings.lambda_factor
@@ -102,7 +102,7 @@ class Descent:
         state = self.state
         noise = max(round_off(state.value), self.objective.noise * abs(state.value))
         may_be_too_short = not self._metric.has_scale or state.scaling < 1
-        if state.index == 0 and may_be_too_short and 0 < -direction.slope < 100 * noise:
+        if not state.largest_step and may_be_too_short and 0 < -direction.slope < 100 * noise:
             return self._try_longer_step(1000 * noise / -direction.slope, noise)
         if failure is not Reason.NOISE:
             return self._metric.retreat(state)

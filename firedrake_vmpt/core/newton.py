@@ -31,7 +31,7 @@ class ShiftedHessian(VariableMetric):
 
         return Operator(sparse, scale, action=action)
 
-    def learn(self, state: State, step: Array, change: Array) -> None:
+    def learn(self, state: State, x: Array, change: Array) -> None:
         state.shift = state.shift / 3 if state.shift > SMALLEST_SHIFT else 0.0
 
     def assemble_again(self) -> None:

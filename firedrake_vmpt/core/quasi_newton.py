@@ -43,8 +43,9 @@ class QuasiNewton(VariableMetric):
         columns /= lengths[:, None]
         return base.times(scale).plus_low_rank(columns, middle)
 
-    def learn(self, state: State, step: Array, change: Array) -> None:
-        self._base.learn(state, step, change)
+    def learn(self, state: State, x: Array, change: Array) -> None:
+        self._base.learn(state, x, change)
+        step = x - state.x
         curvature, terms = self._layout.sum([step @ change, np.abs(step) @ np.abs(change)])
         if curvature > LEAST_CURVATURE * terms:
             state.pairs = [*state.pairs, (step, change)][-self._memory :]

@@ -17,6 +17,7 @@ class Settings:
     tol: float | None = None
     rtol: float | None = None
     ftol: float = 0.0
+    constraint_rtol: float = 1e-6
     line_search: str = "armijo"
     armijo_sigma: float = 1e-4
     armijo_beta: float = 0.5
@@ -102,8 +103,8 @@ class VariableMetric(ABC):
     def at(self, state: State) -> Operator:
         """Return the inner product at the iterate."""
 
-    def learn(self, state: State, step: Array, change: Array) -> None:  # noqa: B027
-        """Take in an accepted step and the change in j' along it."""
+    def learn(self, state: State, x: Array, change: Array) -> None:  # noqa: B027
+        """Take in the step from the iterate to x, and the change in j' along it."""
 
     def assemble_again(self) -> None:  # noqa: B027
         """Take in that a constant in a form may have changed."""

@@ -38,16 +38,15 @@ class Supervisor:
 
     def __init__(
         self,
-        objective: TapeObjective,
+        comm: Any,
         options: Options,
         callbacks: Sequence[Callable[[Iteration], Any]],
         progress: Progress,
     ) -> None:
-        self._objective, self._options, self._callbacks = objective, options, callbacks
-        self._progress, self._comm = progress, objective.functional.comm
+        self._options, self._callbacks = options, callbacks
+        self._progress, self._comm = progress, comm
         self._monitors = [callback for callback in callbacks if isinstance(callback, Monitor)]
         self._started = time.perf_counter()
-        self._seconds_before = 0.0
         self._stop: Reason | None = None
         self.interrupt = Interrupt()
         self.history: list[Record] = []
@@ -59,21 +58,33 @@ class Supervisor:
     def seconds_in_this_run(self) -> float:
         return time.perf_counter() - self._started
 
-    def begin(self, admissible: AdmissibleSet, history: list[Record]) -> None:
-        self._admissible, self.history = admissible, history
+    def begin(
+        self,
+        objective: TapeObjective,
+        admissible: AdmissibleSet,
+        history: list[Record],
+        stage: int,
+        resumes: bool,
+    ) -> None:
+        """Go on from ``history``. If the run ``resumes``, its first iterate is in there already."""
+        self._objective, self._admissible, self._stage = objective, admissible, stage
+        self.history, self._first_index = history, history[-1].index if history else 0
+        self._seen = self._first_index if resumes else None
         self._seconds_before = history[-1].seconds if history else 0.0
+        self._evaluations_before = history[-1].objective_evaluations if history else 0
         for monitor in self._monitors:
             monitor.begin(self._comm, history)
 
     def see(self, state: State, direction: Direction) -> Reason | None:
         self.direction, record = direction, self._record(state, direction)
-        if self.history and self.history[-1].index == state.index:
+        if state.index == self._seen:
             self.history[-1] = record
         else:
+            self._seen = state.index
             self.history.append(record)
             self._progress.show(record)
             started = time.perf_counter()
-            self._call(self._callbacks if state.index else self._monitors, state)
+            self._call(self._callbacks if state.index > self._first_index else self._monitors, state)
             if self.save is not None and state.index % self._options.checkpoint_every == 0:
                 self.save()
             self.callback_seconds += time.perf_counter() - started
@@ -86,7 +97,7 @@ class Supervisor:
         return changed
 
     def end(self, state: State) -> None:
-        if self.history and self.history[-1].index == state.index:
+        if state.index == self._seen:
             self._call([monitor.end for monitor in self._monitors], state)
 
     def _record(self, state: State, direction: Direction) -> Record:
@@ -100,16 +111,19 @@ class Supervisor:
             state.scaling,
             self._admissible.free_count(state.x),
             direction.work,
-            objective.counts["objective"],
+            self._evaluations_before + objective.counts["objective"],
             self._seconds_before + self.seconds_in_this_run,
             tuple(state.violations.tolist()),
             tuple(state.multipliers.tolist()),
+            self._stage,
         )
 
     def _call(self, callbacks: Sequence[Callable[[Iteration], Any]], state: State) -> None:
         """Call back, and have all ranks do what any of them asks for."""
         iteration = Iteration(self.history[-1], state.x, self._objective)
         for callback in callbacks:
+            if self._stop and callbacks is self._callbacks and callback not in self._monitors:
+                continue
             failure: BaseException | None = None
             try:
                 callback(iteration)

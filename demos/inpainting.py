@@ -1,0 +1,148 @@
+"""Inpainting: filling a hole in a picture with the shortest edges that fit.
+
+The picture is reduced to a few colours, and each is a phase on the simplex, with one node for
+each pixel. We minimise ½‖φ - f‖² outside the hole, in the L² or the H¹ norm, plus γ times the
+interface energy. There is no state equation, and j is quadratic, so the line search is exact.
+A wide interface first lets edges meet across the hole; a thin one then sharpens them.
+
+The hole is where the mask is bright, and where the picture is transparent. The built-in picture
+and all constants are this project's own.
+"""
+
+import argparse
+import warnings
+from pathlib import Path
+
+import numpy as np
+from firedrake import *
+from firedrake.adjoint import *
+from PIL import Image, ImageOps
+
+import firedrake_vmpt as vmpt
+from firedrake_vmpt.phasefield import ginzburg_landau
+
+GAMMA = 0.05  # Lengths are in pixels.
+MOST_PIXELS = 512 * 512
+
+
+def read_picture(path):
+    """Return red, green, blue and opacity in [0, 1], upright, with one row for each line."""
+    try:
+        with warnings.catch_warnings(action="ignore"), Image.open(path) as picture:
+            if picture.width * picture.height > MOST_PIXELS:
+                raise Image.DecompressionBombError
+            upright = ImageOps.exif_transpose(picture)
+            if not upright.mode.startswith("I"):
+                return np.asarray(upright.convert("RGBA")) / 255
+            grey = np.asarray(upright)  # Converting 16 bits would clip them, not scale them.
+            return np.dstack([grey / 65535] * 3 + [grey != upright.info.get("transparency")])
+    except Image.DecompressionBombError:
+        raise ValueError(
+            f"{path} is too large to mesh with one node for each pixel. Crop it around the hole, "
+            f"or scale it down, to at most {MOST_PIXELS:,} pixels."
+        ) from None
+    except (OSError, SyntaxError) as error:
+        raise ValueError(f"{path} cannot be read as a picture: {error}") from None
+
+
+def read_inputs(image, mask):
+    """Return the colours, and which pixels are missing."""
+    picture = read_picture(image)
+    hole = picture[..., 3] < 0.5
+    if mask is not None:
+        marks = read_picture(mask)
+        if marks.shape != picture.shape:
+            sizes = [f"{array.shape[1]} × {array.shape[0]}" for array in (marks, picture)]
+            raise ValueError(
+                f"The mask has {sizes[0]} pixels, but the picture has {sizes[1]}, both after any "
+                "rotation by EXIF. Draw the mask on a copy of the picture."
+            )
+        hole |= marks[..., :3].max(axis=2) * marks[..., 3] > 0.5
+    if hole.all() or not hole.any() or min(hole.shape) < 2:
+        raise ValueError(
+            "The hole must cover part of a picture of at least 2 × 2 pixels, but it covers "
+            f"{hole.sum()} of {hole.size}. Give a --mask that is white on the hole, and black elsewhere."
+        )
+    return picture[..., :3], hole
+
+
+def built_in(size, phases):
+    """Return slanted stripes, and a hole across them."""
+    y, x = np.mgrid[:size, :size] / size
+    colours = np.array([[0.12, 0.16, 0.27], [0.95, 0.93, 0.88], [0.88, 0.54, 0.24], [0.3, 0.6, 0.55]])
+    stripes = np.floor(4 * y + 0.4 * np.sin(4 * x)).astype(int) % min(phases, 4)
+    return colours[stripes], (np.abs(x - 0.4) < 0.06) & (np.abs(y - 0.5) < 0.42)
+
+
+def reduce_colours(picture, hole, phases):
+    """Return the main colours outside the hole, and the nearest one for each pixel."""
+    known = Image.fromarray(np.rint(255 * picture[~hole][None]).astype(np.uint8))
+    reduced = known.quantize(phases, Image.Quantize.MAXCOVERAGE, kmeans=1)
+    palette = np.reshape(reduced.getpalette(), (-1, 3))[np.unique(reduced)] / 255
+    palette = np.resize(palette, (max(len(palette), 2), 3))
+    return palette, np.linalg.norm(picture[:, :, None] - palette, axis=3).argmin(axis=2)
+
+
+def inpaint(labels, hole, phases, fidelity):
+    height, width = hole.shape
+    mesh = RectangleMesh(width - 1, height - 1, width - 1, height - 1, quadrilateral=True)
+    columns, lines = np.rint(mesh.coordinates.dat.data_ro).astype(int).T
+    pixels = (height - 1 - lines, columns)
+    V = VectorFunctionSpace(mesh, "CG", 1, dim=phases)
+    given, missing = Function(V), Function(FunctionSpace(mesh, "CG", 1))
+    given.dat.data[:] = np.where(hole[pixels][:, None], 1 / phases, np.eye(phases)[labels[pixels]])
+    missing.dat.data[:] = hole[pixels]
+    known = Function(FunctionSpace(mesh, "DG", 0)).interpolate(conditional(lt(missing, 0.1), 1, 0))
+    slopes = Constant(1.0 if fidelity == "H1" else 0.0)
+
+    def build(mesh, start, eps):
+        phi = Function(V, name="phases").interpolate(start)
+        miss = phi - given
+        misfit = known * (inner(miss, miss) + slopes * inner(grad(miss), grad(miss))) / 2
+        j = assemble((misfit + GAMMA * ginzburg_landau(phi, Constant(eps))) * dx)
+        problem = MinimizationProblem(ReducedFunctional(j, Control(phi)), None, vmpt.Simplex())
+        # The metric is the convex part of j, so it follows the fidelity norm.
+        base = vmpt.H1(Constant(GAMMA * eps) + slopes * known, l2=known)
+        return vmpt.VMPTSolver(problem, {"line_search": "exact"}, metric=vmpt.LBFGS(base))
+
+    stages = [vmpt.Stage(eps=eps) for eps in (8.0, 3.0, 1.0)]
+    return vmpt.continuation(build, mesh, stages, start=given, options={"rtol": 1e-4}), pixels
+
+
+def main(arguments=None):
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--image", type=Path, help="your own picture, such as a PNG or a JPEG")
+    parser.add_argument("--mask", type=Path, help="a picture that is white on the hole")
+    parser.add_argument("--phases", type=int, choices=range(2, 9), default=3, help="colours")
+    parser.add_argument("--fidelity", choices=["L2", "H1"], default="L2")
+    parser.add_argument("--quick", action="store_true", help="use a small built-in picture")
+    parser.add_argument("--output", type=Path, default=Path("output/inpainting"))
+    args = parser.parse_args(arguments)
+    if args.mask and not args.image:
+        parser.error("--mask needs the --image that it belongs to")
+    outputs = [(args.output / name).resolve() for name in ("filled.png", "design.png")]
+    if any(path and path.resolve() in outputs for path in (args.image, args.mask)):
+        parser.error("the results would overwrite your picture: give another --output")
+    try:
+        size = 40 if args.quick else 128
+        picture, hole = read_inputs(args.image, args.mask) if args.image else built_in(size, args.phases)
+    except ValueError as error:
+        parser.error(str(error))
+
+    palette, labels = reduce_colours(picture, hole, args.phases)
+    result, pixels = inpaint(labels, hole, len(palette), args.fidelity)
+
+    # Only the hole is painted. All other pixels stay as they were.
+    painted = np.zeros_like(picture)
+    painted[pixels] = result.control.dat.data_ro @ palette
+    filled = np.where(hole[..., None], COMM_WORLD.allreduce(painted), picture)
+    VTKFile(args.output / "design.pvd").write(result.control)
+    if COMM_WORLD.rank == 0:
+        both = np.hstack([np.where(hole[..., None], 0.6, picture), np.ones_like(picture[:, :4]), filled])
+        for path, colours in zip(outputs, (filled, both), strict=True):
+            Image.fromarray(np.rint(255 * colours).astype(np.uint8)).save(path)
+    return result, np.abs(filled - picture).max(axis=2)[hole]
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,70 @@
+"""The lightest L-bracket whose stress stays below a limit.
+
+The bracket hangs from its top edge, and carries a load at the tip of its arm. The stress peaks
+at the inner corner, so a good design moves away from that corner and rounds it. The local limits
+are aggregated into one p-norm of the von Mises stress, which is relaxed by √ρ so that void
+carries none. The constraint is on the tape of j, and so shares its solves and its factors.
+
+The geometry is the usual one. The load, the limit and the filter are this project's own.
+"""
+
+import argparse
+from pathlib import Path
+
+from firedrake import *
+from firedrake.adjoint import *
+
+import firedrake_vmpt as vmpt
+from firedrake_vmpt.design import heaviside, helmholtz_filter, plane_stress, simp
+from firedrake_vmpt.phasefield import plot_phases
+
+ARM, POWER, STRESS_LIMIT, BETAS = 0.4, 8, 3.2, (2, 4, 8)
+OPTIONS = {"rtol": 1e-3}
+
+
+def make_mesh(cells):
+    square = UnitSquareMesh(cells, cells, quadrilateral=True)
+    inside = conditional(lt(min_value(*SpatialCoordinate(square)), ARM), 1, 0)
+    square.mark_entities(Function(FunctionSpace(square, "DG", 0)).interpolate(inside), 9)
+    return Submesh(square, 2, 9)
+
+
+def physical_density(rho, radius, beta):
+    return heaviside(helmholtz_filter(rho, radius), Constant(beta))
+
+
+def build(mesh, start, beta, radius):
+    rho = Function(FunctionSpace(mesh, "DG", 0), name="density").interpolate(start)
+    control, density = Control(rho), physical_density(rho, radius, beta)
+    V, dA = VectorFunctionSpace(mesh, "CG", 1), dx(degree=2)
+    u, v = Function(V), TestFunction(V)
+    a = inner(plane_stress(TrialFunction(V), simp(density, void=1e-6)), grad(v)) * dA
+    load = conditional(gt(SpatialCoordinate(mesh)[1], ARM - 0.1), -1, 0)
+    solve(a == load * v[1] * ds(2), u, DirichletBC(V, 0, 4))
+
+    s, area = plane_stress(u), ARM * (2 - ARM)
+    squared = s[0, 0] ** 2 + s[1, 1] ** 2 - s[0, 0] * s[1, 1] + 3 * s[0, 1] ** 2
+    aggregate = (assemble((density * squared) ** (POWER // 2) * dA) / area) ** (1 / POWER)
+    limit = vmpt.Limit(ReducedFunctional(aggregate, control), at_most=STRESS_LIMIT)
+    volume = ReducedFunctional(assemble(density * dA) / area, control)
+    return MinimizationProblem(volume, (0, 1), limit)
+
+
+def main(arguments=None):
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--quick", action="store_true", help="use a coarse mesh and one stage")
+    parser.add_argument("--output", type=Path, default=Path("output/l_bracket"))
+    args = parser.parse_args(arguments)
+
+    cells, radius, betas = (40, 0.05, BETAS[1:2]) if args.quick else (100, 0.035, BETAS)
+    stages = [vmpt.Stage(beta=beta, radius=radius) for beta in betas]
+    result = vmpt.continuation(build, make_mesh(cells), stages, start=0.7, options=OPTIONS)
+
+    density = physical_density(result.control, radius, betas[-1])
+    plot_phases(2 * density - 1, args.output / "design.png")
+    VTKFile(args.output / "design.pvd").write(result.control)
+    return result, density
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,43 @@
+"""Pieces that structural design problems share, for densities in [0, 1]."""
+
+from typing import Any
+
+import firedrake as fd
+
+__all__ = ["heaviside", "helmholtz_filter", "plane_stress", "simp", "stress"]
+
+
+def stress(u: Any, mu: Any, lam: Any) -> Any:
+    """Return σ = 2μ·ε(u) + λ·div(u)·I, for the Lamé constants μ and λ."""
+    return 2 * mu * fd.sym(fd.grad(u)) + lam * fd.div(u) * fd.Identity(len(u))
+
+
+def plane_stress(u: Any, young: Any = 1.0, poisson: float = 0.3) -> Any:
+    """Return the stress in a thin plate: μ = E/(2(1 + ν)) and λ = Eν/(1 - ν²)."""
+    return young * stress(u, 1 / (2 * (1 + poisson)), poisson / (1 - poisson**2))
+
+
+def simp(density: Any, power: Any = 3, void: float = 1e-9) -> Any:
+    """Return the relative stiffness void + (1 - void)·ρ^power."""
+    return void + (1 - void) * density**power
+
+
+def heaviside(density: Any, beta: Any, threshold: float = 0.5) -> Any:
+    """Return (tanh βη + tanh β(ρ - η)) / (tanh βη + tanh β(1 - η)), with η the threshold."""
+    below, above = fd.tanh(beta * threshold), fd.tanh(beta * (1 - threshold))
+    return (below + fd.tanh(beta * (density - threshold))) / (below + above)
+
+
+def helmholtz_filter(density: fd.Function, radius: Any) -> fd.Function:
+    """Solve -r²Δρ̃ + ρ̃ = ρ in CG1 with r = radius/√12, and return ρ̃.
+
+    That r matches a cone filter of the given radius. The solve goes on the tape. Keep the radius
+    above 1.5 cells, or ρ̃ may leave the range of ρ.
+    """
+    space = fd.FunctionSpace(density.function_space().mesh(), "CG", 1)
+    p, y, filtered = fd.TrialFunction(space), fd.TestFunction(space), fd.Function(space)
+    square = (radius if isinstance(radius, fd.Constant) else fd.Constant(radius)) ** 2 / 12
+    smoothing = (square * fd.inner(fd.grad(p), fd.grad(y)) + p * y) * fd.dx
+    fd.solve(smoothing == density * y * fd.dx, filtered)
+    filtered.rename("filtered")
+    return filtered

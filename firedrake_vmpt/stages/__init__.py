@@ -1,0 +1,1 @@
+"""Sequences of meshes and parameters."""
