@@ -19,8 +19,8 @@ import firedrake_vmpt as vmpt
 from firedrake_vmpt.design import stress
 from firedrake_vmpt.phasefield import ginzburg_landau, interpolate_materials, plot_phases
 
-GAMMA, SOLID = 2e-4, 0.35
-PRESSURE, NUT, PAD, GOAL = 60.0, 2e3, 2e2, 0.04
+GAMMA, SOLID = 5e-4, 0.35
+PRESSURE, NUT, PAD, GOAL = 400.0, 4e3, 4e3, 0.1
 
 
 def box(point, left, right, near, far):
@@ -76,4 +76,5 @@ def main(arguments=None):
 
 
 if __name__ == "__main__":
+    PETSc.Options()["options_left"] = False  # PETSc sees our arguments too, and would warn.
     main()

@@ -57,7 +57,8 @@ def main(arguments=None):
     levels = range(2 if args.quick else 5)
     stages = [vmpt.Stage(refine=k, adapt=True, eps=0.04 / 2**k) for k in levels]
     mesh = UnitSquareMesh(16, 16, diagonal="crossed")
-    result = vmpt.continuation(build, mesh, stages, start=MEAN, options={"tol": 1e-3})
+    # A constant φ is stationary, with u = (1, 0) everywhere. So the start is a disc.
+    result = vmpt.continuation(build, mesh, stages, start=disc(mesh, 0.04), options={"tol": 1e-3})
 
     phi, eps = result.control, stages[-1].parameters["eps"]
     ours, discs = power(phi, eps), power(disc(phi.function_space().mesh(), eps), eps)
@@ -68,4 +69,5 @@ def main(arguments=None):
 
 
 if __name__ == "__main__":
+    PETSc.Options()["options_left"] = False  # PETSc sees our arguments too, and would warn.
     main()

@@ -78,4 +78,5 @@ def main(arguments=None):
 
 
 if __name__ == "__main__":
+    PETSc.Options()["options_left"] = False  # PETSc sees our arguments too, and would warn.
     main()

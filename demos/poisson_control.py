@@ -27,7 +27,8 @@ def main(arguments=None):
     goal = sin(pi * x) * sin(pi * y) / (2 * pi**2)
     continue_annotation()
     solve((inner(grad(u), grad(v)) - f * v) * dx == 0, u, DirichletBC(V, 0, "on_boundary"))
-    rf = ReducedFunctional(assemble(((u - goal) ** 2 + 1e-4 * f**2) / 2 * dx), Control(f))
+    j = assemble(((u - goal) ** 2 + 1e-4 * f**2) / 2 * dx(degree=4))
+    rf = ReducedFunctional(j, Control(f))
     pause_annotation()
     source, result = minimize(rf, method="VMPT", bounds=(0, 0.8), full_output=True)
 
@@ -37,4 +38,5 @@ def main(arguments=None):
 
 
 if __name__ == "__main__":
+    PETSc.Options()["options_left"] = False  # PETSc sees our arguments too, and would warn.
     main()

@@ -64,8 +64,7 @@ def search_line(
 
 def _scatter(rises: list[float], beta: float) -> float:
     """Return how far the last three trials are from a parabola through the origin."""
-    if len(rises) < 3:
+    if len(rises) < 3 or not all(map(math.isfinite, rises[-3:])):
         return 0.0
     long, middle, short = rises[-3:]
-    misfit = abs(short - beta * (1 + beta) * middle + beta**3 * long)
-    return misfit if math.isfinite(misfit) else 0.0
+    return abs(short - beta * (1 + beta) * middle + beta**3 * long)

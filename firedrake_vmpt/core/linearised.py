@@ -36,17 +36,25 @@ def excess(constraints: Nonlinear, values: Array) -> Array:
 
 
 class Merit:
-    """j + Σ νᵢ·|excessᵢ|, with the weights ν of ``state``. Its derivative is that of j alone."""
+    """j + Σ νᵢ·|excessᵢ|, with the weights ν of ``state``. Its derivative is that of j alone.
 
-    def __init__(self, objective: Objective, constraints: Nonlinear, state: State) -> None:
+    It is infinite where an excess grows beyond ``funnel``. The weights come from the local
+    multipliers, and could not by themselves keep a run from straying far from the constraints.
+    """
+
+    def __init__(
+        self, objective: Objective, constraints: Nonlinear, state: State, funnel: Array
+    ) -> None:
+        self._funnel = funnel
         self._objective, self._constraints, self._state = objective, constraints, state
         self.noise = objective.noise
 
     def value(self, x: Array) -> float:
         value, values = self._objective.value(x), self._constraints.values(x)
-        if not np.all(np.isfinite(values)):
+        missing = np.abs(excess(self._constraints, values))
+        if not np.all(missing <= np.maximum(self._state.violations, self._funnel)):
             return np.inf
-        return value + self._state.weights @ np.abs(excess(self._constraints, values))
+        return value + self._state.weights @ missing
 
     def derivative(self, x: Array) -> Array:
         return self._objective.derivative(x)

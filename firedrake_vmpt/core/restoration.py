@@ -12,6 +12,8 @@ from .reason import Reason
 from .state import Objective, State
 
 MOST_RESTORATIONS = 5
+# A step may miss a constraint by this share of its size, or by as much as the last iterate did.
+FUNNEL = 0.2
 
 
 def descend_under(
@@ -27,7 +29,9 @@ def descend_under(
         state.weights = np.zeros(len(constraints.lower))
     try:
         for _ in range(MOST_RESTORATIONS):
-            descent = Descent(Merit(objective, constraints, state), linearised, state)
+            state.violations = np.abs(excess(constraints, linearised.linearisation(state.x)[0]))
+            merit = Merit(objective, constraints, state, FUNNEL * linearised.sizes(state.x))
+            descent = Descent(merit, linearised, state)
             descent.evaluate_again()
             reason = descent.run(watcher)
             if not _has_stalled(reason) or not linearised.is_broken(state.x).any():

@@ -40,7 +40,8 @@ def draw_phases(
 
 def _at_corners(mesh: Any, expressions: list[Any]) -> Array:
     """Return an array by owned cell, corner and expression."""
-    space = fd.VectorFunctionSpace(mesh, "DG", 1, variant="equispaced", dim=len(expressions))
+    family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
+    space = fd.VectorFunctionSpace(mesh, family, 1, variant="equispaced", dim=len(expressions))
     values = fd.Function(space).interpolate(fd.as_vector(expressions))
     return values.dat.data_ro_with_halos[space.cell_node_list[: mesh.cell_set.size]]
 

@@ -42,9 +42,10 @@ class Face:
         """Count the limits that are held."""
         return layout.count(self.sides) + int(np.count_nonzero(self.row_sides))
 
-    def equals(self, other: "Face", layout: Layout) -> bool:
-        same_rows = np.array_equal(self.row_sides, other.row_sides)
-        return same_rows and not layout.any(self.sides != other.sides)
+    def distance(self, other: "Face", layout: Layout) -> int:
+        """Count the entries and rows that the two faces hold differently."""
+        rows = np.count_nonzero(self.row_sides != other.row_sides)
+        return layout.count(self.sides != other.sides) + int(rows)
 
 
 def _sides(at_lower: Array, at_upper: Array) -> Array:

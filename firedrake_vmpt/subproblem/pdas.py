@@ -17,8 +17,8 @@ from .preconditioner import LinearAlgebra
 from .quadratic import Point, Quadratic, Solution
 from .release import release
 
-MOST_ACTIVE_SET_STEPS = 30
-PATIENCE = 4
+MOST_ACTIVE_SET_STEPS = 60
+PATIENCE = 10
 # Only rounding could keep the cycles going for this long.
 MOST_CYCLES = 200
 
@@ -57,28 +57,32 @@ class _Search:
         if self._gradient_step(point)[1] == 0:
             return True
         face, _ = release(problem, Face.through(self.admissible, point.v), point, self.multipliers)
-        failures = 0
+        failures, fewest_changes = 0, np.inf
         for _ in range(MOST_ACTIVE_SET_STEPS):
-            minimiser, multipliers = self._minimise(face, point)
+            minimiser, self.multipliers = self._minimise(face, point)
             point = clip_holding(problem, minimiser, face.sides)
-            reached = Face.through(self.admissible, point.v)
-            reached = Face(reached.sides, face.row_sides).joined(
-                Face(reached.sides, Face.through(self.admissible, minimiser.v).row_sides)
-            )
-            candidate = self._admissible_near(point, reached.sides)
-            previous, (face, layers) = face, release(problem, reached, point, multipliers)
-            self.multipliers = multipliers
-            if problem.rise(self.best, candidate) < 0:
-                self.best, failures = candidate, 0
+            sides = Face.through(self.admissible, point.v).sides
+            broken_rows = Face.through(self.admissible, minimiser.v).row_sides
+            reached = Face(sides, face.row_sides).joined(Face(sides, broken_rows))
+            released, layers = release(problem, reached, point, self.multipliers)
+            candidate = self._admissible_near(point, sides)
+            is_better = problem.rise(self.best, candidate) < 0
+            if is_better:
+                self.best = candidate
                 # The first term sees bounds that are missing; the second, bounds that pull.
                 error = abs(problem.rise(minimiser, candidate))
-                allowed = self.tolerance * abs(candidate.value)
+                allowed, multipliers = self.tolerance * abs(candidate.value), self.multipliers
                 if error <= allowed and self._is_stationary(allowed - error, layers):
                     return True
-            else:
-                failures += 1
-            if failures == PATIENCE or face.equals(previous, self.layout):
+                self.multipliers = multipliers
+            changes = released.distance(face, self.layout)
+            failures = 0 if is_better or changes < fewest_changes else failures + 1
+            fewest_changes = min(changes, fewest_changes)
+            if failures == PATIENCE or changes == 0:
                 break
+            # Holding more and freeing nothing cannot cycle, and ends at an admissible point.
+            is_shrinking = failures >= 2 and reached.distance(face, self.layout) > 0
+            face = reached if is_shrinking else released
         return False
 
     def take_descent_cycle(self) -> bool:
@@ -154,7 +158,7 @@ class _Search:
                 break
             trial = problem.nearest_holding(start.v + length * move, face.sides)
             reached = Face.through(admissible, trial.v)
-            stays = face.joined(reached).equals(reached, self.layout)
+            stays = face.joined(reached).distance(reached, self.layout) == 0
             if stays and reached.size(self.layout) > held_count and problem.rise(point, trial) < 0:
                 return trial
         return point
