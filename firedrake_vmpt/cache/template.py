@@ -25,7 +25,7 @@ def form_key(form: ufl.Form) -> Hashable:
 def copy_values(target: Any, source: Any) -> None:
     """Do what ``target.assign(source)`` does, without its cost in symbolic work."""
     if isinstance(target, fd.Constant):
-        target.assign(source)
+        target.assign(source.values().reshape(source.ufl_shape))
         return
     for ours, theirs in zip(target.dat, source.dat, strict=True):
         ours.data_wo[...] = theirs.data_ro

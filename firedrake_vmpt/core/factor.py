@@ -10,7 +10,7 @@ from petsc4py import PETSc
 def cholesky_parameters(ranks: int) -> dict[str, Any]:
     """Return options for the fastest Cholesky factorisation that this PETSc has."""
     parameters: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "cholesky"}
-    if ranks == 1 and PETSc.Sys.hasExternalPackage("suitesparse"):
+    if ranks == 1 and PETSc.Sys.hasExternalPackage("cholmod"):
         # LLᵀ fails on an indefinite matrix, where LDLᵀ without pivoting would go on unstably.
         return parameters | {
             "pc_factor_mat_solver_type": "cholmod",

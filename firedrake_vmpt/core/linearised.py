@@ -162,7 +162,7 @@ class LinearisedFinder(DirectionFinder):
             # Asking for all that the bounds allow would force every entry onto one.
             bolder = asking(2 * share)
             projected = DiagonalProjection(bolder, weights)(zero, zero)
-            if np.all(np.abs(projected.violation) <= 64 * bolder.row_round_off(projected.x)):
+            if projected.is_admissible:
                 return asking(share), projected.x / 2
             share /= 2
         return asking(0.0), None

@@ -65,16 +65,10 @@ class _Search:
             broken_rows = Face.through(self.admissible, minimiser.v).row_sides
             reached = Face(sides, face.row_sides).joined(Face(sides, broken_rows))
             released, layers = release(problem, reached, point, self.multipliers)
-            candidate = self._admissible_near(point, sides)
-            is_better = problem.rise(self.best, candidate) < 0
-            if is_better:
-                self.best = candidate
-                # The first term sees bounds that are missing; the second, bounds that pull.
-                error = abs(problem.rise(minimiser, candidate))
-                allowed, multipliers = self.tolerance * abs(candidate.value), self.multipliers
-                if error <= allowed and self._is_stationary(allowed - error, layers):
-                    return True
-                self.multipliers = multipliers
+            best = self.best
+            if (failures or self._is_near(minimiser, point)) and self._offer(minimiser, point, layers):
+                return True
+            is_better = self.best is not best
             changes = released.distance(face, self.layout)
             failures = 0 if is_better or changes < fewest_changes else failures + 1
             fewest_changes = min(changes, fewest_changes)
@@ -83,6 +77,26 @@ class _Search:
             # Holding more and freeing nothing cannot cycle, and ends at an admissible point.
             is_shrinking = failures >= 2 and reached.distance(face, self.layout) > 0
             face = reached if is_shrinking else released
+        return False
+
+    def _is_near(self, minimiser: Point, clipped: Point) -> bool:
+        """Tell cheaply whether the clipping cost little enough for the solve to end here."""
+        rows = self.multipliers @ self.admissible.row_values(clipped.v - minimiser.v)
+        loss = self.problem.rise(minimiser, clipped) + rows
+        return loss <= 4 * self.tolerance * abs(minimiser.value)
+
+    def _offer(self, minimiser: Point, clipped: Point, layers: int) -> bool:
+        """Keep the nearest admissible point if it is the best. Return whether it is a solution."""
+        candidate = self._admissible_near(clipped, Face.through(self.admissible, clipped.v).sides)
+        if self.problem.rise(self.best, candidate) >= 0:
+            return False
+        self.best, multipliers = candidate, self.multipliers
+        # The error shows bounds that are missing; the stationarity, bounds that pull.
+        error = abs(self.problem.rise(minimiser, candidate))
+        allowed = self.tolerance * abs(candidate.value)
+        if error <= allowed and self._is_stationary(allowed - error, layers):
+            return True
+        self.multipliers = multipliers
         return False
 
     def take_descent_cycle(self) -> bool:

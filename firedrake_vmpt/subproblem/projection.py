@@ -4,7 +4,7 @@ Bounds and simplices are handled node by node. The few dense rows are dualised, 
 multipliers found by a semismooth Newton method with an exact line search.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.optimize
@@ -27,6 +27,7 @@ class Projected:
     x: Array
     multipliers: Array
     violation: Array
+    is_admissible: bool = True
 
 
 def project_nodes(
@@ -52,20 +53,27 @@ def _shift_to_sum(z: Array, mobility: Array, lower: Array, upper: Array, total: 
     Each pass solves for τ as if the unfixed components had no bounds, then fixes those on the
     side that overshoots more. The spare passes remove cancellation when z is large.
     """
-    ones = np.ones(z.shape[1])
-    free = lower < upper
+    # With the phases along the first axis, NumPy's sums over them run at full speed.
+    target, mobility, lower, upper = (np.ascontiguousarray(a.T) for a in (z, mobility, lower, upper))
+    free, nodes = lower < upper, np.arange(len(z))
     fixed_values = np.where(free, 0.0, lower)
-    for _ in range(z.shape[1] + 3):
-        room = (free * mobility) @ ones
-        missing = total - np.where(free, z, fixed_values) @ ones
-        z += np.divide(missing, room, out=np.zeros_like(room), where=room > 0)[:, None] * mobility
-        clipped = np.minimum(np.maximum(z, lower), upper)
-        overshoot = (clipped - z) * free
-        fixing = (overshoot != 0) & (overshoot * (overshoot @ ones)[:, None] >= 0)
-        if not fixing.any() and np.all(np.abs(missing) <= 8 * (np.abs(clipped) @ ones)):
-            return
+    for number in range(z.shape[1] + 3):
+        room = (free * mobility).sum(axis=0)
+        missing = total - np.where(free, target, fixed_values).sum(axis=0)
+        target += missing / np.where(room > 0, room, np.inf) * mobility
+        z[nodes if number else slice(None)] = target.T
+        clipped = np.minimum(np.maximum(target, lower), upper)
+        overshoot = (clipped - target) * free
+        fixing = (overshoot != 0) & (overshoot * overshoot.sum(axis=0) >= 0)
         np.copyto(fixed_values, clipped, where=fixing)
         free &= ~fixing
+        cancels = np.abs(missing) > 8 * np.abs(clipped).sum(axis=0)
+        unsettled = np.flatnonzero((fixing.any(axis=0) | cancels) & free.any(axis=0))
+        if not len(unsettled):
+            return
+        nodes, target, mobility, lower, upper, free, fixed_values = (
+            a.take(unsettled, axis=-1) for a in (nodes, target, mobility, lower, upper, free, fixed_values)
+        )
 
 
 class DiagonalProjection:
@@ -119,7 +127,8 @@ class DiagonalProjection:
             multipliers += length * direction
             state = moved
         assert best is not None
-        return best
+        size = np.sqrt(self._layout.dot(best.x, self.weights * best.x))
+        return replace(best, is_admissible=least <= 1e-12 * size + np.max(round_off / self._lengths))
 
     def _advance(self, targets: tuple[Array, Array], change: Array) -> "_DualState":
         # Moving the targets step by step, not from the start, refines away any cancellation.
@@ -163,7 +172,7 @@ class DiagonalProjection:
 
         def slope(length: float) -> float:
             ratio = direction @ reach(length).residual / initial if length else 1.0
-            return 0.0 if abs(ratio) < 1e-6 else ratio
+            return 0.0 if abs(ratio) < 1e-2 else ratio
 
         length = 1.0
         if initial > 0 and slope(1.0) < 0:

@@ -1,6 +1,6 @@
 """The subproblem, min q(v) = ½ vᵀAv + gᵀv over a set that holds 0, and its solvers' interface."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -65,8 +65,14 @@ class Quadratic:
 
     def nearest_holding(self, v: Array, sides: Array) -> Point:
         """Project v, leaving the entries that ``sides`` holds on their bounds if possible."""
-        push = 1e3 * self.operator.layout.max(np.abs(v))
-        return self.at(self.project(v + push * sides, v).x)
+        admissible = self.admissible
+        face = replace(
+            admissible,
+            lower=np.where(sides > 0, admissible.upper, admissible.lower),
+            upper=np.where(sides < 0, admissible.lower, admissible.upper),
+        )
+        nearest = DiagonalProjection(face, self.operator.diagonal)(v, v)
+        return self.at(nearest.x if nearest.is_admissible else self.project(v, v).x)
 
 
 class SubproblemSolver(Protocol):
