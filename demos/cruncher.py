@@ -19,8 +19,8 @@ import firedrake_vmpt as vmpt
 from firedrake_vmpt.design import stress
 from firedrake_vmpt.phasefield import ginzburg_landau, interpolate_materials, plot_phases
 
-GAMMA, SOLID = 5e-4, 0.35
-PRESSURE, NUT, PAD, GOAL = 400.0, 4e3, 4e3, 0.1
+SOLID = 0.35
+PRESSURE, NUT, PAD, GOAL = 2000.0, 4e4, 2e4, 0.05
 
 
 def box(point, left, right, near, far):
@@ -36,7 +36,7 @@ def main(arguments=None):
     args = parser.parse_args(arguments)
     taped = {}
 
-    def build(mesh, start, eps):
+    def build(mesh, start, eps, gamma):
         point = SpatialCoordinate(mesh)
         phi = Function(VectorFunctionSpace(mesh, "CG", 1, dim=2), name="phases").interpolate(start)
         V = VectorFunctionSpace(mesh, "CG", 1)
@@ -45,14 +45,14 @@ def main(arguments=None):
         on_jaws, on_pads = conditional(jaws, 1, 0), conditional(pads, 1, 0)
         held, inwards = conditional(gt(abs(point[1]), 0.375), 1e8, 0), -sign(point[1])
 
-        lame = interpolate_materials(phi, [5000, 1])
+        lame = interpolate_materials(phi, [5000, 10])
         a = (inner(stress(p, lame, lame), grad(v)) + NUT * on_jaws * p[1] * v[1]) * dx
         a += held * dot(p, v) * ds(1) + PAD * on_pads * p[1] * v[1] * ds((3, 4))
         solve(a == PRESSURE * on_pads * inwards * v[1] * ds((3, 4)), u)
 
         area, miss = assemble(on_jaws * dx), (u - as_vector([0, GOAL * inwards])) / GOAL
         j = assemble(on_jaws * (1 - phi[1]) * inner(miss, miss) / 2 * dx) / area
-        j += GAMMA * assemble(ginzburg_landau(phi, Constant(eps)) * dx)
+        j += gamma * assemble(ginzburg_landau(phi, Constant(eps)) * dx)
         taped.update(u=u, closing=assemble(on_jaws * inwards * u[1] * dx) / area)
         constraints = [
             vmpt.Simplex(),
@@ -61,12 +61,15 @@ def main(arguments=None):
             vmpt.Fixed([0, 1], box(point, 0, 0.126, 0, 0.04)),
         ]
         problem = MinimizationProblem(ReducedFunctional(j, Control(phi)), constraints=constraints)
-        return vmpt.VMPTSolver(problem, metric=vmpt.LBFGS(vmpt.H1(GAMMA * eps, l2=GAMMA / eps)))
+        return vmpt.VMPTSolver(problem, metric=vmpt.LBFGS(vmpt.H1(gamma * eps, l2=gamma / eps)))
 
     mesh = RectangleMesh(32, 32, 1, 0.5, originY=-0.5, quadrilateral=True)
-    stages = [vmpt.Stage(refine=k, eps=0.04 / 2**k) for k in range(1 if args.quick else 3)]
+    # With a large γ from the start, the cheapest design would be one that does not move at all.
+    stages = [vmpt.Stage(eps=0.04, gamma=1e-3, tol=5e-3), vmpt.Stage(eps=0.04, gamma=6e-3)]
+    if not args.quick:
+        stages.append(vmpt.Stage(refine=1, eps=0.02, gamma=6e-3))
     start = Constant([SOLID, 1 - SOLID])
-    result = vmpt.continuation(build, mesh, stages, start=start, options={"tol": 1e-4})
+    result = vmpt.continuation(build, mesh, stages, start=start, options={"tol": 2e-3})
 
     u, closing = result.value(taped["u"]), result.value(taped["closing"])
     PETSc.Sys.Print(f"Each jaw moves {closing:.4f} towards the nut. The goal is {GOAL}.")

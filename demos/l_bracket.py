@@ -18,8 +18,8 @@ import firedrake_vmpt as vmpt
 from firedrake_vmpt.design import heaviside, helmholtz_filter, plane_stress, simp
 from firedrake_vmpt.phasefield import plot_phases
 
-ARM, POWER, STRESS_LIMIT, BETAS = 0.4, 8, 3.2, (2, 4, 8)
-OPTIONS = {"rtol": 1e-3}
+ARM, POWER, STRESS_LIMIT, BETAS = 0.4, 12, 3.6, (2, 4, 8)
+OPTIONS = {"rtol": 3e-3, "constraint_rtol": 1e-4}
 
 
 def make_mesh(cells):

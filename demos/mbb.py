@@ -19,7 +19,7 @@ from firedrake_vmpt.design import heaviside, helmholtz_filter, plane_stress, sim
 from firedrake_vmpt.phasefield import plot_phases
 
 RADIUS, VOLUME, BETAS = 2.4, 0.5, (1, 2, 4, 8, 16)
-OPTIONS = {"rtol": 1e-3}
+OPTIONS = {"rtol": 3e-3, "constraint_rtol": 1e-4}
 
 
 def make_mesh(cells):

@@ -149,10 +149,6 @@ class Run:
         self._finder = DirectionFinder(metric, admissible, solver, settings)
         if self._constraints.nonlinear:
             nonlinear = Joined(self._constraints.nonlinear)
-            import os
-            if os.environ.get("AL"):
-                from .core.augmented import run_al
-                return run_al(objective, nonlinear, self._finder, state, self._supervisor)
             return descend_under(nonlinear, objective, self._finder, state, self._supervisor)
         return Descent(objective, self._finder, state).run(self._supervisor)
 

@@ -32,7 +32,7 @@ NUMBERS = (
     "first_stationarity",
     "shift",
 )
-ARRAYS = ("violations", "multipliers", "weights")
+ARRAYS = ("violations", "multipliers", "weights", "stiffnesses")
 # j may differ by this much, on top of its solvers' tolerance, on other ranks or machines.
 SAME_VALUE = 1e-7
 

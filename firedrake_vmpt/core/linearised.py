@@ -15,6 +15,7 @@ from .state import Objective, State, VariableMetric
 # The penalty's weights stay this factor above the multipliers.
 SAFETY = 1.2
 MOST_HALVINGS = 12
+SHORTEST_STEP = 1e-4
 
 
 class Nonlinear(Protocol):
@@ -35,26 +36,26 @@ def excess(constraints: Nonlinear, values: Array) -> Array:
     return values - np.clip(values, constraints.lower, constraints.upper)
 
 
-class Merit:
-    """j + Σ νᵢ·|excessᵢ|, with the weights ν of ``state``. Its derivative is that of j alone.
+def penalty(state: State, violations: Array) -> float:
+    return float(violations @ (state.weights + state.stiffnesses * violations / 2))
 
-    It is infinite where an excess grows beyond ``funnel``. The weights come from the local
-    multipliers, and could not by themselves keep a run from straying far from the constraints.
+
+class Merit:
+    """j + Σ νᵢeᵢ + ½ρᵢeᵢ², where e is the size of the excess. Its derivative is that of j alone.
+
+    ν makes the penalty exact. It follows the local multipliers, which may be tiny, so ρ is there
+    to keep a run from straying far from the constraints.
     """
 
-    def __init__(
-        self, objective: Objective, constraints: Nonlinear, state: State, funnel: Array
-    ) -> None:
-        self._funnel = funnel
+    def __init__(self, objective: Objective, constraints: Nonlinear, state: State) -> None:
         self._objective, self._constraints, self._state = objective, constraints, state
         self.noise = objective.noise
 
     def value(self, x: Array) -> float:
         value, values = self._objective.value(x), self._constraints.values(x)
-        missing = np.abs(excess(self._constraints, values))
-        if not np.all(missing <= np.maximum(self._state.violations, self._funnel)):
+        if not np.all(np.isfinite(values)):
             return np.inf
-        return value + self._state.weights @ missing
+        return value + penalty(self._state, np.abs(excess(self._constraints, values)))
 
     def derivative(self, x: Array) -> Array:
         return self._objective.derivative(x)
@@ -93,12 +94,12 @@ class LinearisedFinder(DirectionFinder):
     def __init__(self, plain: DirectionFinder, objective: Objective, constraints: Nonlinear) -> None:
         vars(self).update(vars(plain))
         self.metric = LagrangianMetric(plain.metric, self)
-        self._objective, self._constraints = objective, constraints
+        self._objective, self.constraints = objective, constraints
         self._known: tuple[Array, Array, Array] | None = None
 
     def linearisation(self, x: Array) -> tuple[Array, Array]:
         if self._known is None or self._known[0] is not x:
-            self._known = (x, self._constraints.values(x), self._constraints.gradients(x))
+            self._known = (x, self.constraints.values(x), self.constraints.gradients(x))
         return self._known[1:]
 
     def forget(self) -> None:
@@ -109,37 +110,41 @@ class LinearisedFinder(DirectionFinder):
         direction = super().__call__(state, least_tolerance)
         layout, step = self.admissible.layout, direction.step
         state.multipliers = direction.multipliers[len(self.admissible.rows) :]
-        state.violations = np.abs(excess(self._constraints, values))
+        state.violations = np.abs(excess(self.constraints, values))
         rates = layout.sum(rows @ step)
-        gains = np.maximum(state.violations - np.abs(excess(self._constraints, values + rates)), 0)
+        gains = np.maximum(state.violations - np.abs(excess(self.constraints, values + rates)), 0)
         needed = SAFETY * np.abs(state.multipliers)
         weights = np.maximum(needed, (state.weights + needed) / 2)
         slope = direction.slope - state.multipliers @ rates
+        slope -= (state.stiffnesses * state.violations) @ gains
         shortfall = slope - weights @ gains - min(direction.slope, 0.0) / 2
-        if shortfall > 0 and gains.any():
-            weights = weights + 2 * shortfall * (gains > 0) / np.where(gains > 0, gains, 1) / np.count_nonzero(gains)
-        state.weights, state.penalty = weights, weights @ state.violations
+        if shortfall > 0 and (helping := gains > 0).any():
+            weights[helping] += 2 * shortfall / gains[helping] / np.count_nonzero(helping)
+        state.weights = weights
+        state.penalty = penalty(state, state.violations)
         state.value = self._objective.value(state.x) + state.penalty
-        broken = self.is_broken(state.x)
-        is_stuck = 0 < state.step_length < 1e-4 or np.all(gains[broken] <= 1e-3 * state.violations[broken])
-        is_small = (direction.is_small or state.step_length < 1e-4) and is_stuck if broken.any() else direction.is_small
+        is_small = direction.is_small
+        if (broken := self.is_broken(state.x)).any():
+            # At an infeasible point, a small step means that the method is stuck.
+            gains_nothing = bool(np.all(gains[broken] <= 1e-3 * state.violations[broken]))
+            is_small = is_small and gains_nothing or 0 < state.step_length < SHORTEST_STEP
         return replace(direction, slope=slope - weights @ gains, is_small=is_small)
 
     def sizes(self, x: Array) -> Array:
         """Return each constraint's limit or, if that is 0, the size of the terms in it."""
-        constraints, (values, rows) = self._constraints, self.linearisation(x)
+        constraints, (values, rows) = self.constraints, self.linearisation(x)
         limits = np.abs(np.clip(values, constraints.lower, constraints.upper))
         terms = self.admissible.layout.sum(np.abs(rows) @ np.abs(x))
         return np.where(limits > 0, limits, np.where(terms > 0, terms, 1.0))
 
-    def is_broken(self, x: Array) -> Array:
-        missing = excess(self._constraints, self.linearisation(x)[0])
-        return np.abs(missing) > self.settings.constraint_rtol * self.sizes(x)
+    def is_broken(self, x: Array, share: float | None = None) -> Array:
+        missing = excess(self.constraints, self.linearisation(x)[0])
+        return np.abs(missing) > (share or self.settings.constraint_rtol) * self.sizes(x)
 
     def _pose(self, state: State, operator: Operator) -> tuple[AdmissibleSet, Array | None]:
         """Return the set of steps, and a step in it."""
         values, rows = self.linearisation(state.x)
-        steps, constraints = self.admissible.steps_from(state.x), self._constraints
+        steps, constraints = self.admissible.steps_from(state.x), self.constraints
         missing, zero = excess(constraints, values), np.zeros_like(state.x)
 
         def asking(share: float) -> AdmissibleSet:

@@ -12,8 +12,10 @@ from .reason import Reason
 from .state import Objective, State
 
 MOST_RESTORATIONS = 5
-# A step may miss a constraint by this share of its size, or by as much as the last iterate did.
-FUNNEL = 0.2
+# A start that misses a constraint by more than this share of its size is moved closer first.
+FAR = 0.2
+# ρ, in units of j at the start and of the constraint's size.
+STIFFNESS = 10.0
 
 
 def descend_under(
@@ -27,25 +29,23 @@ def descend_under(
     linearised = LinearisedFinder(finder, objective, constraints)
     if not len(state.weights):
         state.weights = np.zeros(len(constraints.lower))
+        state.stiffnesses = STIFFNESS * abs(state.value) / linearised.sizes(state.x) ** 2
+    # From far outside, the linearised constraints are a poor guide.
+    is_far = state.largest_step == 0 and linearised.is_broken(state.x, FAR).any()
     try:
-        for _ in range(MOST_RESTORATIONS):
-            state.violations = np.abs(excess(constraints, linearised.linearisation(state.x)[0]))
-            merit = Merit(objective, constraints, state, FUNNEL * linearised.sizes(state.x))
-            descent = Descent(merit, linearised, state)
+        for attempt in range(MOST_RESTORATIONS):
+            if attempt or is_far:
+                goal = finder.settings.constraint_rtol if attempt else FAR / 2
+                reason = _Violation(finder, objective, linearised, state, goal).lower(watcher)
+                if not _has_stalled(reason):
+                    return reason
+                if linearised.is_broken(state.x, goal).any():
+                    break
+            descent = Descent(Merit(objective, constraints, state), linearised, state)
             descent.evaluate_again()
             reason = descent.run(watcher)
             if not _has_stalled(reason) or not linearised.is_broken(state.x).any():
                 return reason
-            violation = _Violation(finder, objective, constraints, linearised, state)
-            _forget(state)
-            descent = Descent(violation, violation, state)
-            descent.evaluate_again()
-            reason = descent.run(watcher)
-            _forget(state)
-            if not _has_stalled(reason):
-                return reason
-            if linearised.is_broken(state.x).any():
-                break
         return Reason.INFEASIBLE
     finally:
         finder.seconds = linearised.seconds
@@ -55,12 +55,6 @@ def _has_stalled(reason: Reason) -> bool:
     return reason.converged or reason is Reason.LINE_SEARCH
 
 
-def _forget(state: State) -> None:
-    state.pairs, state.weights = [], np.zeros_like(state.weights)
-    state.scaling = state.trusted_scaling = 1.0
-    state.step_length = state.largest_step = state.first_stationarity = 0.0
-
-
 class _Violation(DirectionFinder):
     """½ Σ (excessᵢ/sizeᵢ)² at the scale of j, as the objective and with its own stopping test."""
 
@@ -68,14 +62,30 @@ class _Violation(DirectionFinder):
         self,
         plain: DirectionFinder,
         objective: Objective,
-        constraints: Nonlinear,
         linearised: LinearisedFinder,
         state: State,
+        goal: float,
     ) -> None:
         vars(self).update(vars(plain))
-        self._objective, self._constraints, self._linearised = objective, constraints, linearised
+        self._objective, self._linearised, self._state = objective, linearised, state
+        self._constraints, self._goal, self.noise = linearised.constraints, goal, objective.noise
         self._weights = (abs(objective.value(state.x)) or 1.0) / linearised.sizes(state.x) ** 2
-        self.noise = objective.noise
+
+    def lower(self, watcher: Watcher) -> Reason:
+        """Descend until no constraint is missed by more than the share ``goal`` of its size."""
+        self._start_afresh()
+        descent = Descent(self, self, self._state)
+        descent.evaluate_again()
+        reason = descent.run(watcher)
+        self._start_afresh()
+        return reason
+
+    def _start_afresh(self) -> None:
+        state = self._state
+        state.pairs, state.weights = [], np.zeros_like(state.weights)
+        state.multipliers = np.zeros_like(state.weights)
+        state.scaling = state.trusted_scaling = 1.0
+        state.step_length = state.largest_step = state.first_stationarity = 0.0
 
     def value(self, x: Array) -> float:
         values = self._constraints.values(x)
@@ -92,6 +102,6 @@ class _Violation(DirectionFinder):
         values, _ = self._linearised.linearisation(state.x)
         state.violations = np.abs(excess(self._constraints, values))
         state.penalty = state.value - self._objective.value(state.x)
-        is_feasible = not self._linearised.is_broken(state.x).any()
+        is_feasible = not self._linearised.is_broken(state.x, self._goal).any()
         has_moved = state.largest_step > 0 or direction.stationarity == 0
         return replace(direction, is_small=is_feasible or direction.is_small and has_moved)

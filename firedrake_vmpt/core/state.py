@@ -45,8 +45,8 @@ class State:
         The multiple of the base metric that makes the Hessian definite.
     penalty
         The part of ``value`` that stands for the nonlinear constraints, and not for j.
-    violations, multipliers, weights
-        For each nonlinear constraint: by how much it is missed, μ, and its weight in the penalty.
+    violations, multipliers, weights, stiffnesses
+        For each nonlinear constraint: by how much it is missed, μ, and the penalty's ν and ρ.
     """
 
     x: Array
@@ -65,6 +65,7 @@ class State:
     violations: Array = field(default_factory=lambda: np.zeros(0))
     multipliers: Array = field(default_factory=lambda: np.zeros(0))
     weights: Array = field(default_factory=lambda: np.zeros(0))
+    stiffnesses: Array = field(default_factory=lambda: np.zeros(0))
 
 
 class Objective(Protocol):

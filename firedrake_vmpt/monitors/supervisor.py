@@ -104,11 +104,11 @@ class Supervisor:
         objective = self._objective
         return Record(
             state.index,
-            objective.functional.sign * (state.value - state.penalty),
+            objective.functional.sign * float(state.value - state.penalty),
             direction.stationarity,
             state.step_norm,
-            state.step_length,
-            state.scaling,
+            float(state.step_length),
+            float(state.scaling),
             self._admissible.free_count(state.x),
             direction.work,
             self._evaluations_before + objective.counts["objective"],

@@ -1,0 +1,69 @@
+"""The cantilever's costs in floors: multiples of one hand-written j and j'."""
+
+import argparse
+
+import numpy as np
+from harness import GO_ON, Floor, Table, problems, timed
+from thin_interface import build_cantilever
+
+import firedrake_vmpt as vmpt
+
+THREE_MATERIALS = [0.3, 0.2, 0.5]
+
+
+def replay_seconds(rf, phi, repeats):
+    def replay(value):
+        return timed(lambda: (rf(value), rf.derivative()))[1]
+
+    return np.median([replay(phi.copy(deepcopy=True).assign(k / 50)) for k in range(repeats + 1)][1:])
+
+
+def solve(beam, options=None):
+    metric = vmpt.LBFGS(beam.base)
+    return timed(lambda: problems.run(beam.rf, options, metric=metric, tol=1e-5, **beam.limits))
+
+
+def own_seconds(result, seconds):
+    return (seconds - result.timings["objective"] - result.timings["derivative"]) / result.iterations
+
+
+def nested(finest):
+    stages = [vmpt.Stage(refine=k, tol=1e-3) for k in range(int(np.log2(finest // 16)) + 1)]
+    stages[-1] = vmpt.Stage(refine=stages[-1].refine, tol=1e-5)
+    mesh = problems.cantilever_mesh(16)
+    return vmpt.continuation(build_cantilever, mesh, stages, options={"disp": False})
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sizes", type=int, nargs="+", default=[128, 256], help="1/h")
+    parser.add_argument("--finest-three", type=int, default=256, help="1/h for three materials")
+    args = parser.parse_args()
+    for means in (None, THREE_MATERIALS):  # Compile the kernels.
+        solve(problems.cantilever(4, means), GO_ON | {"maxiter": 3})
+    nested(32)
+    table = Table("Costs in floors", "1/h", "what", "floors", "details")
+    for n in args.sizes:
+        floor, beam = Floor(n), problems.cantilever(n)
+        assert np.isclose(floor.evaluate()[0], beam.rf.functional, rtol=1e-9)
+        unit = floor.measure()
+        plain = replay_seconds(beam.rf, beam.phi, 1 if n > 128 else 3)
+        cached = replay_seconds(vmpt.CachedReducedFunctional(beam.rf), beam.phi, 7)
+        unit = floor.measure()
+        table.row(n, "j and j', plain pyadjoint", plain / unit, f"a floor is {unit:.3f} s")
+        table.row(n, "j and j', cached", cached / unit, "")
+        result, seconds = solve(problems.cantilever(n))
+        unit, details = floor.measure(), f"{result.iterations} iterations, j = {result.objective:.6f}"
+        table.row(n, "minimize, for each j", seconds / result.objective_evaluations / unit, details)
+        table.row(n, "optimiser alone, for each iteration", own_seconds(result, seconds) / unit, "")
+        result, seconds = timed(lambda n=n: nested(n))
+        details = f"{result.iterations} iterations, j = {result.objective:.6f}"
+        table.row(n, "continuation from 1/h = 16, in all", seconds / floor.measure(), details)
+        if n <= args.finest_three:
+            result, seconds = solve(problems.cantilever(n, THREE_MATERIALS))
+            details = f"{result.iterations} iterations, j = {result.objective:.6f}"
+            table.row(n, "optimiser alone, three materials", own_seconds(result, seconds) / floor.measure(), details)
+
+
+if __name__ == "__main__":
+    main()

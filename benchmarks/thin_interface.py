@@ -1,0 +1,62 @@
+"""The paper's thinnest interface: ε = 0.001 and γ = 0.002, adapted from h = 2⁻⁶ to 2⁻¹¹."""
+
+import argparse
+import resource
+from pathlib import Path
+
+from firedrake import *
+from firedrake.adjoint import *
+from harness import Table, problems
+
+import firedrake_vmpt as vmpt
+from firedrake_vmpt.phasefield import ginzburg_landau, interpolate_materials, plot_phases
+
+METRICS = {
+    "H1": lambda base: base,
+    "LBFGS(H1)": vmpt.LBFGS,
+    "SecondOrder(H1)": vmpt.SecondOrder,
+    "LBFGS(SecondOrder(H1))": lambda base: vmpt.LBFGS(vmpt.SecondOrder(base)),
+}
+
+
+def build_cantilever(mesh, start, eps=0.04, gamma=0.5, metric="LBFGS(H1)"):
+    phi = Function(FunctionSpace(mesh, "CG", 1), name="phi").interpolate(start)
+    space = VectorFunctionSpace(mesh, "CG", 1)
+    u, v = Function(space), TestFunction(space)
+    a = problems.elasticity(interpolate_materials(phi, [5000.0, 10.0]), TrialFunction(space), v)
+    solve(a == problems.tip_load(mesh, v), u, DirichletBC(space, 0, 1))
+    j = assemble(problems.tip_load(mesh, u))
+    j += gamma * assemble(ginzburg_landau(phi, Constant(eps)) * dx)
+    problem = MinimizationProblem(ReducedFunctional(j, Control(phi)), (-1, 1), vmpt.Mean(0.0))
+    return vmpt.VMPTSolver(problem, metric=METRICS[metric](vmpt.H1(gamma * eps)))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--levels", type=int, default=5, help="how often to halve h and ε")
+    parser.add_argument("--metric", choices=METRICS, default="LBFGS(H1)")
+    parser.add_argument("--output", type=Path, default=Path("output/thin_interface"))
+    args = parser.parse_args()
+    gamma = 0.002
+    stages = [
+        vmpt.Stage(refine=k, adapt=True, eps=0.032 / 2**k, gamma=gamma, metric=args.metric, tol=1e-3)
+        for k in range(args.levels + 1)
+    ]
+    stages[-1].options["tol"] = 1e-4
+    mesh = problems.cantilever_mesh(64)
+    result = vmpt.continuation(build_cantilever, mesh, stages, options={"maxiter": 5000})
+
+    phi, eps = result.control, stages[-1].parameters["eps"]
+    energy = assemble(ginzburg_landau(phi, eps) * dx)
+    memory = COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 1e6
+    table = Table("Result", "iterations", "seconds", "GB", "vertices", "j", "compliance", "E")
+    figures = (result.objective, result.objective - gamma * energy, energy)
+    size = phi.function_space().dim()
+    table.row(result.iterations, round(result.timings["total"]), memory, size, *(f"{x:.4f}" for x in figures))
+    plot_phases(phi, args.output / "design.png")
+    plot_phases(phi, args.output / "mesh.png", colours=["0.85", "white"], show_mesh=True)
+    result.plot(args.output / "convergence.png")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,148 @@
+"""Nonlinear constraints, on problems whose answers can be written down."""
+
+import numpy as np
+import pytest
+from firedrake import *
+from firedrake.adjoint import *
+from optimality import gathered, mean
+from problems import run, taping
+from test_cache import counting
+
+import firedrake_vmpt as vmpt
+
+
+class Modes:
+    """min ½‖f - target‖², with -u'' = f on the unit interval.
+
+    The target is 3·s₁ + 2·s₂, where sₖ = √2·sin kπx. On a uniform mesh the sₖ are eigenvectors, so
+    that the discrete answer is a·s₁ + b·s₂, with u = a·s₁/λ₁ + b·s₂/λ₂.
+    """
+
+    def __init__(self, n):
+        mesh = UnitIntervalMesh(n)
+        space, (x,) = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
+        self.modes = [Function(space).interpolate(sin(Constant(k) * pi * x)) for k in (1, 2)]
+        for mode in self.modes:
+            mode /= norm(mode)
+        self.eigenvalues = np.array([assemble(s.dx(0) ** 2 * dx) for s in self.modes])
+        self.f, u, v = Function(space), Function(space), TestFunction(space)
+        with taping():
+            self.control = Control(self.f)
+            a = TrialFunction(space).dx(0) * v.dx(0) * dx
+            solve(a == self.f * v * dx, u, DirichletBC(space, 0, "on_boundary"))
+            j = assemble((self.f - 3 * self.modes[0] - 2 * self.modes[1]) ** 2 / 2 * dx)
+            self.rf = ReducedFunctional(j, self.control)
+            self.ball = ReducedFunctional(assemble(self.f**2 * dx), self.control)
+            self.state = ReducedFunctional(1e2 * assemble(u**2 * dx), self.control)
+        self.weights = 1e2 / self.eigenvalues**2
+
+    def answer(self, ball=0.0, state=0.0):
+        """Return a and b for these multipliers, and the values of the two constraints there."""
+        amplitudes = np.array([3, 2]) / (1 + 2 * ball + 2 * state * self.weights)
+        return amplitudes, amplitudes @ amplitudes, self.weights @ amplitudes**2
+
+    def error(self, control, amplitudes):
+        a, b = map(Constant, amplitudes)
+        return norm(control - a * self.modes[0] - b * self.modes[1])
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize(("ball", "state"), [(0.8, 0), (0, 0.7), (0.3, 0.5), (0, 0)])
+def test_optimum_and_multipliers_on_four_meshes(ball, state):
+    counts = []
+    for n in (16, 32, 64, 128):
+        problem = Modes(n)
+        amplitudes, radius, size = problem.answer(ball, state)
+        limits = [
+            vmpt.Limit(problem.ball, at_most=radius if ball else 2 * radius),
+            vmpt.Limit(problem.state, at_most=size if state else 2 * size),
+        ]
+        result = run(problem.rf, constraints=limits)
+        assert problem.error(result.control, amplitudes) < 1e-5
+        assert result.multipliers == pytest.approx([ball, state], abs=1e-5)
+        assert result.history[-1].multipliers == tuple(result.multipliers)
+        counts.append(result.iterations)
+    assert max(counts) <= 1.2 * counts[0]
+
+
+class Ball(InequalityConstraint):
+    def __init__(self, radius):
+        self.radius = radius
+
+    def function(self, m):
+        return [self.radius - assemble(m[0] ** 2 * dx)]
+
+    def jacobian(self, m):
+        return [assemble(-2 * m[0] * TestFunction(m[0].function_space()) * dx)]
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("start", [0.0, 30.0])
+def test_a_ball_in_every_form_from_inside_and_from_far_outside(start):
+    problem = Modes(16)
+    amplitudes, radius, _ = problem.answer(ball=0.8)
+    form = (Constant(radius) - problem.f**2) * dx
+    with taping():
+        other_tape = ReducedFunctional(assemble(problem.f**2 * dx), Control(problem.f))
+    for constraint, sign in [
+        (UFLInequalityConstraint(form, problem.control), -1),
+        (UFLEqualityConstraint(form, problem.control), -1),
+        (Ball(radius), -1),
+        (vmpt.Limit(problem.ball, radius), 1),
+        (vmpt.Limit(other_tape, at_most=radius), 1),
+    ]:
+        problem.rf(Function(problem.f).assign(start or 0.1))
+        result = run(problem.rf, constraints=constraint)
+        assert problem.error(result.control, amplitudes) < 1e-5
+        assert sign * result.multipliers[0] == pytest.approx(0.8, abs=1e-5)
+
+
+def test_bounds_and_means_hold_at_every_iterate_and_the_factors_are_shared(capsys):
+    def watch(iteration):
+        assert gathered(iteration.control).min() >= 0
+        assert mean(iteration.control) == pytest.approx(1, abs=1e-12)
+
+    problem = Modes(16)
+    constraints = [vmpt.Mean(1), vmpt.Limit(problem.state, at_most=1.0)]
+    metric = vmpt.LBFGS(vmpt.L2(lumped=True))
+    with counting() as whole:
+        result = run(problem.rf, {"disp": True}, bounds=(0, None), constraints=constraints, metric=metric, callback=watch)
+    assert whole.factorisations == 1
+    assert whole.solves <= result.objective_evaluations + result.iterations + 1
+    assert problem.state(result.control) == pytest.approx(1.0, rel=1e-6) and result.multipliers[1] > 0
+    assert "violation multiplier" in capsys.readouterr().out
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize(("bounds", "limit", "least"), [((1, 5), 0.5, 1.0), (None, -1.0, 0.0)])
+def test_constraints_that_cannot_be_met_end_at_the_least_violation(bounds, limit, least):
+    problem = Modes(16)
+    problem.rf(Function(problem.f).assign(2))
+    with pytest.raises(vmpt.ConvergenceError, match="cannot be met") as caught:
+        run(problem.rf, bounds=bounds, constraints=vmpt.Limit(problem.ball, at_most=limit))
+    result = caught.value.result
+    assert result.reason is vmpt.Reason.INFEASIBLE
+    assert result.violations[0] == pytest.approx(least - limit, abs=1e-6)
+
+
+def test_checkpoints_cover_the_multipliers(folder):
+    def advance(maxiter, **options):
+        problem = Modes(16)
+        limit = vmpt.Limit(problem.state, at_most=problem.answer(state=0.7)[2])
+        options |= {"maxiter": maxiter, "error_on_nonconvergence": False}
+        return run(problem.rf, options, constraints=limit)
+
+    advance(3, checkpoint=folder / "run.h5")
+    legs, whole = advance(5, checkpoint=folder / "run.h5", resume=True), advance(5)
+    assert legs.iterations == 5 and legs.multipliers == pytest.approx(whole.multipliers, rel=1e-8)
+    assert np.allclose(gathered(legs.control), gathered(whole.control), atol=1e-8)
+
+
+def test_false_claims_and_too_many_constraints_are_refused():
+    problem = Modes(8)
+    with pytest.raises(ValueError, match="taken for affine"):
+        run(problem.rf, constraints=vmpt.Limit(problem.ball, at_most=1, affine=True))
+    with pytest.raises(ValueError, match="21 nonlinear"):
+        run(problem.rf, constraints=[vmpt.Limit(problem.ball, at_most=1)] * 21)
+    with pytest.raises(TypeError, match="Limit"):
+        run(problem.rf, constraints=problem.ball)
