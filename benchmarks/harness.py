@@ -20,10 +20,15 @@ from firedrake_vmpt.phasefield import ginzburg_landau, interpolate_materials  # 
 GO_ON = {"error_on_nonconvergence": False}
 
 
-def timed(task):
+def megabytes(kind):
+    status = Path("/proc/self/status").read_text()
+    return int(status.partition(kind + ":")[2].split()[0]) / 1000
+
+
+def timed(task, *arguments, **keywords):
     gc.collect()
     started = time.perf_counter()
-    outcome = task()
+    outcome = task(*arguments, **keywords)
     return outcome, time.perf_counter() - started
 
 
@@ -32,12 +37,14 @@ class Table:
 
     def __init__(self, title, *columns):
         PETSc.Sys.Print(f"\n{title}\n")
+        self.lines = []
         self.row(*columns)
         self.row(*["---"] * len(columns))
 
     def row(self, *cells):
         texts = [f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells]
-        PETSc.Sys.Print("| " + " | ".join(texts) + " |")
+        self.lines.append("| " + " | ".join(texts) + " |")
+        PETSc.Sys.Print(self.lines[-1])
 
 
 class Floor:

@@ -18,7 +18,7 @@ import firedrake_vmpt as vmpt
 from firedrake_vmpt.design import heaviside, helmholtz_filter, plane_stress, simp
 from firedrake_vmpt.phasefield import plot_phases
 
-ARM, POWER, STRESS_LIMIT, BETAS = 0.4, 12, 3.6, (2, 4, 8)
+ARM, POWER, LIMIT, START = 0.4, 12, 3.6, 0.7
 OPTIONS = {"rtol": 3e-3, "constraint_rtol": 1e-4}
 
 
@@ -45,9 +45,14 @@ def build(mesh, start, beta, radius):
     s, area = plane_stress(u), ARM * (2 - ARM)
     squared = s[0, 0] ** 2 + s[1, 1] ** 2 - s[0, 0] * s[1, 1] + 3 * s[0, 1] ** 2
     aggregate = (assemble((density * squared) ** (POWER // 2) * dA) / area) ** (1 / POWER)
-    limit = vmpt.Limit(ReducedFunctional(aggregate, control), at_most=STRESS_LIMIT)
+    limit = vmpt.Limit(ReducedFunctional(aggregate, control), at_most=LIMIT)
     volume = ReducedFunctional(assemble(density * dA) / area, control)
     return MinimizationProblem(volume, (0, 1), limit)
+
+
+def set_up(quick):
+    cells, radius, betas = (40, 0.05, (4,)) if quick else (100, 0.03, (3, 8))
+    return make_mesh(cells), [vmpt.Stage(beta=beta, radius=radius) for beta in betas]
 
 
 def main(arguments=None):
@@ -56,11 +61,10 @@ def main(arguments=None):
     parser.add_argument("--output", type=Path, default=Path("output/l_bracket"))
     args = parser.parse_args(arguments)
 
-    cells, radius, betas = (40, 0.05, BETAS[1:2]) if args.quick else (100, 0.035, BETAS)
-    stages = [vmpt.Stage(beta=beta, radius=radius) for beta in betas]
-    result = vmpt.continuation(build, make_mesh(cells), stages, start=0.7, options=OPTIONS)
+    mesh, stages = set_up(args.quick)
+    result = vmpt.continuation(build, mesh, stages, start=START, options=OPTIONS)
 
-    density = physical_density(result.control, radius, betas[-1])
+    density = physical_density(result.control, **stages[-1].parameters)
     plot_phases(2 * density - 1, args.output / "design.png")
     VTKFile(args.output / "design.pvd").write(result.control)
     return result, density

@@ -18,7 +18,7 @@ import firedrake_vmpt as vmpt
 from firedrake_vmpt.design import heaviside, helmholtz_filter, plane_stress, simp
 from firedrake_vmpt.phasefield import plot_phases
 
-RADIUS, VOLUME, BETAS = 2.4, 0.5, (1, 2, 4, 8, 16)
+RADIUS, LIMIT, START = 2.4, 0.5, 0.5
 OPTIONS = {"rtol": 3e-3, "constraint_rtol": 1e-4}
 
 
@@ -43,7 +43,12 @@ def build(mesh, start, beta):
     control = Control(rho)
     rf = ReducedFunctional(compliance(projected, mesh), control)
     volume = ReducedFunctional(assemble(projected * dx(degree=2)) / 1200, control)
-    return MinimizationProblem(rf, (0, 1), vmpt.Limit(volume, at_most=VOLUME))
+    return MinimizationProblem(rf, (0, 1), vmpt.Limit(volume, at_most=LIMIT))
+
+
+def set_up(quick):
+    cells, betas = (20, (2, 4)) if quick else (40, (1, 2, 4, 8, 16))
+    return make_mesh(cells), [vmpt.Stage(beta=beta) for beta in betas]
 
 
 def main(arguments=None):
@@ -52,12 +57,11 @@ def main(arguments=None):
     parser.add_argument("--output", type=Path, default=Path("output/mbb"))
     args = parser.parse_args(arguments)
 
-    mesh, betas = (make_mesh(20), BETAS[1:3]) if args.quick else (make_mesh(40), BETAS)
-    stages = [vmpt.Stage(beta=beta) for beta in betas]
-    result = vmpt.continuation(build, mesh, stages, start=VOLUME, options=OPTIONS)
+    mesh, stages = set_up(args.quick)
+    result = vmpt.continuation(build, mesh, stages, start=START, options=OPTIONS)
 
     filtered = helmholtz_filter(result.control, RADIUS)
-    projected = heaviside(filtered, Constant(betas[-1]))
+    projected = heaviside(filtered, Constant(stages[-1].parameters["beta"]))
     plot_phases(2 * projected - 1, args.output / "design.png")
     VTKFile(args.output / "design.pvd").write(result.control, filtered)
     return result, assemble(projected * dx(degree=2)) / 1200

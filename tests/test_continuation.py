@@ -78,7 +78,7 @@ def test_the_fine_zone_follows_the_interface_and_lets_go_behind_it():
     assert len(result.history) - result.iterations > 3, "no stage made a second mesh"
     assert assemble((1 + phi) * x * dx) / assemble((1 + phi) * dx) == pytest.approx(0.7, abs=0.01)
     assert mean(phi) == pytest.approx(-0.8, abs=1e-12)
-    assert [assemble(Constant(1) * ds(side, mesh)) for side in (1, 2, 3, 4)] == pytest.approx([1] * 4)
+    assert [assemble(Constant(1) * ds(side, domain=mesh)) for side in (1, 2, 3, 4)] == pytest.approx([1] * 4)
     counts = COMM_WORLD.allgather(mesh.cell_set.size)
     assert max(counts) < 1.15 * min(counts)
 
@@ -94,7 +94,7 @@ def test_tetrahedra_with_the_users_own_indicator():
     mesh = phi.function_space().mesh()
     relative, height = cell_sizes(mesh) / cell_sizes(coarse).max(), at_cells(mesh, sum(SpatialCoordinate(mesh)))
     assert np.all(relative[height < 0.5] < 0.51) and np.all(relative[height > 2.6] > 0.99)
-    assert [assemble(Constant(1) * ds(side, mesh)) for side in range(1, 7)] == pytest.approx([1] * 6)
+    assert [assemble(Constant(1) * ds(side, domain=mesh)) for side in range(1, 7)] == pytest.approx([1] * 6)
     counts = COMM_WORLD.allgather(mesh.cell_set.size)
     assert max(counts) < 1.15 * min(counts)
 

@@ -7,7 +7,6 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from pyop2 import op2
 
 from ..core.layout import Array
 from ..functional.controls import ControlSpace, Field
@@ -102,15 +101,13 @@ def region_mask(space: ControlSpace, control: int, where: Any) -> Array:
     )
 
 
-def _marked(field: Field, where: Any) -> fd.Function:
+def _marked(field: Field, where: Any) -> Any:
     marked = fd.Function(field.space)
     if isinstance(where, ufl.classes.Condition):
         return marked.interpolate(shaped_for(field, [fd.conditional(where, 1, 0)] * field.width))
     if isinstance(where, ufl.Measure) and where.integral_type() == "cell":
-        cells = fd.FunctionSpace(field.mesh, "DG", 0)
-        volumes = fd.Function(cells, val=fd.assemble(fd.TestFunction(cells) * where).dat)
-        spread = shaped_for(field, [volumes] * field.width)
-        return fd.assemble(fd.interpolate(spread, field.space, access=op2.MAX), tensor=marked)
+        mass = fd.inner(fd.TrialFunction(field.space), fd.TestFunction(field.space)) * where
+        return fd.assemble(mass, diagonal=True)
     if isinstance(where, ufl.Measure):
         sides = {"exterior_facet_top": "top", "exterior_facet_bottom": "bottom"}
         where = sides.get(where.integral_type(), where.subdomain_id())

@@ -6,7 +6,6 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from pyop2 import op2
 
 from .._internals import parent_cells
 from ..core.layout import Array
@@ -125,7 +124,8 @@ def _grown(marks: fd.Function, layers: int) -> fd.Function:
     """Add, ``layers`` times, the cells that share a vertex with a marked one."""
     nodes = fd.Function(fd.FunctionSpace(marks.function_space().mesh(), "CG", 1))
     for _ in range(layers):
-        fd.assemble(fd.interpolate(marks, nodes.function_space(), access=op2.MAX), tensor=nodes)
+        touched = fd.assemble(marks * fd.TestFunction(nodes.function_space()) * fd.dx)
+        nodes.dat.data_wo[:] = touched.dat.data_ro > 0
         marks.interpolate(fd.conditional(fd.gt(nodes, 1e-6), 1, 0))
     return marks
 

@@ -1,0 +1,25 @@
+"""The two subproblem solvers on the cantilever."""
+
+import argparse
+
+from harness import Table, problems
+
+import firedrake_vmpt as vmpt
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--n", type=int, default=32, help="1/h")
+    args = parser.parse_args()
+    table = Table(f"1/h = {args.n}", "phases", "solver", "iterations", "j", "subproblem seconds")
+    for means in (None, [0.3, 0.2, 0.5]):
+        for name in ("pdas", "tao"):
+            beam = problems.cantilever(args.n, means)
+            keywords = {"metric": vmpt.LBFGS(beam.base), "tol": 1e-5, **beam.limits}
+            result = problems.run(beam.rf, {"subproblem": name}, **keywords)
+            figures = (result.iterations, f"{result.objective:.6f}", result.timings["subproblem"])
+            table.row(3 if means else 2, name, *figures)
+
+
+if __name__ == "__main__":
+    main()
