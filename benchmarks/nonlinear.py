@@ -7,6 +7,7 @@ test, once no density changes by more than 0.01, or else after ``--cap`` iterati
 import argparse
 
 import numpy as np
+from firedrake import Constant, Function, conditional
 from harness import Table, problems, timed
 from other_optimisers import mma_iterates, value_and_gradient
 from pyadjoint import compute_derivative
@@ -20,17 +21,22 @@ CASES = {"MBB beam": (mbb, 0.2), "L-bracket": (l_bracket, 0.1)}
 
 def mma_stage(problem, move, cap, scale):
     """Return the last point, and j and the relative excess of each evaluation."""
-    rf, (limit,) = vmpt.CachedReducedFunctional(problem.reduced_functional), problem.constraints
+    rf, (limit, *fixed) = vmpt.CachedReducedFunctional(problem.reduced_functional), problem.constraints
     constraint, rows = limit.functional.functional, []
+    whole, space = rf.controls[0].tape_value().dat.data_ro.copy(), rf.controls[0].function_space()
+    is_void = Function(space).interpolate(conditional(fixed[0].where, 1, 0) if fixed else Constant(0))
+    free = is_void.dat.data_ro == 0
+    whole[~free] = 0
 
     def evaluate(x):
-        value, gradient = value_and_gradient(rf, x)
+        whole[free] = x
+        value, gradient = value_and_gradient(rf, whole)
         excess = constraint.block_variable.saved_output / limit.at_most - 1
         row = compute_derivative(constraint, rf.controls[0], rf.tape).dat.data_ro / limit.at_most
         rows.append((value, excess))
-        return scale * value, scale * gradient, 10 * excess, 10 * row
+        return scale * value, scale * gradient[free], 10 * excess, 10 * row[free]
 
-    for _, change in mma_iterates(evaluate, rf.controls[0].tape_value().dat.data_ro, (0, 1), move):
+    for _, change in mma_iterates(evaluate, whole[free], (0, 1), move):
         if change <= 0.01 or len(rows) == cap:
             return rf.controls[0].tape_value(), rows
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from firedrake import *
 from firedrake.adjoint import *
-from harness import Table, problems
+from harness import GO_ON, Table, problems
 
 import firedrake_vmpt as vmpt
 from firedrake_vmpt.phasefield import ginzburg_landau, interpolate_materials, plot_phases
@@ -33,20 +33,21 @@ def build_cantilever(mesh, start, eps=0.04, gamma=0.5, metric="LBFGS(H1)"):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--levels", type=int, default=5, help="how often to halve h and ε")
+    parser.add_argument("--minutes", type=float, default=29, help="the time allowed")
     parser.add_argument("--metric", choices=METRICS, default="LBFGS(H1)")
     parser.add_argument("--output", type=Path, default=Path("output/thin_interface"))
     args = parser.parse_args()
-    gamma = 0.002
+    gamma, shared = 0.002, {"adapt": True, "gamma": 0.002, "metric": args.metric}
+    # The early stages only prepare a start, so they need not converge.
     stages = [
-        vmpt.Stage(refine=k, adapt=True, eps=0.032 / 2**k, gamma=gamma, metric=args.metric, tol=1e-3)
-        for k in range(args.levels + 1)
+        vmpt.Stage(refine=k, eps=0.016 / 2**k, tol=1e-3, options={"maxiter": most}, **shared)
+        for k, most in enumerate((200, 200, 200, 120, 60))
     ]
-    stages[-1].options["tol"] = 1e-4
-    mesh = problems.cantilever_mesh(64)
-    result = vmpt.continuation(build_cantilever, mesh, stages, options={"maxiter": 5000})
+    stages.append(vmpt.Stage(refine=5, eps=0.001, tol=1e-4, **shared))
+    options = GO_ON | {"maxiter": 5000, "max_time": 60 * args.minutes}
+    result = vmpt.continuation(build_cantilever, problems.cantilever_mesh(64), stages, options=options)
 
-    phi, eps = result.control, stages[-1].parameters["eps"]
+    phi, eps = result.control, stages[len(result.stages) - 1].parameters["eps"]
     energy = assemble(ginzburg_landau(phi, eps) * dx)
     memory = COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 1e6
     table = Table("Result", "iterations", "seconds", "GB", "vertices", "j", "compliance", "E")

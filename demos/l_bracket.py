@@ -5,7 +5,8 @@ at the inner corner, so a good design moves away from that corner and rounds it.
 are aggregated into one p-norm of the von Mises stress, which is relaxed by √ρ so that void
 carries none. The constraint is on the tape of j, and so shares its solves and its factors.
 
-The geometry is the usual one. The load, the limit and the filter are this project's own.
+A strip of fixed void lines the inner edges, or else the filter would make material cling to them.
+The load, the limit and the filter are this project's own.
 """
 
 import argparse
@@ -18,13 +19,14 @@ import firedrake_vmpt as vmpt
 from firedrake_vmpt.design import heaviside, helmholtz_filter, plane_stress, simp
 from firedrake_vmpt.phasefield import plot_phases
 
-ARM, POWER, LIMIT, START = 0.4, 12, 3.6, 0.7
-OPTIONS = {"rtol": 3e-3, "constraint_rtol": 1e-4}
+ARM, PADDING = 0.4, 0.05
+POWER, LIMIT, START = 12, 4.0, 0.8
+OPTIONS = {"rtol": 1e-2, "constraint_rtol": 1e-4}
 
 
 def make_mesh(cells):
     square = UnitSquareMesh(cells, cells, quadrilateral=True)
-    inside = conditional(lt(min_value(*SpatialCoordinate(square)), ARM), 1, 0)
+    inside = conditional(lt(min_value(*SpatialCoordinate(square)), ARM + PADDING), 1, 0)
     square.mark_entities(Function(FunctionSpace(square, "DG", 0)).interpolate(inside), 9)
     return Submesh(square, 2, 9)
 
@@ -39,7 +41,8 @@ def build(mesh, start, beta, radius):
     V, dA = VectorFunctionSpace(mesh, "CG", 1), dx(degree=2)
     u, v = Function(V), TestFunction(V)
     a = inner(plane_stress(TrialFunction(V), simp(density, void=1e-6)), grad(v)) * dA
-    load = conditional(gt(SpatialCoordinate(mesh)[1], ARM - 0.1), -1, 0)
+    x, y = SpatialCoordinate(mesh)
+    load = conditional(lt(abs(y - 0.3), 0.05), -1, 0)
     solve(a == load * v[1] * ds(2), u, DirichletBC(V, 0, 4))
 
     s, area = plane_stress(u), ARM * (2 - ARM)
@@ -47,11 +50,12 @@ def build(mesh, start, beta, radius):
     aggregate = (assemble((density * squared) ** (POWER // 2) * dA) / area) ** (1 / POWER)
     limit = vmpt.Limit(ReducedFunctional(aggregate, control), at_most=LIMIT)
     volume = ReducedFunctional(assemble(density * dA) / area, control)
-    return MinimizationProblem(volume, (0, 1), limit)
+    padding = vmpt.Fixed(0, gt(min_value(x, y), ARM))
+    return MinimizationProblem(volume, (0, 1), [limit, padding])
 
 
 def set_up(quick):
-    cells, radius, betas = (40, 0.05, (4,)) if quick else (100, 0.03, (3, 8))
+    cells, radius, betas = (40, 0.05, (4,)) if quick else (80, 0.04, (3, 8))
     return make_mesh(cells), [vmpt.Stage(beta=beta, radius=radius) for beta in betas]
 
 

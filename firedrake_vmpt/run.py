@@ -109,7 +109,8 @@ class Run:
         self._constraints.confirm_affine(state.x)
         self.objective.settle(state.x)
         self.objective.release()
-        self._progress.say(self.result)
+        if self._prelude.context is None:
+            self._progress.say(self.result)
         return self.result
 
     def _start(self, saved: Saved | None) -> State:

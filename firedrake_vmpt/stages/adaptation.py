@@ -11,7 +11,7 @@ from .meshes import FineZone, interface, marked_cells, refined_around
 from .stage import Stage
 
 # Each new mesh costs the quasi-Newton memory, so the zone is checked only this often.
-CHECK_EVERY = 5
+CHECK_EVERY = 10
 
 
 class Adaptation:
@@ -35,7 +35,7 @@ class Adaptation:
             steps += 1
             if steps % CHECK_EVERY == 0:
                 marks = self._marks(iteration.control, bounds)
-                if self._zone.is_too_wide(marks) or self._zone.is_left(marks):
+                if self._zone.is_outdated(marks):
                     self._has_stopped = True
                     raise StopIteration
 

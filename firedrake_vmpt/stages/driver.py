@@ -100,7 +100,9 @@ class _Continuation:
                 raise_unless_converged(result)
             if result.reason in ENDS_ALL_STAGES or number == len(self._stages) - 1:
                 break
+            self._progress.say(f"The stage ends: {result.reason.message}")
             del result
+        self._progress.say(result)
         return result
 
     def _solve_stage(self, number: int, base: Any, header: Any) -> bool:
@@ -125,6 +127,7 @@ class _Continuation:
             assert self._result is not None
             if adaptation is None or not adaptation.wants_new_mesh(self._result, took_steps):
                 return is_strict
+            self._progress.say("The fine zone no longer fits, so the stage goes on with a new mesh.")
             mesh = adaptation.new_mesh(self._control, self._bounds)
 
     def _solve_on(

@@ -14,6 +14,8 @@ from ..core.layout import Array
 PURE = 1e-3
 # Once the region to refine has shrunk to this share of its first size, a new mesh pays off.
 SHRUNK = 0.6
+# Likewise once this share of it is at the edge of the fine zone.
+STRAYING = 0.005
 
 
 def moved(value: Any, mesh: Any) -> Any:
@@ -64,7 +66,8 @@ def refined_around(coarse: Any, marks: fd.Function, levels: int, margin: int) ->
     if not coarse.comm.allreduce(len(points)):
         return coarse
     # The centres stand for whole cells only while these are no larger than the new ones.
-    reach = max(coarse.comm.allgather(_sizes(old)[marks.dat.data_ro > 0].max(initial=0.0)))
+    sizes = _sizes(old)[marks.dat.data_ro > 0]
+    reach = coarse.comm.allreduce(sizes.sum()) / coarse.comm.allreduce(len(sizes))
     mesh = coarse
     for level in range(levels):
         size = min(mesh.comm.allgather(_sizes(mesh).min(initial=np.inf)))
@@ -85,16 +88,22 @@ class FineZone:
             smallest, largest = vector.min()[1], vector.max()[1]
         ancestors = largest if largest < 1.01 * smallest else moved(sizes, mesh).dat.data_ro
         outside.dat.data_wo[:] = _sizes(mesh) > 1.2 * ancestors / 2**levels
+        self._outside = outside.dat.data_ro > 0
         self._near_edge = _grown(outside, 1).dat.data_ro > 0
         self._comm, self._first_count = mesh.comm, 0
 
     def is_left(self, marks: fd.Function) -> bool:
-        return self._comm.allreduce(np.count_nonzero(marks.dat.data_ro[self._near_edge])) > 0
+        return self._count(marks, self._outside) > 0
 
-    def is_too_wide(self, marks: fd.Function) -> bool:
-        count = self._comm.allreduce(np.count_nonzero(marks.dat.data_ro))
+    def is_outdated(self, marks: fd.Function) -> bool:
+        """Tell whether the marks near the zone's edge, or have shrunk, enough for a new mesh."""
+        count = self._count(marks, slice(None))
         self._first_count = self._first_count or count
-        return count < SHRUNK * self._first_count
+        is_too_wide = count < SHRUNK * self._first_count
+        return is_too_wide or self._count(marks, self._near_edge) > STRAYING * count
+
+    def _count(self, marks: fd.Function, cells: Any) -> int:
+        return self._comm.allreduce(np.count_nonzero(marks.dat.data_ro[cells]))
 
 
 def _cells(mesh: Any) -> fd.Function:
