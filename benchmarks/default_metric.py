@@ -29,7 +29,13 @@ def cases():
             for bounds in (None, (0, 0.5)):
                 name = f"Poisson, {element[0]}{element[1]}, {kind}{', bounds' if bounds else ''}"
                 yield name, *poisson(element, make_mesh, bounds)
-    yield "obstacle", lambda n: problems.obstacle(UnitSquareMesh(n, n)), vmpt.L2(100), vmpt.H1(), SIZES
+    yield (
+        "obstacle",
+        lambda n: problems.obstacle(UnitSquareMesh(n, n)),
+        vmpt.L2(100),
+        vmpt.H1(),
+        SIZES,
+    )
     yield "heat", problems.heat_control, vmpt.L2(2e-3), vmpt.H1(2e-5, l2=2e-3), (8, 16, 32, 64)
     yield "Stokes-Brinkman", problems.brinkman, vmpt.L2(100), vmpt.H1(0.1, l2=100), (32,)
 
@@ -40,19 +46,33 @@ def evaluations_to(goal, result):
 
 
 def main():
-    table = Table("Evaluations on the finest mesh", "problem", "default", "probes", "L2", "H1", "default's iterations on each mesh")
+    table = Table(
+        "Evaluations on the finest mesh",
+        "problem",
+        "default",
+        "probes",
+        "L2",
+        "H1",
+        "default's iterations on each mesh",
+    )
     for name, make, *bases, sizes in cases():
 
         def solve(n, metric, make=make):
             problem = make(n)
-            return problems.run(problem.rf, GO_ON | {"maxiter": 300}, metric=metric, **problem.limits)
+            return problems.run(
+                problem.rf, GO_ON | {"maxiter": 300}, metric=metric, **problem.limits
+            )
 
         defaults = [solve(n, None) for n in sizes]
         results = [defaults[-1], *(solve(sizes[-1], vmpt.LBFGS(base)) for base in bases if base)]
         best, first = min(result.objective for result in results), results[0].history[0]
-        counts = [evaluations_to(best + 1e-6 * (first.objective - best), result) for result in results]
+        counts = [
+            evaluations_to(best + 1e-6 * (first.objective - best), result) for result in results
+        ]
         iterations = ", ".join(str(result.iterations) for result in defaults)
-        table.row(name, counts[0], first.objective_evaluations - 1, *[*counts[1:], ""][:2], iterations)
+        table.row(
+            name, counts[0], first.objective_evaluations - 1, *[*counts[1:], ""][:2], iterations
+        )
 
 
 if __name__ == "__main__":

@@ -15,7 +15,9 @@ def replay_seconds(rf, phi, repeats):
     def replay(value):
         return timed(lambda: (rf(value), rf.derivative()))[1]
 
-    return np.median([replay(phi.copy(deepcopy=True).assign(k / 50)) for k in range(repeats + 1)][1:])
+    return np.median(
+        [replay(phi.copy(deepcopy=True).assign(k / 50)) for k in range(repeats + 1)][1:]
+    )
 
 
 def solve(beam, options=None):
@@ -24,7 +26,9 @@ def solve(beam, options=None):
 
 
 def own_seconds(result, seconds):
-    return (seconds - result.timings["objective"] - result.timings["derivative"]) / result.iterations
+    return (
+        seconds - result.timings["objective"] - result.timings["derivative"]
+    ) / result.iterations
 
 
 def nested(finest):
@@ -53,7 +57,10 @@ def main():
         table.row(n, "j and j', plain pyadjoint", plain / unit, f"a floor is {unit:.3f} s")
         table.row(n, "j and j', cached", cached / unit, "")
         result, seconds = solve(problems.cantilever(n))
-        unit, details = floor.measure(), f"{result.iterations} iterations, j = {result.objective:.6f}"
+        unit, details = (
+            floor.measure(),
+            f"{result.iterations} iterations, j = {result.objective:.6f}",
+        )
         table.row(n, "minimize, for each j", seconds / result.objective_evaluations / unit, details)
         table.row(n, "optimiser alone, for each iteration", own_seconds(result, seconds) / unit, "")
         result, seconds = timed(lambda n=n: nested(n))
@@ -62,7 +69,12 @@ def main():
         if n <= args.finest_three:
             result, seconds = solve(problems.cantilever(n, THREE_MATERIALS))
             details = f"{result.iterations} iterations, j = {result.objective:.6f}"
-            table.row(n, "optimiser alone, three materials", own_seconds(result, seconds) / floor.measure(), details)
+            table.row(
+                n,
+                "optimiser alone, three materials",
+                own_seconds(result, seconds) / floor.measure(),
+                details,
+            )
 
 
 if __name__ == "__main__":

@@ -30,7 +30,9 @@ def papers_count(beam, metric):
             raise StopIteration
 
     options = {"maxiter": 10**6}
-    result = problems.run(beam.rf, options, metric=metric, tol=0, callback=papers_test, **beam.limits)
+    result = problems.run(
+        beam.rf, options, metric=metric, tol=0, callback=papers_test, **beam.limits
+    )
     return result.iterations - (result.reason is vmpt.Reason.CALLBACK), result.objective
 
 
@@ -58,7 +60,9 @@ def main():
             else:
                 count, value = papers_count(beam, metrics[name])
             error = value - problems.CANTILEVER_OPTIMA.get(n, float("nan"))
-            table.row(name, n, count, PAPER.get(name, {}).get(n, ""), f"{value:.6f}", f"{error:.0e}")
+            table.row(
+                name, n, count, PAPER.get(name, {}).get(n, ""), f"{value:.6f}", f"{error:.0e}"
+            )
 
 
 if __name__ == "__main__":

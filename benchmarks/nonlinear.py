@@ -13,6 +13,7 @@ from other_optimisers import mma_iterates, value_and_gradient
 from pyadjoint import compute_derivative
 
 import firedrake_vmpt as vmpt
+
 import l_bracket
 import mbb
 
@@ -21,10 +22,15 @@ CASES = {"MBB beam": (mbb, 0.2), "L-bracket": (l_bracket, 0.1)}
 
 def mma_stage(problem, move, cap, scale):
     """Return the last point, and j and the relative excess of each evaluation."""
-    rf, (limit, *fixed) = vmpt.CachedReducedFunctional(problem.reduced_functional), problem.constraints
+    rf, (limit, *fixed) = (
+        vmpt.CachedReducedFunctional(problem.reduced_functional),
+        problem.constraints,
+    )
     constraint, rows = limit.functional.functional, []
     whole, space = rf.controls[0].tape_value().dat.data_ro.copy(), rf.controls[0].function_space()
-    is_void = Function(space).interpolate(conditional(fixed[0].where, 1, 0) if fixed else Constant(0))
+    is_void = Function(space).interpolate(
+        conditional(fixed[0].where, 1, 0) if fixed else Constant(0)
+    )
     free = is_void.dat.data_ro == 0
     whole[~free] = 0
 
@@ -57,14 +63,33 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cap", type=int, default=150, help="MMA's iterations for each stage")
     args = parser.parse_args()
-    table = Table("Nonlinear constraints", "problem", "optimiser", "state solves", "seconds", "j", "relative excess")
+    table = Table(
+        "Nonlinear constraints",
+        "problem",
+        "optimiser",
+        "state solves",
+        "seconds",
+        "j",
+        "relative excess",
+    )
     for name, (demo, move) in CASES.items():
         (mesh, stages), start = demo.set_up(quick=False), demo.START
         options = demo.OPTIONS | {"disp": False}
-        result, seconds = timed(vmpt.continuation, demo.build, mesh, stages, start=start, options=options)
+        result, seconds = timed(
+            vmpt.continuation, demo.build, mesh, stages, start=start, options=options
+        )
         excess = result.violations[0] / demo.LIMIT
-        table.row(name, "VMPT", result.objective_evaluations, seconds, f"{result.objective:.5g}", f"{excess:.0e}")
-        (solves, value, excess), seconds = timed(mma_continuation, demo, mesh, stages, start, move, args.cap)
+        table.row(
+            name,
+            "VMPT",
+            result.objective_evaluations,
+            seconds,
+            f"{result.objective:.5g}",
+            f"{excess:.0e}",
+        )
+        (solves, value, excess), seconds = timed(
+            mma_continuation, demo, mesh, stages, start, move, args.cap
+        )
         table.row(name, "MMA", solves, seconds, f"{value:.5g}", f"{np.maximum(excess, 0):.0e}")
 
 

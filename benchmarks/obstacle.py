@@ -23,10 +23,19 @@ def solve(dimension, side):
         file.write("5")  # Resets the peak.
     before = megabytes("VmRSS")
     keywords = {"metric": vmpt.H1(), **problem.limits}
-    result, seconds = timed(problems.run, problem.rf, {"lambda_initial": 1, "lambda_max": 1}, **keywords)
+    result, seconds = timed(
+        problems.run, problem.rf, {"lambda_initial": 1, "lambda_max": 1}, **keywords
+    )
     steps = sum(record.subproblem_steps for record in result.history)
     size = problem.u.function_space().dim()
-    return size, result.iterations, steps, seconds, result.timings["subproblem"], megabytes("VmHWM") - before
+    return (
+        size,
+        result.iterations,
+        steps,
+        seconds,
+        result.timings["subproblem"],
+        megabytes("VmHWM") - before,
+    )
 
 
 def main():

@@ -112,7 +112,9 @@ def l_bfgs_b(rf, case):
 
 def tao(rf, case):
     lagrangian = Augmented(rf, case)
-    rf.controls[0].riesz_map = RieszMap(rf.controls[0].function_space(), "L2", constant_jacobian=True)
+    rf.controls[0].riesz_map = RieszMap(
+        rf.controls[0].function_space(), "L2", constant_jacobian=True
+    )
     for maxiter in lagrangian.rounds():
         parameters = {"tao_type": "blmvm", "tao_max_it": maxiter, "tao_gatol": 0, "tao_grtol": 0}
         solver = TAOSolver(MinimizationProblem(lagrangian, case.bounds), parameters)
@@ -143,7 +145,12 @@ def mma(rf, case):
     def evaluate(x):
         value, gradient = value_and_gradient(rf, x)
         excess = -1.0 if case.mean is None else 10 * (case.volumes @ x - case.mean) / width
-        return scale * value, scale * gradient, excess, 10 * case.volumes / width * (case.mean is not None)
+        return (
+            scale * value,
+            scale * gradient,
+            excess,
+            10 * case.volumes / width * (case.mean is not None),
+        )
 
     for _ in mma_iterates(evaluate, start, case.bounds, move=0.2):
         pass

@@ -26,7 +26,10 @@ def main():
         seconds_for(4, 1)  # Compile the kernels.
         PETSc.Sys.Print(*seconds_for(26, 6))
         return
-    table, serial = Table("115,911 state unknowns, 6 iterations", "ranks", "seconds", "speed-up", "j"), None
+    table, serial = (
+        Table("115,911 state unknowns, 6 iterations", "ranks", "seconds", "speed-up", "j"),
+        None,
+    )
     for ranks in (1, 2):
         command = ["mpiexec", "-n", str(ranks), sys.executable, __file__, "--inner"]
         # os.environ lacks what MPI has since set in this process, which would confuse mpiexec.

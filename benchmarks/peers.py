@@ -17,15 +17,18 @@ from matplotlib.figure import Figure
 from other_optimisers import Enough, Trace, l_bfgs_b, mma, tao
 
 import firedrake_vmpt as vmpt
-import mbb
 from firedrake_vmpt.design import helmholtz_filter
+
+import mbb
 
 
 def filtered_mbb(cells):
     mesh = mbb.make_mesh(cells)
     rho = Function(FunctionSpace(mesh, "DG", 0)).assign(0.5)
     with problems.taping():
-        return ReducedFunctional(mbb.compliance(helmholtz_filter(rho, mbb.RADIUS), mesh), Control(rho))
+        return ReducedFunctional(
+            mbb.compliance(helmholtz_filter(rho, mbb.RADIUS), mesh), Control(rho)
+        )
 
 
 def cantilever_case(n):
@@ -44,7 +47,9 @@ CASES = {
 def run_vmpt(rf, case, options=None):
     constraints = None if case.mean is None else vmpt.Mean(case.mean)
     options = {"cache": False, "error_on_nonconvergence": False, **(options or {})}
-    return problems.run(rf, options, bounds=case.bounds, constraints=constraints, metric=case.metric)
+    return problems.run(
+        rf, options, bounds=case.bounds, constraints=constraints, metric=case.metric
+    )
 
 
 OPTIMISERS = {"VMPT": run_vmpt, "L-BFGS-B": l_bfgs_b, "TAO": tao, "MMA": mma}
@@ -79,7 +84,9 @@ def compare(name, table, axes, patience):
     for is_cached in (True, False):
         for colour, (label, optimiser) in enumerate(OPTIMISERS.items()):
             limit = np.inf if unit is None else max(patience * unit / (4 if is_cached else 1), 10)
-            trace = traced(optimiser, make(), case, is_cached, optimum.objective * (1 + 1e-4), limit)
+            trace = traced(
+                optimiser, make(), case, is_cached, optimum.objective * (1 + 1e-4), limit
+            )
             solves, seconds, values = np.array(trace.rows).T
             gaps, unit = np.minimum.accumulate(values) / optimum.objective - 1, unit or seconds[-1]
             over, kind = "" if trace.reached else "over ", "cached" if is_cached else "plain"

@@ -13,7 +13,9 @@ def main():
     parser.add_argument("--n", type=int, default=32, help="1/h; ε is 1.28 h")
     args = parser.parse_args()
     eps = 1.28 / args.n
-    table = Table(f"1/h = {args.n}, ε = {eps}, tol = 1e-4", "metric", "iterations", "seconds", "j", "end")
+    table = Table(
+        f"1/h = {args.n}, ε = {eps}, tol = 1e-4", "metric", "iterations", "seconds", "j", "end"
+    )
     for name, wrap in METRICS.items():
         for n, maxiter in ((4, 2), (args.n, 20_000)):  # The first run compiles the kernels.
             beam = problems.cantilever(n, gamma=GAMMA, eps=eps)

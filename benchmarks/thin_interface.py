@@ -45,7 +45,9 @@ def main():
     ]
     stages.append(vmpt.Stage(refine=5, eps=0.001, tol=1e-4, **shared))
     options = GO_ON | {"maxiter": 5000, "max_time": 60 * args.minutes}
-    result = vmpt.continuation(build_cantilever, problems.cantilever_mesh(64), stages, options=options)
+    result = vmpt.continuation(
+        build_cantilever, problems.cantilever_mesh(64), stages, options=options
+    )
 
     phi, eps = result.control, stages[len(result.stages) - 1].parameters["eps"]
     energy = assemble(ginzburg_landau(phi, eps) * dx)
@@ -53,7 +55,13 @@ def main():
     table = Table("Result", "iterations", "seconds", "GB", "vertices", "j", "compliance", "E")
     figures = (result.objective, result.objective - gamma * energy, energy)
     size = phi.function_space().dim()
-    table.row(result.iterations, round(result.timings["total"]), memory, size, *(f"{x:.4f}" for x in figures))
+    table.row(
+        result.iterations,
+        round(result.timings["total"]),
+        memory,
+        size,
+        *(f"{x:.4f}" for x in figures),
+    )
     plot_phases(phi, args.output / "design.png")
     plot_phases(phi, args.output / "mesh.png", colours=["0.85", "white"], show_mesh=True)
     result.plot(args.output / "convergence.png")

@@ -47,7 +47,8 @@ def build(mesh, start, eps):
     weight = -250 * exp(-((2 - x) ** 2 + (y - 0.5) ** 2) / 0.05)
     lame = interpolate_materials(phi, [5000, 10])
     solve(
-        inner(stress(TrialFunction(V), lame, lame), grad(v)) * dx == weight * v[2] * ds(5, degree=4),
+        inner(stress(TrialFunction(V), lame, lame), grad(v)) * dx
+        == weight * v[2] * ds(5, degree=4),
         u,
         DirichletBC(V, 0, 1),
         solver_parameters=MULTIGRID,

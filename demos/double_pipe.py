@@ -29,7 +29,11 @@ def build(mesh, start, q):
     alpha = 2.5e4 + (2.5e-4 - 2.5e4) * rho * (1 + q) / (rho + q)
     # The tiny term in p·r fixes the constant in the pressure.
     a = alpha * inner(u, v) + inner(grad(u), grad(v)) - p * div(v) - r * div(u) - 1e-9 * p * r
-    solve(a * dx(degree=4) == Constant(0) * r * dx(degree=4), w, DirichletBC(W.sub(0), jets, "on_boundary"))
+    solve(
+        a * dx(degree=4) == Constant(0) * r * dx(degree=4),
+        w,
+        DirichletBC(W.sub(0), jets, "on_boundary"),
+    )
     u, _ = split(w)
     power = assemble((alpha * inner(u, u) + inner(grad(u), grad(u))) / 2 * dx(degree=4))
 

@@ -43,7 +43,9 @@ def build(mesh, start, eps):
 
 def disc(mesh, eps):
     """Return a disc of the body's area, with an interface of the same width."""
-    distance = sqrt(sum((x - 0.5) ** 2 for x in SpatialCoordinate(mesh))) - sqrt((1 - MEAN) / 2 / pi)
+    distance = sqrt(sum((x - 0.5) ** 2 for x in SpatialCoordinate(mesh))) - sqrt(
+        (1 - MEAN) / 2 / pi
+    )
     profile = sin(max_value(min_value(distance / Constant(eps), pi / 2), -pi / 2))
     return Function(FunctionSpace(mesh, "CG", 1)).interpolate(profile)
 

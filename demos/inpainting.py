@@ -69,7 +69,9 @@ def read_inputs(image, mask):
 def built_in(size, phases):
     """Return slanted stripes, and a hole across them."""
     y, x = np.mgrid[:size, :size] / size
-    colours = np.array([[0.12, 0.16, 0.27], [0.95, 0.93, 0.88], [0.88, 0.54, 0.24], [0.3, 0.6, 0.55]])
+    colours = np.array(
+        [[0.12, 0.16, 0.27], [0.95, 0.93, 0.88], [0.88, 0.54, 0.24], [0.3, 0.6, 0.55]]
+    )
     stripes = np.floor(4 * y + 0.4 * np.sin(4 * x)).astype(int) % min(phases, 4)
     return colours[stripes], (np.abs(x - 0.4) < 0.06) & (np.abs(y - 0.5) < 0.42)
 
@@ -125,7 +127,9 @@ def main(arguments=None):
         parser.error("the results would overwrite your picture: give another --output")
     try:
         size = 40 if args.quick else 128
-        picture, hole = read_inputs(args.image, args.mask) if args.image else built_in(size, args.phases)
+        picture, hole = (
+            read_inputs(args.image, args.mask) if args.image else built_in(size, args.phases)
+        )
     except ValueError as error:
         parser.error(str(error))
 
@@ -138,7 +142,9 @@ def main(arguments=None):
     filled = np.where(hole[..., None], COMM_WORLD.allreduce(painted), picture)
     VTKFile(args.output / "design.pvd").write(result.control)
     if COMM_WORLD.rank == 0:
-        both = np.hstack([np.where(hole[..., None], 0.6, picture), np.ones_like(picture[:, :4]), filled])
+        both = np.hstack(
+            [np.where(hole[..., None], 0.6, picture), np.ones_like(picture[:, :4]), filled]
+        )
         for path, colours in zip(outputs, (filled, both), strict=True):
             Image.fromarray(np.rint(255 * colours).astype(np.uint8)).save(path)
     return result, np.abs(filled - picture).max(axis=2)[hole]

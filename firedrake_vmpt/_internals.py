@@ -83,7 +83,6 @@ def riesz_inner_product(riesz_map: Any) -> Any:
     return riesz_map._inner_product
 
 
-
 def parent_cells(cloud: Any) -> Any:
     """Return the numbers of the cells that hold this rank's points of a ``VertexOnlyMesh``."""
     return cloud.topology.cell_parent_cell_list[: cloud.cell_set.size]

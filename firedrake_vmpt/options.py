@@ -38,7 +38,9 @@ def _is_number(value: Any) -> bool:
 
 def _count(least: int) -> tuple[Callable[[Any], bool], str, Callable[[Any], Any]]:
     return (
-        lambda value: _is_number(value) and value >= least and (value == math.inf or value % 1 == 0),
+        lambda value: (
+            _is_number(value) and value >= least and (value == math.inf or value % 1 == 0)
+        ),
         f"a whole number ≥ {least}",
         lambda value: int(min(value, 2**62)),
     )
@@ -58,12 +60,18 @@ _PATH = (lambda value: isinstance(value, str | os.PathLike) and value != "", "a 
 RULES: dict[str, tuple[Callable[[Any], bool], str, Callable[[Any], Any]]] = {
     **dict.fromkeys(("tol", "gtol", "rtol", "ftol", "max_time"), _TOLERANCE),
     **dict.fromkeys(("lambda_initial", "lambda_min", "lambda_max"), _POSITIVE),
-    **dict.fromkeys(("armijo_sigma", "armijo_beta", "constraint_rtol", "subproblem_rtol"), _FRACTION),
+    **dict.fromkeys(
+        ("armijo_sigma", "armijo_beta", "constraint_rtol", "subproblem_rtol"), _FRACTION
+    ),
     **dict.fromkeys(("maxfun", "maxcor", "maxls", "checkpoint_every"), _count(1)),
     **dict.fromkeys(("error_on_nonconvergence", "cache"), _SWITCH),
     "maxiter": _count(0),
     "lambda_factor": (lambda value: _is_number(value) and 0 < value <= 1, "in (0, 1]", float),
-    "disp": (lambda value: value in (True, False) or _is_number(value), "True or False", lambda value: value > 0),
+    "disp": (
+        lambda value: value in (True, False) or _is_number(value),
+        "True or False",
+        lambda value: value > 0,
+    ),
     "iprint": (_is_number, "a number", lambda value: value >= 0),
     "line_search": _one_of("armijo", "exact"),
     "subproblem": _one_of("pdas", "tao"),
@@ -101,7 +109,9 @@ def read_options(given: Mapping[str, Any] | None) -> Options:
         values["tol"] = values.pop("gtol")
     if "iprint" in values:
         values.setdefault("disp", values.pop("iprint"))
-    settings = Settings(**{f.name: values.pop(f.name) for f in fields(Settings) if f.name in values})
+    settings = Settings(
+        **{f.name: values.pop(f.name) for f in fields(Settings) if f.name in values}
+    )
     order = [settings.lambda_min, settings.lambda_initial, settings.lambda_max]
     if (scalings := [value for value in order if value is not None]) != sorted(scalings):
         raise ValueError("The options must satisfy lambda_min ≤ lambda_initial ≤ lambda_max.")

@@ -14,10 +14,10 @@ from pyadjoint.optimization.optimization_problem import MaximizationProblem
 from .checkpoints.store import Checkpoints, Saved
 from .constraints.assembly import Constraints
 from .constraints.functions import Joined
-from .core.restoration import descend_under
 from .core.direction import DirectionFinder
 from .core.loop import Descent
 from .core.reason import Reason
+from .core.restoration import descend_under
 from .core.state import State
 from .functional.objective import TapeObjective
 from .functional.wrappers import Unwrapped
@@ -154,7 +154,10 @@ class Run:
         return Descent(objective, self._finder, state).run(self._supervisor)
 
     def _evaluate_start(self, state: State) -> None:
-        state.value, state.gradient = self.objective.value(state.x), self.objective.derivative(state.x)
+        state.value, state.gradient = (
+            self.objective.value(state.x),
+            self.objective.derivative(state.x),
+        )
         if self._space.layout.any(~np.isfinite(state.gradient)):
             what = "The derivative of j" if math.isfinite(state.value) else "j"
             raise ValueError(
@@ -187,7 +190,9 @@ class Run:
             objective_evaluations=objective.counts["objective"],
             derivative_evaluations=objective.counts["derivative"],
             hessian_evaluations=objective.counts["hessian"],
-            multipliers=constraints.by_constraint(multipliers[: len(rows)], state.multipliers if known else unknown),
+            multipliers=constraints.by_constraint(
+                multipliers[: len(rows)], state.multipliers if known else unknown
+            ),
             violations=constraints.by_constraint(
                 np.abs(rows - np.clip(rows, *limits)), state.violations if known else unknown
             ),

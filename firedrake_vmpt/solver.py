@@ -6,12 +6,9 @@ from typing import Any
 
 from pyadjoint import stop_annotating
 from pyadjoint.enlisting import Enlist
-from pyadjoint.optimization.constraints import MergedConstraints
-from pyadjoint.optimization.optimization_problem import MaximizationProblem
 from pyadjoint.optimization.optimization_solver import OptimizationSolver
 
 from .checkpoints.store import source_of
-from .functional.wrappers import Unwrapped
 from .metrics.kinds import check_metric
 from .monitors.supervisor import read_callbacks
 from .options import read_options

@@ -11,7 +11,11 @@ def gathered(function):
 
 
 def node_volumes(control):
-    scalars = FunctionSpace(control.function_space().mesh(), control.ufl_element().family(), control.ufl_element().degree())
+    scalars = FunctionSpace(
+        control.function_space().mesh(),
+        control.ufl_element().family(),
+        control.ufl_element().degree(),
+    )
     return gathered(assemble(TestFunction(scalars) * dx))
 
 

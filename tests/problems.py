@@ -72,7 +72,11 @@ def poisson_control(n=8, alpha=1e-4, element=("CG", 1), mesh=None, size=1.0, **s
     mesh = mesh or SquareMesh(n, n, size)
     x, y = SpatialCoordinate(mesh) / Constant(size)
     wave, space = sin(pi * x) * sin(pi * y), FunctionSpace(mesh, "CG", 1)
-    f, u, v = Function(FunctionSpace(mesh, *element), name="f"), Function(space), TestFunction(space)
+    f, u, v = (
+        Function(FunctionSpace(mesh, *element), name="f"),
+        Function(space),
+        TestFunction(space),
+    )
     weight = Constant(alpha)
     with taping():
         a = Constant(size**2) * inner(grad(TrialFunction(space)), grad(v)) * dx
@@ -108,7 +112,9 @@ def brinkman(n):
     rho, w = Function(FunctionSpace(mesh, "CG", 1)).assign(0.3), Function(space)
     (u, p), (v, q) = TrialFunctions(space), TestFunctions(space)
     jet = lambda s: max_value(1 - 64 * (s - 0.75) ** 2, 0)
-    flow = as_vector([jet(y) * conditional(lt(x, 1e-9), 1, 0), -jet(x) * conditional(lt(y, 1e-9), 1, 0)])
+    flow = as_vector(
+        [jet(y) * conditional(lt(x, 1e-9), 1, 0), -jet(x) * conditional(lt(y, 1e-9), 1, 0)]
+    )
     drag = 2500 * (1 - rho * 1.1 / (rho + 0.1)) + 2.5e-4
     with taping():
         a = drag * inner(u, v) + inner(grad(u), grad(v)) - p * div(v) - q * div(u) - 1e-8 * p * q

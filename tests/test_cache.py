@@ -203,7 +203,9 @@ def test_a_solver_object_follows_a_controlled_boundary_value():
     with taping():
         control = Control(square.m)
         a, load = square.diffusion(square.p), square.m * square.v * dx
-        LinearVariationalSolver(LinearVariationalProblem(a, load, square.u, square.wall(square.m))).solve()
+        LinearVariationalSolver(
+            LinearVariationalProblem(a, load, square.u, square.wall(square.m))
+        ).solve()
         cached = vmpt.CachedReducedFunctional(square.functional(control))
     with taping():
         reference = controlled_boundary(square)

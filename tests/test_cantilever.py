@@ -102,7 +102,9 @@ def test_the_multiplier_is_the_price_of_the_mean():
     beam = cantilever(16)
     result = solve_beam(beam)
     moved = run(beam.rf, bounds=(-1, 1), constraints=vmpt.Mean(1e-4), tol=1e-6)
-    assert (moved.objective - result.objective) / 1e-4 == pytest.approx(-result.multipliers[0], rel=1e-3)
+    assert (moved.objective - result.objective) / 1e-4 == pytest.approx(
+        -result.multipliers[0], rel=1e-3
+    )
 
 
 def test_the_result_and_the_callback_see_the_state():

@@ -51,12 +51,21 @@ def test_mixed_discontinuous_and_real_controls_on_a_periodic_mesh(folder):
     def problem():
         mesh = PeriodicUnitSquareMesh(5, 4)
         x, y = SpatialCoordinate(mesh)
-        space = FunctionSpace(mesh, "CG", 2) * FunctionSpace(mesh, "DG", 1) * FunctionSpace(mesh, "R", 0)
+        space = (
+            FunctionSpace(mesh, "CG", 2)
+            * FunctionSpace(mesh, "DG", 1)
+            * FunctionSpace(mesh, "R", 0)
+        )
         w, number = Function(space), AdjFloat(0.0)
         with taping():
             misfit = w - as_vector([sin(2 * pi * x), y, 2])
-            j = assemble((1 + 30 * x * y) * inner(misfit, misfit) * dx(degree=4)) + (number - 1) ** 4
-            return SimpleNamespace(rf=ReducedFunctional(j, [Control(w), Control(number)]), limits={})
+            j = (
+                assemble((1 + 30 * x * y) * inner(misfit, misfit) * dx(degree=4))
+                + (number - 1) ** 4
+            )
+            return SimpleNamespace(
+                rf=ReducedFunctional(j, [Control(w), Control(number)]), limits={}
+            )
 
     advance(problem(), folder / "run.h5", 3)
     legs, whole = advance(problem(), folder / "run.h5", 6), advance(problem(), None, 6)

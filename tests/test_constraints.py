@@ -104,7 +104,9 @@ def test_every_way_to_fix_nodes():
         (vmpt.Fixed(y, gt(x, 0.6)), xs > 0.6),
     ]:
         metric = vmpt.LBFGS(vmpt.L2(lumped=True))
-        found = gathered(run(nearest(Constant(5), space), constraints=constraint, metric=metric).control)
+        found = gathered(
+            run(nearest(Constant(5), space), constraints=constraint, metric=metric).control
+        )
         assert np.allclose(found[where], ys[where], atol=1e-14) and found[~where].min() > 3
 
 
@@ -119,7 +121,9 @@ def test_a_weighted_mean_on_a_region():
     mesh = left_half_marked()
     cells = FunctionSpace(mesh, "DG", 0)
     weight = Function(cells).interpolate(1 + SpatialCoordinate(mesh)[1])
-    result = run(nearest(Constant(0), cells), constraints=vmpt.Mean(1, measure=dx(7), weight=weight))
+    result = run(
+        nearest(Constant(0), cells), constraints=vmpt.Mean(1, measure=dx(7), weight=weight)
+    )
     share = assemble(weight * dx(7)) / assemble(weight**2 * dx(7))
     expected = conditional(lt(SpatialCoordinate(mesh)[0], 0.5), Constant(share) * weight, 0)
     assert norm(result.control - expected) < 1e-6
@@ -168,7 +172,9 @@ def test_a_volume_limit_in_every_form(mesh, cells, limit, price):
     for constraint, scale in forms(control):
         rf(Function(cells).assign(1))
         means = []
-        result = run(rf, constraints=constraint, callback=lambda it, m=means: m.append(mean(it.control)))
+        result = run(
+            rf, constraints=constraint, callback=lambda it, m=means: m.append(mean(it.control))
+        )
         assert np.allclose(gathered(result.control), gathered(target) - price, atol=1e-6)
         assert scale * result.multipliers[0] == pytest.approx(price, abs=1e-6)
         assert max(means) <= limit + 1e-12
@@ -184,7 +190,10 @@ def test_a_volume_limit_in_every_form(mesh, cells, limit, price):
         (lambda V: {"bounds": ("low", 1)}, "is a str"),
         (lambda V: {"bounds": (0, 1, 2)}, "reads bounds"),
         (lambda V: {"bounds": (0, 1), "constraints": vmpt.Mean(2)}, "means from 0 to 1"),
-        (lambda V: {"constraints": [vmpt.Mean(1), vmpt.Mean(at_most=5), vmpt.Mean(2)]}, r"of: Mean\(1\), Mean\(2\)\."),
+        (
+            lambda V: {"constraints": [vmpt.Mean(1), vmpt.Mean(at_most=5), vmpt.Mean(2)]},
+            r"of: Mean\(1\), Mean\(2\)\.",
+        ),
         (lambda V: {"constraints": vmpt.Mean([0.5, 0.5])}, "one number for each"),
         (lambda V: {"constraints": vmpt.Mean(np.nan)}, "NaN"),
         (lambda V: {"constraints": vmpt.Mean(1, at_most=2)}, "either a value"),

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from firedrake import *
 from firedrake.adjoint import *
-from optimality import gathered, mean
+from optimality import mean
 from problems import CANTILEVER_OPTIMA, cantilever_mesh
 from pyadjoint import get_working_tape
 from thin_interface import build_cantilever
@@ -31,7 +31,10 @@ def test_continuation_in_h_reaches_the_reference_with_one_history(folder):
         return solver
 
     stages = [vmpt.Stage(tol=1e-3), vmpt.Stage(refine=1, tol=1e-5)]
-    monitors = [vmpt.CSVHistory(folder / "run.csv"), vmpt.ParaViewSeries(folder / "run.pvd", every=20)]
+    monitors = [
+        vmpt.CSVHistory(folder / "run.csv"),
+        vmpt.ParaViewSeries(folder / "run.pvd", every=20),
+    ]
     result = vmpt.continuation(build, cantilever_mesh(16), stages, options=QUIET, callback=monitors)
     assert result.objective == pytest.approx(CANTILEVER_OPTIMA[32], abs=1e-5)
     coarse, fine = result.stages
@@ -40,7 +43,9 @@ def test_continuation_in_h_reaches_the_reference_with_one_history(folder):
     assert fine.objective_evaluations == result.objective_evaluations
     assert get_working_tape() is users_tape and not users_tape.get_blocks()
     with open(folder / "run.csv") as file:
-        assert [int(row["stage"]) for row in csv.DictReader(file)] == [r.stage for r in result.history]
+        assert [int(row["stage"]) for row in csv.DictReader(file)] == [
+            r.stage for r in result.history
+        ]
 
 
 def wandering_drop(mesh, start, eps, centre):
@@ -68,7 +73,11 @@ def test_the_fine_zone_follows_the_interface_and_lets_go_behind_it():
     stages = [vmpt.Stage(refine=2, adapt=True, margin=2, eps=0.015, centre=c) for c in (0.3, 0.7)]
     options, start = QUIET | {"tol": 1e-3}, -0.8
     result = vmpt.continuation(
-        wandering_drop, coarse, [vmpt.Stage(eps=0.06, centre=0.3), *stages], start=start, options=options
+        wandering_drop,
+        coarse,
+        [vmpt.Stage(eps=0.06, centre=0.3), *stages],
+        start=start,
+        options=options,
     )
     phi, mesh = result.control, result.control.function_space().mesh()
     relative = cell_sizes(mesh) / cell_sizes(coarse).max()
@@ -78,7 +87,9 @@ def test_the_fine_zone_follows_the_interface_and_lets_go_behind_it():
     assert len(result.history) - result.iterations > 3, "no stage made a second mesh"
     assert assemble((1 + phi) * x * dx) / assemble((1 + phi) * dx) == pytest.approx(0.7, abs=0.01)
     assert mean(phi) == pytest.approx(-0.8, abs=1e-12)
-    assert [assemble(Constant(1) * ds(side, domain=mesh)) for side in (1, 2, 3, 4)] == pytest.approx([1] * 4)
+    assert [
+        assemble(Constant(1) * ds(side, domain=mesh)) for side in (1, 2, 3, 4)
+    ] == pytest.approx([1] * 4)
     counts = COMM_WORLD.allgather(mesh.cell_set.size)
     assert max(counts) < 1.15 * min(counts)
 
@@ -92,9 +103,14 @@ def test_tetrahedra_with_the_users_own_indicator():
     stages = [vmpt.Stage(refine=1, adapt=near_corner, margin=2, eps=0.15, centre=0.0, tol=1e-3)]
     phi = vmpt.continuation(wandering_drop, coarse, stages, start=-0.8, options=QUIET).control
     mesh = phi.function_space().mesh()
-    relative, height = cell_sizes(mesh) / cell_sizes(coarse).max(), at_cells(mesh, sum(SpatialCoordinate(mesh)))
+    relative, height = (
+        cell_sizes(mesh) / cell_sizes(coarse).max(),
+        at_cells(mesh, sum(SpatialCoordinate(mesh))),
+    )
     assert np.all(relative[height < 0.5] < 0.51) and np.all(relative[height > 2.6] > 0.99)
-    assert [assemble(Constant(1) * ds(side, domain=mesh)) for side in range(1, 7)] == pytest.approx([1] * 6)
+    assert [assemble(Constant(1) * ds(side, domain=mesh)) for side in range(1, 7)] == pytest.approx(
+        [1] * 6
+    )
     counts = COMM_WORLD.allgather(mesh.cell_set.size)
     assert max(counts) < 1.15 * min(counts)
 
@@ -106,7 +122,9 @@ def test_a_continuation_resumes_at_any_stage(folder, stop_in):
         stages = [vmpt.Stage(eps=0.16, gamma=gamma), vmpt.Stage(refine=1, eps=0.08)]
         stages.append(vmpt.Stage(refine=2, adapt=True, eps=0.04))
         options = QUIET | {"tol": 1e-2} | options
-        return vmpt.continuation(build_cantilever, cantilever_mesh(4), stages, options=options, callback=callback)
+        return vmpt.continuation(
+            build_cantilever, cantilever_mesh(4), stages, options=options, callback=callback
+        )
 
     def stop(iteration):
         seen.append(iteration.stage)

@@ -119,11 +119,15 @@ def hill():
         return ReducedFunctional(5 - assemble((m - 2) ** 2 * dx), Control(m))
 
 
-@pytest.mark.parametrize("wrap", [lambda rf: rf, ReducedFunctionalNumPy, vmpt.CachedReducedFunctional])
+@pytest.mark.parametrize(
+    "wrap", [lambda rf: rf, ReducedFunctionalNumPy, vmpt.CachedReducedFunctional]
+)
 def test_maximize_on_every_kind_of_functional(wrap):
     rf = wrap(hill())
     for scale in (1.0, 30.0):
-        control, result = maximize(rf, "VMPT", scale, bounds=(-9, 1), options=QUIET, full_output=True)
+        control, result = maximize(
+            rf, "VMPT", scale, bounds=(-9, 1), options=QUIET, full_output=True
+        )
         assert np.allclose(control.dat.data_ro, 1) and result.objective == pytest.approx(4 * scale)
 
 
@@ -165,7 +169,9 @@ def test_a_stokes_brinkman_design_is_stationary():
     problem = brinkman(8)
     result = run(problem.rf, **problem.limits)
     assert mean(result.control) == pytest.approx(0.3, abs=1e-12) and result.multipliers[0] > 0
-    assert frank_wolfe_gap(problem.rf, result.control, (0, 1), at_most=True) < 1e-4 * result.objective
+    assert (
+        frank_wolfe_gap(problem.rf, result.control, (0, 1), at_most=True) < 1e-4 * result.objective
+    )
 
 
 @pytest.mark.parallel([2, 3])

@@ -77,7 +77,12 @@ def test_second_order_adds_load_cases_and_passes_through_a_filter():
     mesh = cantilever_mesh(4)
     scalars, vectors = FunctionSpace(mesh, "CG", 1), VectorFunctionSpace(mesh, "CG", 1)
     design = Function(scalars).interpolate(sin(3 * SpatialCoordinate(mesh)[0]) / 2)
-    phi, p, y, v = Function(scalars), TrialFunction(scalars), TestFunction(scalars), TestFunction(vectors)
+    phi, p, y, v = (
+        Function(scalars),
+        TrialFunction(scalars),
+        TestFunction(scalars),
+        TestFunction(vectors),
+    )
     smoothing, bc = (0.01 * inner(grad(p), grad(y)) + p * y) * dx, DirichletBC(vectors, 0, 1)
     states, j = [Function(vectors), Function(vectors)], 0
     with taping():
@@ -125,7 +130,12 @@ def test_poisson_control_converges_at_the_elements_rate(element, rate):
         result = run(problem.rf, metric=vmpt.Newton(vmpt.L2(1e-4)))
         assert result.iterations <= 10 and result.hessian_evaluations > 0
         errors.append(norm(result.control - problem.exact))
-        assert errornorm(run(poisson_control(mesh=problem.mesh, element=element).rf).control, result.control) < 1e-4
+        assert (
+            errornorm(
+                run(poisson_control(mesh=problem.mesh, element=element).rf).control, result.control
+            )
+            < 1e-4
+        )
     assert np.log2(errors[1] / errors[2]) == pytest.approx(rate, abs=0.15)
 
 
@@ -149,12 +159,15 @@ def test_the_default_sees_a_gradient_term():
 
 
 @pytest.mark.parametrize(
-    ("riesz_map", "kind"), [("L2", vmpt.L2), ("H1", vmpt.H1), ("l2", vmpt.Euclidean), (None, vmpt.FormMetric)]
+    ("riesz_map", "kind"),
+    [("L2", vmpt.L2), ("H1", vmpt.H1), ("l2", vmpt.Euclidean), (None, vmpt.FormMetric)],
 )
 def test_the_default_honours_a_riesz_map(riesz_map, kind):
     problem = poisson_control(alpha=1e-2)
     space = problem.f.function_space()
-    problem.rf.controls[0].riesz_map = riesz_map or RieszMap(2 * TrialFunction(space) * TestFunction(space) * dx)
+    problem.rf.controls[0].riesz_map = riesz_map or RieszMap(
+        2 * TrialFunction(space) * TestFunction(space) * dx
+    )
     result = run(problem.rf)
     assert isinstance(result.metric.base, kind)
     assert projected_gradient(problem.rf, result.control) < 1e-5
@@ -194,7 +207,9 @@ def test_a_seminorm_does_not_hide_a_constant_step(metric, element):
 def test_neither_a_small_scaling_nor_a_misjudged_metric_fools_the_stopping_test(weight, options):
     mesh = UnitSquareMesh(4, 4)
     x, _ = SpatialCoordinate(mesh)
-    result = run(nearest(x, FunctionSpace(mesh, "CG", 1)), options, metric=vmpt.LBFGS(vmpt.L2(weight)))
+    result = run(
+        nearest(x, FunctionSpace(mesh, "CG", 1)), options, metric=vmpt.LBFGS(vmpt.L2(weight))
+    )
     assert norm(result.control - x) < 1e-5
 
 
@@ -210,7 +225,10 @@ def test_neither_a_small_scaling_nor_a_misjudged_metric_fools_the_stopping_test(
         (lambda: vmpt.LBFGS(vmpt.L2(), memory=0), "integer"),
         (lambda: vmpt.FormMetric(lambda p, y, _: y * dx), "bilinear"),
         (lambda: vmpt.FormMetric(lambda p, y, _: (p + p.dx(0) / 99) * y * dx), "not symmetric"),
-        (lambda: vmpt.FormMetric(lambda p, y, _: (inner(grad(p), grad(y)) - 30 * p * y) * dx), "indefinite"),
+        (
+            lambda: vmpt.FormMetric(lambda p, y, _: (inner(grad(p), grad(y)) - 30 * p * y) * dx),
+            "indefinite",
+        ),
     ],
 )
 def test_a_bad_metric_is_refused_before_j_is_evaluated(metric, message):

@@ -106,10 +106,19 @@ def test_bounds_and_means_hold_at_every_iterate_and_the_factors_are_shared(capsy
     constraints = [vmpt.Mean(1), vmpt.Limit(problem.state, at_most=1.0)]
     metric = vmpt.LBFGS(vmpt.L2(lumped=True))
     with counting() as whole:
-        result = run(problem.rf, {"disp": True}, bounds=(0, None), constraints=constraints, metric=metric, callback=watch)
+        result = run(
+            problem.rf,
+            {"disp": True},
+            bounds=(0, None),
+            constraints=constraints,
+            metric=metric,
+            callback=watch,
+        )
     assert whole.factorisations == 1
     assert whole.solves <= result.objective_evaluations + result.iterations + 1
-    assert problem.state(result.control) == pytest.approx(1.0, rel=1e-6) and result.multipliers[1] > 0
+    assert (
+        problem.state(result.control) == pytest.approx(1.0, rel=1e-6) and result.multipliers[1] > 0
+    )
     assert "violation multiplier" in capsys.readouterr().out
 
 

@@ -11,10 +11,8 @@ import pytest
 from firedrake import *
 from firedrake.adjoint import *
 from firedrake.exceptions import ConvergenceError as FiredrakeConvergenceError
-from optimality import gathered, projected_gradient
+from optimality import gathered
 from problems import *
-from pyadjoint import Block
-from pyadjoint.overloaded_function import overload_function
 
 import firedrake_vmpt as vmpt
 
@@ -111,7 +109,9 @@ def test_a_start_at_the_optimum_is_convergence():
     assert first.reason is vmpt.Reason.NOISE
     for metric in (None, vmpt.L2(1e-4)):
         again = run(rf, bounds=(0, 0.5), metric=metric)
-        assert again.iterations <= 2 and again.objective == pytest.approx(first.objective, rel=1e-12)
+        assert again.iterations <= 2 and again.objective == pytest.approx(
+            first.objective, rel=1e-12
+        )
     exact = run(nearest(Constant(0), rf.controls[0].control.function_space()))
     assert (exact.converged, exact.iterations) == (True, 0)
 
@@ -143,7 +143,11 @@ def test_a_trial_point_where_newton_diverges(cache):
     """Bratu's equation has no solution for loads above about 6.8."""
     mesh = UnitSquareMesh(6, 6)
     space, failures = FunctionSpace(mesh, "CG", 1), []
-    load, u, v = Function(FunctionSpace(mesh, "R", 0), val=1.0), Function(space), TestFunction(space)
+    load, u, v = (
+        Function(FunctionSpace(mesh, "R", 0), val=1.0),
+        Function(space),
+        TestFunction(space),
+    )
     with taping():
         residual = (inner(grad(u), grad(v)) - load * exp(u) * v) * dx(degree=3)
         solve(residual == 0, u, DirichletBC(space, 0, "on_boundary"))
@@ -282,4 +286,7 @@ def read_point_data(path):
     reader.SetFileName(str(path))
     reader.Update()
     data = reader.GetOutput().GetPointData()
-    return {data.GetArrayName(i): vtk_to_numpy(data.GetArray(i)) for i in range(data.GetNumberOfArrays())}
+    return {
+        data.GetArrayName(i): vtk_to_numpy(data.GetArray(i))
+        for i in range(data.GetNumberOfArrays())
+    }

@@ -6,7 +6,11 @@ from typing import Any
 
 import firedrake as fd
 import ufl
-from firedrake.adjoint_utils.blocks import AssembleBlock, GenericSolveBlock, NonlinearVariationalSolveBlock
+from firedrake.adjoint_utils.blocks import (
+    AssembleBlock,
+    GenericSolveBlock,
+    NonlinearVariationalSolveBlock,
+)
 from pyadjoint import Block
 from ufl.algorithms import expand_derivatives
 
@@ -88,7 +92,9 @@ class Library:
         if isinstance(block, NonlinearVariationalSolveBlock):
             # pyadjoint reads all of a solver object's boundary values live. For those that the
             # tape computes, that is wrong: its derivative then fails a Taylor test.
-            conditions = (v for v in block.get_dependencies() if isinstance(v.output, fd.DirichletBC))
+            conditions = (
+                v for v in block.get_dependencies() if isinstance(v.output, fd.DirichletBC)
+            )
             kept.live = [v for v in conditions if v.checkpoint not in self._varying]
         return kept
 

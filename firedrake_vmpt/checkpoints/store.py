@@ -47,7 +47,9 @@ class Saved:
 
 
 def read_records(rows: list[dict[str, Any]]) -> list[Record]:
-    return [Record(**{k: tuple(v) if isinstance(v, list) else v for k, v in r.items()}) for r in rows]
+    return [
+        Record(**{k: tuple(v) if isinstance(v, list) else v for k, v in r.items()}) for r in rows
+    ]
 
 
 def source_of(options: Options, comm: Any) -> Path | None:

@@ -198,7 +198,9 @@ class Constraints:
             )
         return False
 
-    def _predicts(self, function: ConstraintFunction, rows: Array, offsets: Array, x: Array) -> bool:
+    def _predicts(
+        self, function: ConstraintFunction, rows: Array, offsets: Array, x: Array
+    ) -> bool:
         linear, terms = self._layout.sum([rows @ x, np.abs(rows) @ np.abs(x)])
         misfit = np.abs(function.values(x) - linear - offsets)
         return bool(np.all(misfit <= AFFINE_TOLERANCE * (terms + np.abs(offsets))))

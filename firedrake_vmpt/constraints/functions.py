@@ -62,7 +62,9 @@ class _Taped(ConstraintFunction):
         self.affine = limit.affine
         self._rf, self._objective, space = limit.functional, objective, objective.space
         own = Unwrapped(self._rf)
-        self._controls = [space.find(_known(control, space), self.name) for control in own.rf.controls]
+        self._controls = [
+            space.find(_known(control, space), self.name) for control in own.rf.controls
+        ]
         variables = [space.controls[index].block_variable for index in self._controls]
         self._is_shared = (
             own.rf is own.local
@@ -178,7 +180,9 @@ class _HandWritten(ConstraintFunction):
                 pieces.append(item)
         space, count = self._space, len(self._space.controls)
         if any(isinstance(piece, fd.Function | fd.Cofunction) for piece in pieces):
-            return np.array([space.pack(pieces[i : i + count]) for i in range(0, len(pieces), count)])
+            return np.array(
+                [space.pack(pieces[i : i + count]) for i in range(0, len(pieces), count)]
+            )
         entries = np.concatenate([np.ravel(piece) for piece in pieces]).astype(float)
         if not space.layout.serial:
             raise TypeError("under MPI, the rows must be Cofunctions, not arrays")

@@ -60,7 +60,11 @@ class AdmissibleSet:
 
     def rows_at_limits(self, x: Array) -> Array:
         values, slack = self.row_values(x), 1e6 * self.row_round_off(x)
-        return (values <= self.row_lower + slack) | (values >= self.row_upper - slack) | self.equalities
+        return (
+            (values <= self.row_lower + slack)
+            | (values >= self.row_upper - slack)
+            | self.equalities
+        )
 
     def with_rows(self, keep: Array) -> "AdmissibleSet":
         return replace(
@@ -68,6 +72,16 @@ class AdmissibleSet:
             rows=self.rows[keep],
             row_lower=self.row_lower[keep],
             row_upper=self.row_upper[keep],
+        )
+
+    def with_more_rows(
+        self, rows: Array, lower: Array | float, upper: Array | float
+    ) -> "AdmissibleSet":
+        return replace(
+            self,
+            rows=np.vstack([self.rows, rows]),
+            row_lower=np.concatenate([self.row_lower, np.broadcast_to(lower, len(rows))]),
+            row_upper=np.concatenate([self.row_upper, np.broadcast_to(upper, len(rows))]),
         )
 
     def steps_from(self, x: Array) -> "AdmissibleSet":

@@ -6,6 +6,9 @@ from typing import Any
 import petsctools
 from petsc4py import PETSc
 
+# PETSc's code for a zero pivot, which CHOLMOD raises and does not just report.
+NOT_POSITIVE_DEFINITE = 81
+
 
 def cholesky_parameters(ranks: int) -> dict[str, Any]:
     """Return options for the fastest Cholesky factorisation that this PETSc has."""
@@ -48,9 +51,14 @@ class LinearSolver:
 
     def set_up(self) -> bool:
         """Factorise, and return whether that worked."""
-        with self._options.inserted_options():
-            self.ksp.setUp()
-            self.ksp.getPC().setUpOnBlocks()
+        try:
+            with self._options.inserted_options():
+                self.ksp.setUp()
+                self.ksp.getPC().setUpOnBlocks()
+        except PETSc.Error as error:
+            if error.ierr != NOT_POSITIVE_DEFINITE:
+                raise
+            return False
         failed = bool(self.ksp.getPC().getFailedReason())
         return not any(self.matrix.comm.tompi4py().allgather(failed))
 

@@ -1,7 +1,7 @@
 """Nonlinear constraints, linearised in the subproblem under an exact penalty."""
 
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -91,7 +91,9 @@ class LagrangianMetric(VariableMetric):
 class LinearisedFinder(DirectionFinder):
     """Adds the rows c + c'v to the subproblem, and keeps the merit function descending."""
 
-    def __init__(self, plain: DirectionFinder, objective: Objective, constraints: Nonlinear) -> None:
+    def __init__(
+        self, plain: DirectionFinder, objective: Objective, constraints: Nonlinear
+    ) -> None:
         vars(self).update(vars(plain))
         self.metric = LagrangianMetric(plain.metric, self)
         self._objective, self.constraints = objective, constraints
@@ -153,12 +155,7 @@ class LinearisedFinder(DirectionFinder):
             is_equality = constraints.lower == constraints.upper
             lower = constraints.lower - values + np.where(is_equality, left, np.minimum(left, 0))
             upper = constraints.upper - values + np.where(is_equality, left, np.maximum(left, 0))
-            return replace(
-                steps,
-                rows=np.vstack([steps.rows, rows]),
-                row_lower=np.concatenate([steps.row_lower, lower]),
-                row_upper=np.concatenate([steps.row_upper, upper]),
-            )
+            return steps.with_more_rows(rows, lower, upper)
 
         share, weights = min(state.scaling, 1.0), operator.diagonal
         if not missing.any():

@@ -101,6 +101,20 @@ class Operator:
             product += self.action(vector)
         return product
 
+    def stiff_directions(self) -> Array | None:
+        """Return rows b such that Σ bbᵀ is the part of UᵀMU that outweighs the diagonal."""
+        if self.columns is None:
+            return None
+        squares, axes = np.linalg.eigh(
+            self.layout.sum(self.columns / self.diagonal @ self.columns.T)
+        )
+        kept = squares > 1e-12 * squares.max()
+        axes, lengths = axes[:, kept], np.sqrt(squares[kept])
+        curvatures, modes = np.linalg.eigh((axes * lengths).T @ self.middle @ (axes * lengths))
+        stiff = curvatures > 1
+        mixing = (axes / lengths) @ modes[:, stiff] * np.sqrt(curvatures[stiff])
+        return mixing.T @ self.columns if stiff.any() else None
+
     def plus_low_rank(self, columns: Array, middle: Array) -> "Operator":
         if self.columns is not None:
             columns = np.vstack([self.columns, columns])

@@ -101,7 +101,9 @@ class ControlSpace:
         if wanted is None and len(self.controls) == 1:
             return 0
         if wanted is None:
-            raise ValueError(f"There are several controls: say which one {user} is on, by control=.")
+            raise ValueError(
+                f"There are several controls: say which one {user} is on, by control=."
+            )
         if isinstance(wanted, int) and 0 <= wanted < len(self.controls):
             return wanted
         for matches in (

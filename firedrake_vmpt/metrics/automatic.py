@@ -46,7 +46,11 @@ class Fit:
 
 
 def fit_metrics(
-    objective: Objective, space: ControlSpace, admissible: AdmissibleSet, x: Array, wanted: list[int]
+    objective: Objective,
+    space: ControlSpace,
+    admissible: AdmissibleSet,
+    x: Array,
+    wanted: list[int],
 ) -> dict[int, Fit]:
     """Fit the ``wanted`` controls. Those in the same space share their probes and their weights."""
     numbers = [c for c in wanted if all(field.is_global for field in space.fields_of(c))]
@@ -199,7 +203,7 @@ def _from_riesz_map(riesz_map: Any, weight: float) -> Any:
     named = {"L2": L2(weight), "H1": H1(weight, weight), "l2": Euclidean(weight)}
     if str(product) not in named:
         raise ValueError(
-            f"VMPT needs the inner product behind riesz_map={riesz_map!r}. Use \"L2\", \"H1\", "
+            f'VMPT needs the inner product behind riesz_map={riesz_map!r}. Use "L2", "H1", '
             '"l2" or a RieszMap, or pass the form as metric=FormMetric(…).'
         )
     return named[str(product)]

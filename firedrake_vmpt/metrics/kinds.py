@@ -155,7 +155,9 @@ def is_zero(weight: Any) -> bool:
 
 def _check_weights(name: str, *weights: Any) -> None:
     for weight in weights:
-        if not isinstance(weight, numbers.Real | ufl.classes.Expr) or getattr(weight, "ufl_shape", ()):
+        if not isinstance(weight, numbers.Real | ufl.classes.Expr) or getattr(
+            weight, "ufl_shape", ()
+        ):
             raise TypeError(f"A weight of {name} must be a scalar, not {weight!r}.")
         if isinstance(weight, numbers.Real | fd.Constant) and not 0 <= float(weight) < math.inf:
             raise ValueError(
@@ -167,4 +169,6 @@ def _check_weights(name: str, *weights: Any) -> None:
 
 
 def _shown(weight: Any) -> str:
-    return f"{float(weight):.12g}" if isinstance(weight, numbers.Real | fd.Constant) else str(weight)
+    return (
+        f"{float(weight):.12g}" if isinstance(weight, numbers.Real | fd.Constant) else str(weight)
+    )

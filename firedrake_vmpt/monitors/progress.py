@@ -22,7 +22,8 @@ class Progress:
             self.say(
                 f"{'iter':>5} {'j':>16} {'stationarity':>12} {'α':>8} {'λ':>8} {'free':>8} "
                 f"{'steps':>5} {'time':>8}"
-                + f" {'violation':>9} {'multiplier':>10}" * len(record.violations)
+                + f" {'violation':>9} {'multiplier':>10}"
+                * len(record.violations)
             )
         length = f"{record.step_length:.3g}" if record.step_length else "-"
         pairs = zip(record.violations, record.multipliers, strict=True)

@@ -84,7 +84,9 @@ class Supervisor:
             self.history.append(record)
             self._progress.show(record)
             started = time.perf_counter()
-            self._call(self._callbacks if state.index > self._first_index else self._monitors, state)
+            self._call(
+                self._callbacks if state.index > self._first_index else self._monitors, state
+            )
             if self.save is not None and state.index % self._options.checkpoint_every == 0:
                 self.save()
             self.callback_seconds += time.perf_counter() - started

@@ -128,4 +128,4 @@ def _parts(values: list[Any]) -> list[fd.Function]:
 def _check_plain(text: str, what: str) -> None:
     # Firedrake writes it into XML as it is.
     if not text.isascii() or set(text) & set('<>&"'):
-        raise ValueError(f"{what} must be ASCII, without <, >, & or \", unlike {text!r}.")
+        raise ValueError(f'{what} must be ASCII, without <, >, & or ", unlike {text!r}.')

@@ -120,14 +120,19 @@ class _Continuation:
             if self._control is None:
                 problem = self._solver(stage, base)[0].problem
                 values = [control.tape_value() for control in problem.reduced_functional.controls]
-                self._control, self._bounds = values[0] if len(values) == 1 else values, problem.bounds
+                self._control, self._bounds = (
+                    values[0] if len(values) == 1 else values,
+                    problem.bounds,
+                )
             mesh = adaptation.new_mesh(self._control, self._bounds)
         while True:
             is_strict, took_steps = self._solve_on(mesh, number, first_index, adaptation)
             assert self._result is not None
             if adaptation is None or not adaptation.wants_new_mesh(self._result, took_steps):
                 return is_strict
-            self._progress.say("The fine zone no longer fits, so the stage goes on with a new mesh.")
+            self._progress.say(
+                "The fine zone no longer fits, so the stage goes on with a new mesh."
+            )
             mesh = adaptation.new_mesh(self._control, self._bounds)
 
     def _solve_on(
@@ -173,8 +178,13 @@ class _Continuation:
             )
         if self._control is not None:
             values = start if isinstance(start, list) else [start]
-            for control, value in zip(solver.problem.reduced_functional.controls, values, strict=True):
-                if not isinstance(value, fd.Function) or value.function_space() == control.function_space():
+            for control, value in zip(
+                solver.problem.reduced_functional.controls, values, strict=True
+            ):
+                if (
+                    not isinstance(value, fd.Function)
+                    or value.function_space() == control.function_space()
+                ):
                     control.update(value)
         return solver, tape
 
@@ -205,5 +215,8 @@ class _Continuation:
         last_records = {record.stage: record for record in self._history}
         counts: dict[str, Any] = dict(self._counts)
         return replace(
-            self._result, timings=timings | {"total": total}, stages=[*last_records.values()], **counts
+            self._result,
+            timings=timings | {"total": total},
+            stages=[*last_records.values()],
+            **counts,
         )

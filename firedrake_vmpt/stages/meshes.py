@@ -61,7 +61,9 @@ def refined_around(coarse: Any, marks: fd.Function, levels: int, margin: int) ->
     if not coarse.ufl_cell().is_simplex or coarse.topological_dimension < 2:
         raise ValueError("adapt needs a mesh of triangles or tetrahedra. Use refine alone.")
     old = marks.function_space().mesh()
-    centres = fd.Function(fd.VectorFunctionSpace(old, "DG", 0)).interpolate(fd.SpatialCoordinate(old))
+    centres = fd.Function(fd.VectorFunctionSpace(old, "DG", 0)).interpolate(
+        fd.SpatialCoordinate(old)
+    )
     points = centres.dat.data_ro[marks.dat.data_ro > 0]
     if not coarse.comm.allreduce(len(points)):
         return coarse

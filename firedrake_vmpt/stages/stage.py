@@ -57,6 +57,14 @@ class Stage:
     def __repr__(self) -> str:
         shown = {"refine": self.refine, "adapt": bool(self.adapt)} if self.refine else {}
         for name, value in sorted(self.parameters.items()):
-            is_number = isinstance(value, numbers.Real | fd.Constant) and not getattr(value, "ufl_shape", ())
-            shown[name] = f"{float(value):.10g}" if is_number else repr(value) if isinstance(value, str) else "…"
+            is_number = isinstance(value, numbers.Real | fd.Constant) and not getattr(
+                value, "ufl_shape", ()
+            )
+            shown[name] = (
+                f"{float(value):.10g}"
+                if is_number
+                else repr(value)
+                if isinstance(value, str)
+                else "…"
+            )
         return f"Stage({', '.join(f'{name}={value}' for name, value in shown.items())})"

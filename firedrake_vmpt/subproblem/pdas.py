@@ -7,6 +7,8 @@ starts at the solution, and it ends at the minimiser of a face. There are finite
 q never rises, so the method ends, for any A that is positive definite on the admissible steps.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..core.layout import Array
@@ -18,7 +20,7 @@ from .quadratic import Point, Quadratic, Solution
 from .release import release
 
 MOST_ACTIVE_SET_STEPS = 60
-PATIENCE = 10
+PATIENCE = 4
 # Only rounding could keep the cycles going for this long.
 MOST_CYCLES = 200
 
@@ -31,9 +33,12 @@ class ActiveSetSolver:
 
     def solve(self, problem: Quadratic, accuracy: float) -> Solution:
         search = _Search(problem, self._faces, accuracy**2)
-        for _ in range(MOST_CYCLES):
-            if search.take_active_set_steps() or search.take_descent_cycle():
-                break
+        if not search.take_active_set_steps():
+            # Clipping has excited the stiff directions, so from here on projections see them.
+            search.problem = replace(problem, springs=problem.operator.stiff_directions())
+            for _ in range(MOST_CYCLES):
+                if search.take_descent_cycle() or search.take_active_set_steps():
+                    break
         return Solution(search.best.v, search.multipliers, search.steps)
 
     def close(self) -> None:
@@ -60,13 +65,18 @@ class _Search:
         failures, fewest_changes = 0, np.inf
         for _ in range(MOST_ACTIVE_SET_STEPS):
             minimiser, self.multipliers = self._minimise(face, point)
-            point = clip_holding(problem, minimiser, face.sides)
+            if problem.springs is None:
+                point = clip_holding(problem, minimiser, face.sides)
+            else:
+                point = self._admissible_near(minimiser, face.sides)
             sides = Face.through(self.admissible, point.v).sides
             broken_rows = Face.through(self.admissible, minimiser.v).row_sides
             reached = Face(sides, face.row_sides).joined(Face(sides, broken_rows))
             released, layers = release(problem, reached, point, self.multipliers)
             best = self.best
-            if (failures or self._is_near(minimiser, point)) and self._offer(minimiser, point, layers):
+            if (failures or self._is_near(minimiser, point)) and self._offer(
+                minimiser, point, layers
+            ):
                 return True
             is_better = self.best is not best
             changes = released.distance(face, self.layout)
@@ -130,7 +140,9 @@ class _Search:
         projected = self.problem.project(target, point.v, self._projected_multipliers)
         self.multipliers = self._projected_multipliers = projected.multipliers
         move = projected.x - point.v
-        return projected.x, self.layout.dot(move, diagonal * move)
+        springs = self.problem.springs
+        stretch = np.zeros(0) if springs is None else self.layout.sum(springs @ move)
+        return projected.x, self.layout.dot(move, diagonal * move) + stretch @ stretch
 
     def _is_stationary(self, allowed: float, layers: int) -> bool:
         return (1 + layers) * self._gradient_step(self.best)[1] <= allowed
@@ -138,7 +150,9 @@ class _Search:
     def _holds(self, v: Array) -> bool:
         admissible = self.admissible
         values, slack = admissible.row_values(v), 16 * admissible.row_round_off(v)
-        if np.any((values < admissible.row_lower - slack) | (values > admissible.row_upper + slack)):
+        if np.any(
+            (values < admissible.row_lower - slack) | (values > admissible.row_upper + slack)
+        ):
             return False
         return not self.layout.any((v < admissible.lower) | (v > admissible.upper))
 

@@ -22,17 +22,14 @@ MOST_STALLS = 5
 
 @dataclass(frozen=True)
 class Projected:
-    """A projection x, the multipliers of the rows, and by how much each row is missed."""
+    """A projection x, the multipliers of the rows, and whether x meets the rows."""
 
     x: Array
     multipliers: Array
-    violation: Array
     is_admissible: bool = True
 
 
-def project_nodes(
-    admissible: AdmissibleSet, weights: Array, target: Array
-) -> tuple[Array, Array]:
+def project_nodes(admissible: AdmissibleSet, weights: Array, target: Array) -> tuple[Array, Array]:
     """Minimise Σ weights·(x - target)² over the bounds and simplices, ignoring the rows.
 
     Returns
@@ -54,7 +51,9 @@ def _shift_to_sum(z: Array, mobility: Array, lower: Array, upper: Array, total: 
     side that overshoots more. The spare passes remove cancellation when z is large.
     """
     # With the phases along the first axis, NumPy's sums over them run at full speed.
-    target, mobility, lower, upper = (np.ascontiguousarray(a.T) for a in (z, mobility, lower, upper))
+    target, mobility, lower, upper = (
+        np.ascontiguousarray(a.T) for a in (z, mobility, lower, upper)
+    )
     free, nodes = lower < upper, np.arange(len(z))
     fixed_values = np.where(free, 0.0, lower)
     for number in range(z.shape[1] + 3):
@@ -72,14 +71,23 @@ def _shift_to_sum(z: Array, mobility: Array, lower: Array, upper: Array, total: 
         if not len(unsettled):
             return
         nodes, target, mobility, lower, upper, free, fixed_values = (
-            a.take(unsettled, axis=-1) for a in (nodes, target, mobility, lower, upper, free, fixed_values)
+            a.take(unsettled, axis=-1)
+            for a in (nodes, target, mobility, lower, upper, free, fixed_values)
         )
 
 
 class DiagonalProjection:
-    """The projection onto ``admissible`` in the metric diag(``weights``)."""
+    """The projection onto ``admissible`` in the metric diag(``weights``) + Σ bbᵀ.
 
-    def __init__(self, admissible: AdmissibleSet, weights: Array) -> None:
+    The b are the rows of ``springs``. Each is a row without limits, whose slack has the weight 1.
+    """
+
+    def __init__(
+        self, admissible: AdmissibleSet, weights: Array, springs: Array | None = None
+    ) -> None:
+        self._count = len(admissible.rows)
+        if springs is not None:
+            admissible = admissible.with_more_rows(springs, -np.inf, np.inf)
         self.admissible = admissible
         self.weights = weights
         self._layout = admissible.layout
@@ -88,6 +96,7 @@ class DiagonalProjection:
         lengths = np.sqrt(self._layout.sum(np.einsum("ij,ij->i", movable, self._normals)))
         self._lengths = np.where(lengths > 0, lengths, 1.0)
         self._slack_mobility = self._lengths**2 / SLACK_WEIGHT
+        self._slack_mobility[self._count :] = 1.0
 
     def __call__(self, target: Array, anchor: Array, guess: Array | None = None) -> Projected:
         """Project ``target``.
@@ -100,10 +109,11 @@ class DiagonalProjection:
             A start for the multipliers.
         """
         admissible = self.admissible
-        multipliers = np.zeros(len(admissible.rows)) if guess is None else guess.copy()
+        multipliers = np.zeros(len(admissible.rows))
+        multipliers[: self._count] = 0.0 if guess is None else guess
         if not len(multipliers):
             x, _ = project_nodes(admissible, self.weights, target)
-            return Projected(x, multipliers, multipliers)
+            return Projected(x, multipliers)
         floor = EPSILON * admissible.row_round_off(target)
         state = self._advance((target, admissible.row_values(anchor)), multipliers)
         best, least, damping, stalls = None, np.inf, LEAST_CURVATURE, 0
@@ -114,7 +124,7 @@ class DiagonalProjection:
                 size = np.sqrt(self._layout.dot(state.x, self.weights * state.x))
                 stalls += least <= 1e-12 * size + np.max(round_off / self._lengths)
             if best is None or error < least:
-                best, least = Projected(state.x, multipliers.copy(), state.residual), error
+                best, least = Projected(state.x, multipliers[: self._count].copy()), error
             direction = self._newton_direction(state, round_off, damping)
             if stalls > MOST_STALLS or not direction.any():
                 break
@@ -128,7 +138,9 @@ class DiagonalProjection:
             state = moved
         assert best is not None
         size = np.sqrt(self._layout.dot(best.x, self.weights * best.x))
-        return replace(best, is_admissible=least <= 1e-12 * size + np.max(round_off / self._lengths))
+        return replace(
+            best, is_admissible=least <= 1e-12 * size + np.max(round_off / self._lengths)
+        )
 
     def _advance(self, targets: tuple[Array, Array], change: Array) -> "_DualState":
         # Moving the targets step by step, not from the start, refines away any cancellation.
@@ -176,7 +188,9 @@ class DiagonalProjection:
 
         length = 1.0
         if initial > 0 and slope(1.0) < 0:
-            length = scipy.optimize.brentq(slope, 0.0, 1.0, xtol=1e-300, rtol=1e-10, maxiter=200, disp=False)
+            length = scipy.optimize.brentq(
+                slope, 0.0, 1.0, xtol=1e-300, rtol=1e-10, maxiter=200, disp=False
+            )
         return length, reach(length)
 
 

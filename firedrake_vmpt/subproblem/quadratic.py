@@ -40,15 +40,22 @@ class Solution:
 
 @dataclass(frozen=True)
 class Quadratic:
-    """One subproblem, with A = ``operator`` and g = ``linear``."""
+    """One subproblem, with A = ``operator`` and g = ``linear``.
+
+    Attributes
+    ----------
+    springs
+        Stiff directions of A, which projections take into account on top of its diagonal.
+    """
 
     operator: Operator
     linear: Array
     admissible: AdmissibleSet
+    springs: Array | None = None
 
     @cached_property
     def project(self) -> DiagonalProjection:
-        return DiagonalProjection(self.admissible, self.operator.diagonal)
+        return DiagonalProjection(self.admissible, self.operator.diagonal, self.springs)
 
     @cached_property
     def origin(self) -> Point:
@@ -71,7 +78,7 @@ class Quadratic:
             lower=np.where(sides > 0, admissible.upper, admissible.lower),
             upper=np.where(sides < 0, admissible.lower, admissible.upper),
         )
-        nearest = DiagonalProjection(face, self.operator.diagonal)(v, v)
+        nearest = DiagonalProjection(face, self.operator.diagonal, self.springs)(v, v)
         return self.at(nearest.x if nearest.is_admissible else self.project(v, v).x)
 
 

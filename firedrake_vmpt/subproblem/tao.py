@@ -65,7 +65,9 @@ class TaoSolver:
         tao = PETSc.TAO().create(layout.comm)
         tao.setSolution(solution)
         bounds = (admissible.lower / lagrangian.unit, admissible.upper / lagrangian.unit)
-        tao.setVariableBounds(*(layout.wrap(b.clip(PETSc.NINFINITY, PETSc.INFINITY)) for b in bounds))
+        tao.setVariableBounds(
+            *(layout.wrap(b.clip(PETSc.NINFINITY, PETSc.INFINITY)) for b in bounds)
+        )
         tao.setObjectiveGradient(lagrangian.evaluate, solution.duplicate())
         sizes = (layout.size, layout.global_size)
         hessian = PETSc.Mat().createPython((sizes, sizes), lagrangian, comm=layout.comm)
@@ -93,7 +95,9 @@ class _Lagrangian:
         target = -(problem.linear + self.multipliers @ admissible.rows) / diagonal
         self._sum_forces = (target - project_nodes(admissible, diagonal, target)[1]) * diagonal
         self._sums = _sum_penalty(problem)
-        lengths = self._layout.sum(np.einsum("ij,ij->i", admissible.rows, admissible.rows / diagonal))
+        lengths = self._layout.sum(
+            np.einsum("ij,ij->i", admissible.rows, admissible.rows / diagonal)
+        )
         self._row_weights = PENALTY / np.where(lengths > 0, lengths, 1.0)
         self._active = np.ones(len(lengths), bool)
 
@@ -110,7 +114,9 @@ class _Lagrangian:
         return (value + extra @ (extra / self._row_weights) / 2) / (self._force * self.unit)
 
     def linearise(self, _: PETSc.TAO, scaled: PETSc.Vec, *matrices: PETSc.Mat) -> None:
-        self._active = self.admissible.equalities | (self._row_forces(self.unit * scaled.array_r) != 0)
+        self._active = self.admissible.equalities | (
+            self._row_forces(self.unit * scaled.array_r) != 0
+        )
 
     def mult(self, _: PETSc.Mat, direction: PETSc.Vec, product: PETSc.Vec) -> None:
         v, admissible = direction.array_r, self.admissible
@@ -122,7 +128,9 @@ class _Lagrangian:
         operator, layout = self.problem.operator, self._layout
         local = (self._sums + scipy.sparse.diags_array(1e-8 * operator.diagonal)).tocsr()
         shape = (layout.size, layout.global_size)
-        added = scipy.sparse.csr_array((local.data, local.indices + layout.start, local.indptr), shape)
+        added = scipy.sparse.csr_array(
+            (local.data, local.indices + layout.start, local.indptr), shape
+        )
         rows = operator.scale * owned_rows(operator.sparse.petsc) + added
         matrix = layout.matrix(rows / self._stiffness)
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
@@ -138,7 +146,9 @@ class _Lagrangian:
     def _row_forces(self, v: Array) -> Array:
         admissible = self.admissible
         shifted = admissible.row_values(v) + self.multipliers / self._row_weights
-        return self._row_weights * (shifted - shifted.clip(admissible.row_lower, admissible.row_upper))
+        return self._row_weights * (
+            shifted - shifted.clip(admissible.row_lower, admissible.row_upper)
+        )
 
     def _length(self, force: Array) -> float:
         return float(np.sqrt(self._layout.dot(force, force))) / self._force
