@@ -17,7 +17,7 @@ from firedrake.adjoint import *
 import firedrake_vmpt as vmpt
 from firedrake_vmpt.phasefield import ginzburg_landau, plot_phases
 
-GAMMA, MEAN = 0.1, 0.75
+GAMMA, MEAN = 0.5, 0.75
 
 
 def power(phi, eps):

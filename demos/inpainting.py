@@ -61,7 +61,7 @@ def read_inputs(image, mask):
     if hole.all() or not hole.any() or min(hole.shape) < 2:
         raise ValueError(
             "The hole must cover part of a picture of at least 2 × 2 pixels, but it covers "
-            f"{hole.sum()} of {hole.size}. Give a --mask that is white on the hole, and black elsewhere."
+            f"{hole.sum()} of {hole.size}. Give a --mask that is white on the hole alone."
         )
     return picture[..., :3], hole
 

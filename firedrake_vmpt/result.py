@@ -62,7 +62,7 @@ class Iteration(NDArrayOperatorsMixin):
     """
 
     def __init__(self, record: Record, x: Array, objective: Any) -> None:
-        vars(self).update(vars(record))
+        self.__dict__.update(vars(record))
         self._record, self._x, self._objective = record, x, objective
         self._control: Any = None
 
@@ -180,8 +180,8 @@ class Result:
         ]
         with np.printoptions(precision=6):
             lines += [
-                f"  constraint {index}: multiplier {np.array2string(np.array(multiplier))}, violation "
-                f"{np.max(self.violations[index]):.2g}"
+                f"  constraint {index}: multiplier {np.array2string(np.array(multiplier))}, "
+                f"violation {np.max(self.violations[index]):.2g}"
                 for index, multiplier in enumerate(self.multipliers)
                 if multiplier is not None
             ]

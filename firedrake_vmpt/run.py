@@ -29,9 +29,13 @@ from .options import Options
 from .result import Iteration, Record, Result
 from .subproblem.pdas import ActiveSetSolver
 from .subproblem.preconditioner import LinearAlgebra
+from .subproblem.quadratic import SubproblemSolver
 from .subproblem.tao import TaoSolver
 
-SUBPROBLEM_SOLVERS = {"pdas": ActiveSetSolver, "tao": TaoSolver}
+SUBPROBLEM_SOLVERS: dict[str, Callable[[LinearAlgebra], SubproblemSolver]] = {
+    "pdas": ActiveSetSolver,
+    "tao": TaoSolver,
+}
 
 
 @dataclass(frozen=True)
@@ -130,7 +134,7 @@ class Run:
         )
         return state
 
-    def _descend(self, state: State, solver: Any) -> Reason:
+    def _descend(self, state: State, solver: SubproblemSolver) -> Reason:
         objective, recipe, settings = self.objective, self._recipe, self._options.settings
         admissible = self._constraints.admissible
         if recipe.unfitted:

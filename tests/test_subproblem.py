@@ -68,7 +68,7 @@ def test_a_problem_on_which_the_plain_method_cycles():
 
 
 def test_steps_do_not_peel_one_layer_at_a_time():
-    """A string that lies on a table is lifted in the middle, and comes free over half its length."""
+    """A string on a table is lifted in the middle, and comes free over half its length."""
     work = []
     for size in (100, 1600):
         stiffness = (2 * np.eye(size) - np.eye(size, k=1) - np.eye(size, k=-1)) * size

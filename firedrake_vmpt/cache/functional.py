@@ -39,16 +39,15 @@ class CachedReducedFunctional(ReducedFunctional):
             raise TypeError(
                 f"CachedReducedFunctional needs a plain ReducedFunctional, not {type(rf).__name__}."
             )
-        vars(self).update(vars(rf))
+        self.__dict__.update(vars(rf))
+        self._replayed: Any = None
+        self._differentiated: Any = None
         if isinstance(rf, CachedReducedFunctional):
-            self._replayed = self._differentiated = None
             return
         self._taped: Tape = rf.tape
         self._meshes = tape_meshes(rf.tape)
         self._comms = [variable.output.comm for variable in self._meshes] or [MPI.COMM_SELF]
         self._notes: Counter[str] = Counter()
-        self._replayed: Any = None
-        self._differentiated: Any = None
         varying = [v for block in rf.tape.get_blocks() for v in block.get_outputs()]
         varying += [control.block_variable for control in self.controls]
         if obstacle := self._obstacle(varying):

@@ -47,9 +47,8 @@ class Saved:
 
 
 def read_records(rows: list[dict[str, Any]]) -> list[Record]:
-    return [
-        Record(**{k: tuple(v) if isinstance(v, list) else v for k, v in r.items()}) for r in rows
-    ]
+    tuples = ("violations", "multipliers")
+    return [Record(**row | {name: tuple(row[name]) for name in tuples}) for row in rows]
 
 
 def source_of(options: Options, comm: Any) -> Path | None:

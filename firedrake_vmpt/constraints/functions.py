@@ -88,7 +88,7 @@ class _Taped(ConstraintFunction):
         with objective.timed("derivative"):
             if not self._is_shared:
                 parts = zip(self._controls, Enlist(own.derivative()), strict=True)
-                return sum(space.embed(index, part) for index, part in parts)[None]
+                return np.sum([space.embed(index, part) for index, part in parts], axis=0)[None]
             objective.lose_adjoint()
             tape = objective.local.tape
             derivatives = compute_derivative(own.functional, space.controls, tape, float(own.scale))

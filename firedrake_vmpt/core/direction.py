@@ -50,7 +50,7 @@ class DirectionFinder:
         settings: Settings,
     ) -> None:
         self.metric, self.admissible, self.settings = metric, admissible, settings
-        self._solver = solver
+        self.solver = solver
         self.seconds = 0.0
 
     def __call__(self, state: State, least_tolerance: float = 0.0) -> Direction:
@@ -102,11 +102,11 @@ class DirectionFinder:
         steps, inside = self._pose(state, operator)
         linear = state.scaling * state.gradient
         if inside is None:
-            solution = self._solver.solve(Quadratic(operator, linear, steps), accuracy)
+            solution = self.solver.solve(Quadratic(operator, linear, steps), accuracy)
             step = solution.step
         else:
             shifted = Quadratic(operator, linear + operator(inside), steps.steps_from(inside))
-            solution = self._solver.solve(shifted, accuracy)
+            solution = self.solver.solve(shifted, accuracy)
             step = steps.move(inside, solution.step)
         self.seconds += time.perf_counter() - started
         multipliers = solution.multipliers / state.scaling * steps.rows_at_limits(step)

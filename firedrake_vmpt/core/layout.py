@@ -1,7 +1,7 @@
 """Distributed vectors: NumPy arrays of the owned entries, and reductions over the ranks."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import scipy.sparse
@@ -9,7 +9,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-Array = NDArray[Any]
+Array: TypeAlias = NDArray[Any]
 T = TypeVar("T")
 
 EPSILON = float(np.finfo(float).eps)

@@ -94,7 +94,7 @@ class LinearisedFinder(DirectionFinder):
     def __init__(
         self, plain: DirectionFinder, objective: Objective, constraints: Nonlinear
     ) -> None:
-        vars(self).update(vars(plain))
+        super().__init__(plain.metric, plain.admissible, plain.solver, plain.settings)
         self.metric = LagrangianMetric(plain.metric, self)
         self._objective, self.constraints = objective, constraints
         self._known: tuple[Array, Array, Array] | None = None

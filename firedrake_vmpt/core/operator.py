@@ -81,7 +81,7 @@ class Operator:
     sparse: SparseMatrix
     scale: float = 1.0
     columns: Array | None = None
-    middle: Array | None = None
+    middle: Any = None
     action: Callable[[Array], Array] | None = None
 
     @property

@@ -66,7 +66,7 @@ class _Violation(DirectionFinder):
         state: State,
         goal: float,
     ) -> None:
-        vars(self).update(vars(plain))
+        super().__init__(plain.metric, plain.admissible, plain.solver, plain.settings)
         self._objective, self._linearised, self._state = objective, linearised, state
         self._constraints, self._goal, self.noise = linearised.constraints, goal, objective.noise
         self._weights = (abs(objective.value(state.x)) or 1.0) / linearised.sizes(state.x) ** 2

@@ -155,9 +155,8 @@ def is_zero(weight: Any) -> bool:
 
 def _check_weights(name: str, *weights: Any) -> None:
     for weight in weights:
-        if not isinstance(weight, numbers.Real | ufl.classes.Expr) or getattr(
-            weight, "ufl_shape", ()
-        ):
+        is_scalar = isinstance(weight, ufl.classes.Expr) and not weight.ufl_shape
+        if not is_scalar and not isinstance(weight, numbers.Real):
             raise TypeError(f"A weight of {name} must be a scalar, not {weight!r}.")
         if isinstance(weight, numbers.Real | fd.Constant) and not 0 <= float(weight) < math.inf:
             raise ValueError(

@@ -41,7 +41,7 @@ class CSVHistory(Monitor):
     def begin(self, comm: Any, earlier: Sequence[Record]) -> None:
         self._comm, self._waiting, self._mode = comm, list(earlier), "w"
 
-    def __call__(self, iteration: Iteration) -> None:
+    def __call__(self, iteration: Iteration | Record) -> None:
         rows = [_columns(record) for record in (*self._waiting, iteration)]
         on_first_rank(self._comm, lambda: self._write(rows))
         self._waiting, self._mode = [], "a"
@@ -90,8 +90,11 @@ class ParaViewSeries(Monitor):
         _check_plain(self._path.stem, "The name of a ParaView file")
 
     def begin(self, comm: Any, earlier: Sequence[Record]) -> None:
-        self._comm, self._file, self._written = comm, None, None
-        self._mode = "a" if earlier and on_first_rank(comm, self._path.exists) else "w"
+        self._comm = comm
+        self._file: Any = None
+        self._written: tuple[int, int] | None = None
+        exists = on_first_rank(comm, self._path.exists)
+        self._mode = "a" if earlier and exists else "w"
 
     def __call__(self, iteration: Any) -> None:
         if iteration.index % self._every == 0:

@@ -95,13 +95,14 @@ class _Continuation:
         for number in range(first_stage, len(self._stages)):
             base = first if number == 0 else self._base_mesh(self._stages[number])
             is_strict = self._solve_stage(number, base, header if number == first_stage else None)
-            result = self._combined()
+            # No local name holds the result, so that the next stage can free its tape.
+            reason = self._combined().reason
             if is_strict:
-                raise_unless_converged(result)
-            if result.reason in ENDS_ALL_STAGES or number == len(self._stages) - 1:
+                raise_unless_converged(self._combined())
+            if reason in ENDS_ALL_STAGES or number == len(self._stages) - 1:
                 break
-            self._progress.say(f"The stage ends: {result.reason.message}")
-            del result
+            self._progress.say(f"The stage ends. {reason.message}")
+        result = self._combined()
         self._progress.say(result)
         return result
 

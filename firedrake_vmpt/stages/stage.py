@@ -55,16 +55,16 @@ class Stage:
         read_options(self.options)
 
     def __repr__(self) -> str:
-        shown = {"refine": self.refine, "adapt": bool(self.adapt)} if self.refine else {}
-        for name, value in sorted(self.parameters.items()):
-            is_number = isinstance(value, numbers.Real | fd.Constant) and not getattr(
-                value, "ufl_shape", ()
-            )
-            shown[name] = (
-                f"{float(value):.10g}"
-                if is_number
-                else repr(value)
-                if isinstance(value, str)
-                else "…"
-            )
+        shown: dict[str, Any] = {"refine": self.refine} if self.refine else {}
+        shown |= {"adapt": True} if self.refine and self.adapt else {}
+        shown |= {name: _shown(value) for name, value in sorted(self.parameters.items())}
         return f"Stage({', '.join(f'{name}={value}' for name, value in shown.items())})"
+
+
+def _shown(value: Any) -> str:
+    """Show what is the same in every run, since checkpoints compare these texts."""
+    if isinstance(value, fd.Constant):
+        return ", ".join(map(_shown, value.values()))
+    if isinstance(value, numbers.Real):
+        return f"{float(value):.10g}"
+    return repr(value) if isinstance(value, str) else "…"
