@@ -47,8 +47,9 @@ class Saved:
 
 
 def read_records(rows: list[dict[str, Any]]) -> list[Record]:
-    tuples = ("violations", "multipliers")
-    return [Record(**row | {name: tuple(row[name]) for name in tuples}) for row in rows]
+    for row in rows:
+        row.update(violations=tuple(row["violations"]), multipliers=tuple(row["multipliers"]))
+    return [Record(**row) for row in rows]
 
 
 def source_of(options: Options, comm: Any) -> Path | None:
