@@ -31,8 +31,8 @@ def run_demo(name, folder, *arguments, bounds=(0, 1), violation=1e-11):
 
 
 def average(function, condition):
-    inside = conditional(condition, 1, 0) * dx(function.function_space().mesh(), degree=2)
-    return assemble(function * inside) / assemble(inside)
+    inside, measure = conditional(condition, 1, 0), dx(degree=2)
+    return assemble(function * inside * measure) / assemble(inside * measure)
 
 
 def position(function):
@@ -175,7 +175,7 @@ def test_a_rotated_photo_is_filled_upright(tmp_path):
 
 def test_transparent_pixels_are_a_hole(tmp_path):
     picture = halves("RGBA")
-    picture.putalpha(band().point(lambda bit: 255 - bit))
+    picture.putalpha(Image.fromarray(~np.asarray(band())))
     picture.save(tmp_path / "in.png")
     assert np.array_equal(inpainting.read_inputs(tmp_path / "in.png", None)[1], np.asarray(band()))
 

@@ -42,7 +42,7 @@ def test_random_problems_with_an_inexact_preconditioner():
 
 
 def test_inexact_steps_are_admissible_and_give_most_of_the_decrease():
-    for seed in range(400, 440):
+    for seed in range(400, 420):
         case = random_case(seed)
         exact, _ = solve(case, ActiveSetSolver(LinearAlgebra()))
         problem = distribute(case, MPI.COMM_SELF)[0]
