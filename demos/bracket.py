@@ -43,10 +43,10 @@ def main(arguments=None):
     args = parser.parse_args(arguments)
 
     mesh = Mesh(str(Path(__file__).parent / "meshes" / "bracket.msh"))
-    refine, radius = (0, 0.1) if args.quick else (2, 0.04)
+    refine, radius, rtol = (0, 0.1, 1e-2) if args.quick else (2, 0.04, 3e-3)
     stages = [vmpt.Stage(refine=refine, power=power, radius=radius) for power in (1, 3)]
     # The filter hides fine detail from j, so that a tighter test would only polish what is hidden.
-    result = vmpt.continuation(build, mesh, stages, start=VOLUME, options={"rtol": 1e-2})
+    result = vmpt.continuation(build, mesh, stages, start=VOLUME, options={"rtol": rtol})
 
     filtered = helmholtz_filter(result.control, radius)
     plot_phases(2 * filtered - 1, args.output / "design.png")

@@ -1,7 +1,7 @@
 """The lightest L-bracket whose stress stays below a limit.
 
 The bracket hangs from its top edge, and carries a load at the tip of its arm. The stress peaks
-at the inner corner, so a good design moves away from that corner and rounds it. The local limits
+at the inner corner, so a good design opens that corner to well over a right angle. The local limits
 are aggregated into one p-norm of the von Mises stress, which is relaxed by √ρ so that void
 carries none. The constraint is on the tape of j, and so shares its solves and its factors.
 
