@@ -3,6 +3,10 @@
 import ast
 from pathlib import Path
 
+from firedrake.petsc import PETSc
+
+PETSc.Options()["options_left"] = False  # PETSc sees Sphinx's arguments too.
+
 project = "firedrake_vmpt"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 exclude_patterns = ["_build"]

@@ -20,7 +20,7 @@ _COLOURS = ("#1f2a44", "#e08a3c", "#4c9f8f", "#b5485d", "#7a68b0", "#c9b93b")
 
 
 def ginzburg_landau(phi: Any, eps: Any) -> Any:
-    """Return the energy density ε/2·|∇φ|² + (1 - φ·φ)/(2ε), to be multiplied by ``dx``.
+    """Return the energy density ε/2·∇φ:∇φ + (1 - φ·φ)/(2ε), to be multiplied by ``dx``.
 
     As ε → 0, its integral tends to π/2 times the length of the interface for a scalar φ, and
     to π/4 times it for a vector φ.

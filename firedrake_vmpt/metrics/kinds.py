@@ -41,7 +41,7 @@ class H1(Metric):
     """a(p, y) = weight·∫ ∇p:∇y + l2·∫ p·y.
 
     If ``l2`` is 0 and the constraints allow a constant to be added to the control, then
-    l2 = weight/|Ω|^(2/d) is used, since the seminorm cannot see such a step.
+    l2 = weight/vol(Ω)^(2/d) is used, since the seminorm cannot see such a step.
     """
 
     weight: Any = 1
