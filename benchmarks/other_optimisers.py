@@ -118,8 +118,9 @@ def tao(rf, case):
     for maxiter in lagrangian.rounds():
         parameters = {"tao_type": "blmvm", "tao_max_it": maxiter, "tao_gatol": 0, "tao_grtol": 0}
         solver = TAOSolver(MinimizationProblem(lagrangian, case.bounds), parameters)
-        with contextlib.suppress(TAOConvergenceError):
-            solver.solve()  # It raises at its iteration limit.
+        # It raises at its iteration limit. With PETSc 3.26, wording that error fails as well.
+        with contextlib.suppress(TAOConvergenceError, AttributeError):
+            solver.solve()
 
 
 def mma_iterates(evaluate, x, bounds, move):
