@@ -110,7 +110,7 @@ def main():
         "Until a feasible j is within 1e-4 of the optimum",
         *("problem", "optimiser", "functional", "state solves", "seconds", "× VMPT", "j/j* - 1"),
     )
-    figure = Figure(figsize=(3 * len(args.cases), 5.5), layout="constrained", dpi=90)
+    figure = Figure(figsize=(max(3 * len(args.cases), 8), 5.5), layout="constrained", dpi=90)
     axes = figure.subplots(2, len(args.cases), squeeze=False, sharey=True)
     for name, column in zip(args.cases, axes.T, strict=True):
         compare(name, table, column, args.patience)
