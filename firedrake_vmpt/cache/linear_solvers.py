@@ -11,10 +11,8 @@ from firedrake.assemble import get_assembler
 from firedrake.exceptions import ConvergenceError
 from petsc4py import PETSc
 
-from ..core.factor import LinearSolver, cholesky_parameters
+from ..core.factor import MUMPS, LinearSolver, cholesky_parameters
 from .template import copy_values, duplicate
-
-MUMPS = {"ksp_type": "preonly", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
 
 
 def flat_parameters(keywords: dict[str, Any]) -> dict[str, Any]:
@@ -64,9 +62,8 @@ class Factors:
         self._assembler = get_assembler(form, bcs=bcs, mat_type="aij")
         self._matrix = self._assembler.allocate()
         self._solver: LinearSolver | None = None
-        self._is_chosen = not parameters
         self._ladder = [{"ksp_rtol": 1e-7, **parameters}]
-        if self._is_chosen:
+        if not parameters:
             fastest = cholesky_parameters(self._matrix.petscmat.comm.size)
             self._ladder = [fastest, MUMPS | {"pc_type": "cholesky"}, MUMPS | {"pc_type": "lu"}]
         self.is_symmetric = False

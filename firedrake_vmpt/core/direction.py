@@ -53,11 +53,11 @@ class DirectionFinder:
         self.solver = solver
         self.seconds = 0.0
 
-    def __call__(self, state: State, least_tolerance: float = 0.0) -> Direction:
+    def __call__(self, state: State) -> Direction:
         """Find the direction. Call it small only if an accurate solve agrees."""
         while True:
             try:
-                return self._find(state, least_tolerance)
+                return self._find(state)
             except NegativeCurvatureError:
                 if not self.metric.stiffen(state):
                     raise
@@ -76,12 +76,12 @@ class DirectionFinder:
         """Return -⟨j', v⟩ for the metric's sparse part alone, which no update has inflated."""
         return max(-self._solve(state, Operator(operator.sparse, operator.scale), 0.1).slope, 0.0)
 
-    def _find(self, state: State, least_tolerance: float) -> Direction:
+    def _find(self, state: State) -> Direction:
         operator = self.metric.at(state)
         accuracy = self.settings.subproblem_rtol or self.metric.accuracy
         direction = self._solve(state, operator, accuracy)
         state.first_stationarity = state.first_stationarity or direction.stationarity
-        tolerance = max(self.tolerance(state, operator), least_tolerance)
+        tolerance = self.tolerance(state, operator)
         if direction.stationarity > tolerance:
             return direction
         if accuracy > CONFIRMING_ACCURACY:

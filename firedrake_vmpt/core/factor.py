@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 # PETSc's code for a zero pivot, which CHOLMOD raises and does not just report.
 NOT_POSITIVE_DEFINITE = 81
+MUMPS = {"ksp_type": "preonly", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
 
 
 def cholesky_parameters(ranks: int) -> dict[str, Any]:
@@ -20,7 +21,7 @@ def cholesky_parameters(ranks: int) -> dict[str, Any]:
             "mat_cholmod_final_asis": False,
             "mat_cholmod_final_ll": True,
         }
-    return parameters | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
+    return parameters | MUMPS
 
 
 class LinearSolver:

@@ -107,9 +107,9 @@ class LinearisedFinder(DirectionFinder):
     def forget(self) -> None:
         self._known = None
 
-    def __call__(self, state: State, least_tolerance: float = 0.0) -> Direction:
+    def __call__(self, state: State) -> Direction:
         values, rows = self.linearisation(state.x)
-        direction = super().__call__(state, least_tolerance)
+        direction = super().__call__(state)
         layout, step = self.admissible.layout, direction.step
         state.multipliers = direction.multipliers[len(self.admissible.rows) :]
         state.violations = np.abs(excess(self.constraints, values))

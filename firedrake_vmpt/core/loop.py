@@ -29,10 +29,10 @@ class Descent:
         self.objective, self.finder, self.state = objective, finder, state
         self._metric, self._settings = finder.metric, finder.settings
 
-    def run(self, watcher: Watcher, least_tolerance: float = 0.0) -> Reason:
+    def run(self, watcher: Watcher) -> Reason:
         state, stalled = self.state, False
         while True:
-            direction = self.finder(state, least_tolerance)
+            direction = self.finder(state)
             stop = watcher.see(state, direction)
             if watcher.changed_objective():
                 self.evaluate_again()

@@ -97,8 +97,8 @@ class _Violation(DirectionFinder):
         values, rows = self._linearised.linearisation(x)
         return (self._weights * excess(self._constraints, values)) @ rows
 
-    def __call__(self, state: State, least_tolerance: float = 0.0) -> Direction:
-        direction = super().__call__(state, least_tolerance)
+    def __call__(self, state: State) -> Direction:
+        direction = super().__call__(state)
         values, _ = self._linearised.linearisation(state.x)
         state.violations = np.abs(excess(self._constraints, values))
         state.penalty = state.value - self._objective.value(state.x)
