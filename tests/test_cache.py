@@ -1,5 +1,7 @@
 """CachedReducedFunctional against plain pyadjoint."""
 
+import itertools
+
 import numpy as np
 import pytest
 from firedrake import *
@@ -240,17 +242,20 @@ def test_sees_new_data_and_replays_by_others():
 class counting:
     """Count PETSc's numeric factorisations and back-substitutions."""
 
+    numbers = itertools.count()
+
     def __enter__(self):
         PETSc.Log.begin()
-        self.start = self.now()
+        # A failed factorisation leaves its event open, and that stage then counts no more.
+        self.stage = PETSc.Log.Stage(f"counting {next(self.numbers)}")
+        self.stage.push()
         return self
 
     def __exit__(self, *_):
-        self.factorisations, self.solves = self.now() - self.start
-
-    def now(self):
         count = lambda name: PETSc.Log.Event(name).getPerfInfo()["count"]
-        return np.array([count("MatCholFctrNum") + count("MatLUFactorNum"), count("MatSolve")])
+        self.factorisations = count("MatCholFctrNum") + count("MatLUFactorNum")
+        self.solves = count("MatSolve")
+        self.stage.pop()
 
 
 @pytest.mark.parallel([1, 2])
