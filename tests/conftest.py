@@ -1,5 +1,5 @@
 import pytest
-from firedrake import COMM_WORLD
+from firedrake import COMM_WORLD, Constant
 from firedrake.adjoint import annotate_tape, pause_annotation
 from firedrake.petsc import PETSc
 from pyadjoint import Tape, set_working_tape
@@ -16,6 +16,14 @@ def clean_tape():
     if left_on:
         pause_annotation()
     assert not left_on, "annotation was left on"
+
+
+@pytest.fixture(autouse=True)
+def equal_counts():
+    """Make up for work on one rank alone, since the count of constants can change a kernel."""
+    count = Constant(0).count()
+    for _ in range(max(COMM_WORLD.allgather(count)) - count):
+        Constant(0)
 
 
 @pytest.fixture

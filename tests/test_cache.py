@@ -9,6 +9,7 @@ from firedrake.adjoint import *
 from firedrake.petsc import PETSc
 from problems import cantilever, heat_control, poisson_control, run, taping
 from pyadjoint.enlisting import Enlist
+from ufl.utils.counted import Counted
 
 import firedrake_vmpt as vmpt
 
@@ -298,3 +299,20 @@ def test_works_with_scipy_and_can_be_turned_off():
     theirs = minimize(vmpt.CachedReducedFunctional(problem.rf), options=options)
     ours = run(poisson_control(alpha=1e-2).rf, {"cache": False})
     assert problem.rf(theirs) == pytest.approx(ours.objective, rel=1e-6)
+
+
+@pytest.mark.parallel(2)
+def test_ranks_that_have_made_different_numbers_of_constants_run_the_same_kernels(monkeypatch):
+    s = Square()
+    with taping():
+        j = assemble(((s.m - Constant(0.5)) ** 2 + (s.u - Constant(0.5)) ** 2) * dx)
+        j += assemble(Constant(3.0) * Constant(3.0) * s.m * dx)
+    rf = ReducedFunctional(j, Control(s.m))
+    # UFL sorts constants by their text, in which "1000" comes before "999".
+    first = 10**12 - 3 if COMM_WORLD.rank else 10**11
+    monkeypatch.setattr(Counted, "_counter", itertools.count(first))
+    cached = vmpt.CachedReducedFunctional(rf)
+    forms = [b.template.form for b in cached.tape.get_blocks() if hasattr(b, "template")]
+    ours, theirs = COMM_WORLD.allgather([form.signature() for form in forms])
+    assert len(ours) == 2 and ours == theirs
+    assert cached(s.m) == pytest.approx(float(j), rel=1e-14)

@@ -39,19 +39,26 @@ def same_values(left: Any, right: Any) -> bool:
     return all(np.array_equal(ours.data_ro, theirs.data_ro) for ours, theirs in pairs)
 
 
-def duplicate(value: Any) -> Any:
-    if isinstance(value, fd.Constant):
-        return fd.Constant(value.values().reshape(value.ufl_shape).copy())
-    twin = type(value)(value.function_space())
-    copy_values(twin, value)
+def duplicate(function: Any) -> Any:
+    twin = type(function)(function.function_space())
+    copy_values(twin, function)
     return twin
+
+
+def _slot(terminal: Any, index: int) -> Any:
+    if not isinstance(terminal, fd.Constant):
+        return duplicate(terminal)
+    # UFL sorts constants by name. The default name holds a count that ranks need not share, and
+    # ranks that then ask for different kernels deadlock.
+    values = terminal.values().reshape(terminal.ufl_shape).copy()
+    return fd.Constant(values, name=f"slot_{index}")
 
 
 class Template:
     """A form whose terminals are slots to load values into, with the forms derived from it."""
 
     def __init__(self, form: ufl.Form) -> None:
-        self.slots = [duplicate(terminal) for terminal in terminals(form)]
+        self.slots = [_slot(terminal, index) for index, terminal in enumerate(terminals(form))]
         self.form = ufl.replace(form, dict(zip(terminals(form), self.slots, strict=True)))
         self._directions: dict[int, fd.Function] = {}
         self._assemblers: dict[Hashable, Callable[[], Any]] = {}
