@@ -1,5 +1,6 @@
 """VMPT as one of pyadjoint's optimisation solvers."""
 
+import gc
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -66,6 +67,9 @@ class VMPTSolver(OptimizationSolver):
         """
         problem, options = self.problem, read_options(self.parameters)
         self.result = None
+        # Firedrake's assemblers are in reference cycles, so the matrices of earlier runs would
+        # stay until Python's next full collection, which may be dozens of runs away.
+        gc.collect()
         with stop_annotating():
             run = Run(self, options, partial(source_of, options))
             try:

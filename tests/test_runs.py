@@ -250,9 +250,13 @@ def test_nothing_piles_up_over_iterations_or_calls():
     options = GO_ON | {"maxiter": 150, "lambda_max": 1e-3}
     run(beam.rf, options, metric=beam.base, callback=count, **beam.limits)
     assert counts[150] - counts[50] < 100 * 4  # A record of the history is all that stays.
-    for call in range(15):
-        run(beam.rf, GO_ON | {"maxiter": 1}, **beam.limits)
-        counts[call] = live_objects()
+    gc.disable()  # The runs themselves must free what they leave.
+    try:
+        for call in range(15):
+            run(beam.rf, GO_ON | {"maxiter": 1}, **beam.limits)
+            counts[call] = len(gc.get_objects())
+    finally:
+        gc.enable()
     assert counts[14] - counts[4] < 10 * 20
 
 
