@@ -14,6 +14,7 @@ import scipy.optimize
 import scipy.sparse
 import scipy.spatial
 from mpi4py import MPI
+from petsc4py import PETSc
 
 from firedrake_vmpt.core.admissible import AdmissibleSet, SimplexBlock
 from firedrake_vmpt.core.layout import Layout
@@ -232,6 +233,7 @@ def main():
     parser.add_argument("count", type=int)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     arguments = parser.parse_args()
+    PETSc.Options()["options_left"] = False  # PETSc sees our arguments too, and would warn.
     failures, compared, work = 0, 0, []
     for seed in range(arguments.first, arguments.first + arguments.count):
         case = random_case(seed)

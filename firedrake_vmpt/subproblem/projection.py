@@ -11,6 +11,7 @@ import scipy.optimize
 
 from ..core.admissible import AdmissibleSet
 from ..core.layout import EPSILON, Array
+from .simplex import shift_to_sum
 
 # An inequality is an equality with a bounded slack variable. This is the slack's weight.
 SLACK_WEIGHT = 1e-2
@@ -40,40 +41,8 @@ def project_nodes(admissible: AdmissibleSet, weights: Array, target: Array) -> t
     shifted = target.copy() if admissible.simplices else target
     for block in admissible.simplices:
         lower, upper = block.of(admissible.lower), block.of(admissible.upper)
-        _shift_to_sum(block.of(shifted), 1 / block.of(weights), lower, upper, admissible.total)
+        shift_to_sum(block.of(shifted), 1 / block.of(weights), lower, upper, admissible.total)
     return np.minimum(np.maximum(shifted, admissible.lower), admissible.upper), shifted
-
-
-def _shift_to_sum(z: Array, mobility: Array, lower: Array, upper: Array, total: float) -> None:
-    """Add τ·mobility to each row of z so that its clip sums to ``total``, by variable fixing.
-
-    Each pass solves for τ as if the unfixed components had no bounds, then fixes those on the
-    side that overshoots more. The spare passes remove cancellation when z is large.
-    """
-    # With the phases along the first axis, NumPy's sums over them run at full speed.
-    target, mobility, lower, upper = (
-        np.ascontiguousarray(a.T) for a in (z, mobility, lower, upper)
-    )
-    free, nodes = lower < upper, np.arange(len(z))
-    fixed_values = np.where(free, 0.0, lower)
-    for number in range(z.shape[1] + 3):
-        room = (free * mobility).sum(axis=0)
-        missing = total - np.where(free, target, fixed_values).sum(axis=0)
-        target += missing / np.where(room > 0, room, np.inf) * mobility
-        z[nodes if number else slice(None)] = target.T
-        clipped = np.minimum(np.maximum(target, lower), upper)
-        overshoot = (clipped - target) * free
-        fixing = (overshoot != 0) & (overshoot * overshoot.sum(axis=0) >= 0)
-        np.copyto(fixed_values, clipped, where=fixing)
-        free &= ~fixing
-        cancels = np.abs(missing) > 8 * np.abs(clipped).sum(axis=0)
-        unsettled = np.flatnonzero((fixing.any(axis=0) | cancels) & free.any(axis=0))
-        if not len(unsettled):
-            return
-        nodes, target, mobility, lower, upper, free, fixed_values = (
-            a.take(unsettled, axis=-1)
-            for a in (nodes, target, mobility, lower, upper, free, fixed_values)
-        )
 
 
 class DiagonalProjection:
