@@ -24,7 +24,8 @@ class Enough(Exception):
 class Trace:
     """Counts and times the evaluations, and ends the run at ``goal`` or after ``seconds``.
 
-    A point counts as feasible if its mean is within 1e-4 of the bounds' width of the given one.
+    A point counts as feasible if its mean exceeds the given one by at most 1e-4 of the bounds'
+    width. A lower mean only raises j in these problems, and MMA treats the mean as a limit.
     """
 
     def __init__(self, case, goal, seconds):
@@ -37,7 +38,7 @@ class Trace:
             return
         case, elapsed = self.case, time.perf_counter() - self._started
         excess = 0 if case.mean is None else case.volumes @ control.dat.data_ro - case.mean
-        is_feasible = abs(excess) <= 1e-4 * (case.bounds[1] - case.bounds[0])
+        is_feasible = excess <= 1e-4 * (case.bounds[1] - case.bounds[0])
         # Charging the excess at the optimum's multiplier keeps it from passing for progress.
         value = float(value) + case.multiplier * max(excess, 0) if is_feasible else np.inf
         self.rows.append((len(self.rows) + 1, elapsed, value))

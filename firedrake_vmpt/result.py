@@ -11,6 +11,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from .core.layout import Array
 from .core.reason import Reason
+from .functional.controls import one_or_list
 from .monitors.plot import plot_history
 
 
@@ -70,8 +71,7 @@ class Iteration(NDArrayOperatorsMixin):
     def control(self) -> Any:
         """A copy of the control, or a list of copies if there are several."""
         if self._control is None:
-            controls = self._objective.space.unpack(self._x)
-            self._control = controls[0] if len(controls) == 1 else controls
+            self._control = one_or_list(self._objective.space.unpack(self._x))
         return self._control
 
     def value(self, quantity: Any) -> Any:

@@ -11,7 +11,7 @@ import numpy as np
 import petsctools
 from pyadjoint.optimization.optimization_problem import MaximizationProblem
 
-from .checkpoints.store import Checkpoints, Saved
+from .checkpoints.store import Checkpoints, Saved, source_of
 from .constraints.assembly import Constraints
 from .constraints.functions import Joined
 from .core.direction import DirectionFinder
@@ -19,6 +19,7 @@ from .core.loop import Descent
 from .core.reason import Reason
 from .core.restoration import descend_under
 from .core.state import State
+from .functional.controls import one_or_list
 from .functional.objective import TapeObjective
 from .functional.wrappers import Unwrapped
 from .metrics.automatic import fit_metrics
@@ -40,11 +41,23 @@ SUBPROBLEM_SOLVERS: dict[str, Callable[[LinearAlgebra], SubproblemSolver]] = {
 
 @dataclass(frozen=True)
 class Prelude:
-    """What came before a run in a continuation, and the ``context`` for its checkpoints."""
+    """What came before a run in a continuation.
+
+    Attributes
+    ----------
+    context
+        The continuation's progress, for its checkpoints.
+    source
+        The checkpoint to resume from.
+    pause
+        The seconds since the last run, which went into making the mesh and the problem.
+    """
 
     history: list[Record] = field(default_factory=list)
     stage: int = 0
     context: dict[str, Any] | None = None
+    source: Path | None = None
+    pause: float = 0.0
 
 
 class Run:
@@ -52,8 +65,6 @@ class Run:
 
     Parameters
     ----------
-    source
-        The checkpoint to resume from, or a function that finds it, given the communicator.
     callbacks
         More callbacks than the solver's own.
 
@@ -67,13 +78,12 @@ class Run:
         self,
         solver: Any,
         options: Options,
-        source: Path | Callable[[Any], Path | None] | None,
         callbacks: Sequence[Callable[[Iteration], Any]] = (),
         prelude: Prelude | None = None,
     ) -> None:
         problem, self._prelude = solver.problem, prelude or Prelude()
         functional = Unwrapped(problem.reduced_functional, isinstance(problem, MaximizationProblem))
-        source = source(functional.comm) if callable(source) else source
+        source = prelude.source if prelude else source_of(options, functional.comm)
         self._options, self._space = options, functional.space
         self._progress = Progress(functional.comm, options.disp)
         self._recipe = Recipe.read(solver.metric, len(self._space.controls), options.maxcor)
@@ -129,8 +139,9 @@ class Run:
                 self._progress.say("The start broke the constraints, and was projected onto them.")
             state = State(constraints.start, math.nan, constraints.start, scaling=0.0)
             state.index = history[-1].index if history else 0
+        stage, pause, resumes = self._prelude.stage, self._prelude.pause, saved is not None
         self._supervisor.begin(
-            self.objective, constraints.admissible, history, self._prelude.stage, saved is not None
+            self.objective, constraints.admissible, history, stage, pause, resumes
         )
         return state
 
@@ -184,9 +195,8 @@ class Run:
         timings["callbacks"] = supervisor.callback_seconds
         total = supervisor.seconds_in_this_run
         timings |= {"other": max(total - sum(timings.values()), 0.0), "total": total}
-        controls = self._space.unpack(state.x)
         return Result(
-            control=controls[0] if len(controls) == 1 else controls,
+            control=one_or_list(self._space.unpack(state.x)),
             reason=reason,
             iterations=state.index,
             objective=objective.functional.sign * objective.value(state.x),

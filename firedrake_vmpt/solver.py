@@ -2,14 +2,12 @@
 
 import gc
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 from pyadjoint import stop_annotating
 from pyadjoint.enlisting import Enlist
 from pyadjoint.optimization.optimization_solver import OptimizationSolver
 
-from .checkpoints.store import source_of
 from .metrics.kinds import check_metric
 from .monitors.supervisor import read_callbacks
 from .options import read_options
@@ -71,7 +69,7 @@ class VMPTSolver(OptimizationSolver):
         # stay until Python's next full collection, which may be dozens of runs away.
         gc.collect()
         with stop_annotating():
-            run = Run(self, options, partial(source_of, options))
+            run = Run(self, options)
             try:
                 result = run.solve()
             finally:

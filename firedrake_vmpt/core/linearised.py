@@ -10,7 +10,7 @@ from .admissible import AdmissibleSet
 from .direction import Direction, DirectionFinder
 from .layout import Array
 from .operator import Operator
-from .state import Objective, State, VariableMetric
+from .state import DerivedMetric, Objective, State, VariableMetric
 
 # The penalty's weights stay this factor above the multipliers.
 SAFETY = 1.2
@@ -61,16 +61,13 @@ class Merit:
         return self._objective.derivative(x)
 
 
-class LagrangianMetric(VariableMetric):
+class LagrangianMetric(DerivedMetric):
     """Has a metric learn the curvature of j + μ·c, and not that of j."""
 
     def __init__(self, base: VariableMetric, finder: "LinearisedFinder") -> None:
-        self._base, self._finder = base, finder
+        super().__init__(base)
+        self._finder, self.accuracy = finder, base.accuracy
         self.first_scaling, self.largest_scaling = base.first_scaling, base.largest_scaling
-        self.accuracy, self.has_scale = base.accuracy, base.has_scale
-
-    def at(self, state: State) -> Operator:
-        return self._base.at(state)
 
     def learn(self, state: State, x: Array, change: Array) -> None:
         before = self._finder.linearisation(state.x)[1]
@@ -80,12 +77,6 @@ class LagrangianMetric(VariableMetric):
     def assemble_again(self) -> None:
         self._finder.forget()
         self._base.assemble_again()
-
-    def retreat(self, state: State) -> bool:
-        return self._base.retreat(state)
-
-    def stiffen(self, state: State) -> bool:
-        return self._base.stiffen(state)
 
 
 class LinearisedFinder(DirectionFinder):

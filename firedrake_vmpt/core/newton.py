@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 from .layout import Array
 from .operator import Operator
-from .state import State, VariableMetric
+from .state import DerivedMetric, State, VariableMetric
 
 SMALLEST_SHIFT = 1e-3
 LARGEST_SHIFT = 1e12
 
 
-class ShiftedHessian(VariableMetric):
+class ShiftedHessian(DerivedMetric):
     """a = j''(φ) + s·a₀, where s is zero until negative curvature or a failed search raises it."""
 
     first_scaling = largest_scaling = 1.0
@@ -18,7 +18,8 @@ class ShiftedHessian(VariableMetric):
     has_scale = True
 
     def __init__(self, base: VariableMetric, hessian: Callable[[Array, Array], Array]) -> None:
-        self._base, self._hessian = base, hessian
+        super().__init__(base)
+        self._hessian = hessian
 
     def at(self, state: State) -> Operator:
         base, x, shift = self._base.at(state), state.x, state.shift
@@ -33,9 +34,6 @@ class ShiftedHessian(VariableMetric):
 
     def learn(self, state: State, x: Array, change: Array) -> None:
         state.shift = state.shift / 3 if state.shift > SMALLEST_SHIFT else 0.0
-
-    def assemble_again(self) -> None:
-        self._base.assemble_again()
 
     def retreat(self, state: State) -> bool:
         if state.shift >= 1:

@@ -4,13 +4,13 @@ import numpy as np
 
 from .layout import Array, Layout
 from .operator import Operator
-from .state import State, VariableMetric
+from .state import DerivedMetric, State, VariableMetric
 
 # A pair counts only if its curvature is at least this share of what its terms add up to.
 LEAST_CURVATURE = 1e-10
 
 
-class QuasiNewton(VariableMetric):
+class QuasiNewton(DerivedMetric):
     """a = θa₀ - Wᵀ N⁻¹ W, with W = [θa₀P; Y] and N = [[θ a₀(P, P), L], [Lᵀ, -D]].
 
     The rows of P and Y are the last ``memory`` steps and changes in j'. L and D are the strictly
@@ -21,8 +21,8 @@ class QuasiNewton(VariableMetric):
     first_scaling = largest_scaling = 1.0
 
     def __init__(self, base: VariableMetric, memory: int, layout: Layout) -> None:
-        self._base, self._memory, self._layout = base, memory, layout
-        self.has_scale = base.has_scale
+        super().__init__(base)
+        self._memory, self._layout = memory, layout
 
     def at(self, state: State) -> Operator:
         base = self._base.at(state)
@@ -49,9 +49,6 @@ class QuasiNewton(VariableMetric):
         curvature, terms = self._layout.sum([step @ change, np.abs(step) @ np.abs(change)])
         if curvature > LEAST_CURVATURE * terms:
             state.pairs = [*state.pairs, (step, change)][-self._memory :]
-
-    def assemble_again(self) -> None:
-        self._base.assemble_again()
 
     def retreat(self, state: State) -> bool:
         had_pairs, state.pairs = bool(state.pairs), []

@@ -77,6 +77,7 @@ class _Violation(DirectionFinder):
         descent = Descent(self, self, self._state)
         descent.evaluate_again()
         reason = descent.run(watcher)
+        self._linearised.seconds += self.seconds
         self._start_afresh()
         return reason
 

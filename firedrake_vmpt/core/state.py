@@ -117,3 +117,26 @@ class VariableMetric(ABC):
     def stiffen(self, state: State) -> bool:
         """Respond to negative curvature. Return False if nothing can be done."""
         return self.retreat(state)
+
+
+class DerivedMetric(VariableMetric):
+    """A metric that is built on another one, and passes on whatever it does not handle."""
+
+    def __init__(self, base: VariableMetric) -> None:
+        self._base = base
+        self.has_scale = self.has_scale or base.has_scale
+
+    def at(self, state: State) -> Operator:
+        return self._base.at(state)
+
+    def learn(self, state: State, x: Array, change: Array) -> None:
+        self._base.learn(state, x, change)
+
+    def assemble_again(self) -> None:
+        self._base.assemble_again()
+
+    def retreat(self, state: State) -> bool:
+        return self._base.retreat(state)
+
+    def stiffen(self, state: State) -> bool:
+        return self._base.stiffen(state)

@@ -50,6 +50,11 @@ class Field:
         return np.ravel(values)[: self.size]
 
 
+def one_or_list(values: list[Any]) -> Any:
+    """Return the controls as users get them: a single one by itself, and several as a list."""
+    return values[0] if len(values) == 1 else values
+
+
 class ControlSpace:
     """Converts between controls and vectors.
 

@@ -13,7 +13,7 @@ from ..cache.functional import CachedReducedFunctional
 from ..cache.jacobian import entries
 from ..core.layout import Array
 from ..core.operator import Operator
-from ..core.state import State, VariableMetric
+from ..core.state import DerivedMetric, State, VariableMetric
 from ..functional.objective import TapeObjective
 
 NO_STATE = (
@@ -22,7 +22,7 @@ NO_STATE = (
 )
 
 
-class StateCurvature(VariableMetric):
+class StateCurvature(DerivedMetric):
     """a = a₀ + 2 Σ w·Bᵀ A⁻¹ B, over the state equations A(φ)u = f, with B = ∂(A(φ)u)/∂φ.
 
     Where the adjoint state is a multiple of u, as in compliance, w is that multiple's size, so
@@ -33,8 +33,8 @@ class StateCurvature(VariableMetric):
     first_scaling = largest_scaling = 1.0
 
     def __init__(self, base: VariableMetric, objective: TapeObjective, x: Array) -> None:
-        self._base, self._objective, self._space = base, objective, objective.space
-        self.has_scale = base.has_scale
+        super().__init__(base)
+        self._objective, self._space = objective, objective.space
         if not isinstance(objective.local, CachedReducedFunctional):
             raise ValueError(NO_STATE.format("the cache, which finds it, is off or does not apply"))
         tape = objective.local.tape

@@ -64,13 +64,14 @@ class Supervisor:
         admissible: AdmissibleSet,
         history: list[Record],
         stage: int,
+        pause: float,
         resumes: bool,
     ) -> None:
         """Go on from ``history``. If the run ``resumes``, its first iterate is in there already."""
         self._objective, self._admissible, self._stage = objective, admissible, stage
         self.history, self._first_index = history, history[-1].index if history else 0
         self._seen = self._first_index if resumes else None
-        self._seconds_before = history[-1].seconds if history else 0.0
+        self._seconds_before = pause + (history[-1].seconds if history else 0.0)
         self._evaluations_before = history[-1].objective_evaluations if history else 0
         for monitor in self._monitors:
             monitor.begin(self._comm, history)

@@ -16,6 +16,7 @@ from pyadjoint.tape import continue_annotation
 from ..checkpoints import sealed
 from ..checkpoints.store import source_of
 from ..core.reason import Reason
+from ..functional.controls import one_or_list
 from ..monitors.progress import Progress
 from ..monitors.supervisor import read_callbacks
 from ..options import read_options
@@ -78,7 +79,7 @@ class _Continuation:
         self._build, self._mesh, self._stages, self._start = build, mesh, list(stages), start
         self._given, self._options = dict(options), read_options(options)
         self._callbacks = read_callbacks(callback)
-        self._started = time.perf_counter()
+        self._started = self._paused = time.perf_counter()
         self._history: list[Record] = []
         self._counts: Counter[str] = Counter()
         self._timings: dict[str, float] = {}
@@ -121,10 +122,7 @@ class _Continuation:
             if self._control is None:
                 problem = self._solver(stage, base)[0].problem
                 values = [control.tape_value() for control in problem.reduced_functional.controls]
-                self._control, self._bounds = (
-                    values[0] if len(values) == 1 else values,
-                    problem.bounds,
-                )
+                self._control, self._bounds = one_or_list(values), problem.bounds
             mesh = adaptation.new_mesh(self._control, self._bounds)
         while True:
             is_strict, took_steps = self._solve_on(mesh, number, first_index, adaptation)
@@ -153,11 +151,13 @@ class _Continuation:
         if adaptation is not None:
             callbacks.append(adaptation.watcher(mesh, self._bounds))
         context = {"stage": number, "first_index": first_index, "stages": self._names(number)}
-        prelude = Prelude(self._history, number, context)
+        pause = time.perf_counter() - self._paused
+        prelude = Prelude(self._history, number, context, self._source, pause)
         with set_working_tape(tape):
-            run = Run(solver, options, self._source, callbacks, prelude)
+            run = Run(solver, options, callbacks, prelude)
             self._source, before = None, self._history[-1].index if self._history else 0
             self._result = result = run.solve()
+        self._paused = time.perf_counter()
         self._history, self._control = result.history, result.control
         self._counts.update({name: getattr(result, name) for name in COUNTS})
         self._timings = {k: self._timings.get(k, 0.0) + v for k, v in result.timings.items()}

@@ -21,8 +21,8 @@ def shift_to_sum(z: Array, mobility: Array, lower: Array, upper: Array, total: f
     after = np.minimum(np.maximum(shifted, lower), upper)
     is_hard = np.abs(total - after @ ones) > 4 * EPSILON * (np.abs(after) @ ones)
     hard = np.flatnonzero(is_hard)
-    rest = z.take(hard, axis=0)
-    _fix_variables(rest, *(a.take(hard, axis=0) for a in (mobility, lower, upper)), total)
+    rest, mobility, lower, upper = (a.take(hard, axis=0) for a in (z, mobility, lower, upper))
+    _fix_variables(rest, mobility, lower, upper, total)
     z[:] = shifted
     z[hard] = rest
 
