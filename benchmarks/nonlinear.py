@@ -1,7 +1,8 @@
 """The two demos with a nonlinear constraint, beside MMA on the same meshes and stages.
 
-MMA has a move limit of 0.2 for the beam and 0.1 for the bracket. It ends a stage by the usual
-test, once no density changes by more than 0.01, or else after ``--cap`` iterations.
+MMA has a move limit of 0.2 for the beam. On the bracket it loses the design with that, and with
+0.1 or 0.05, so there it has 0.03 and first asymptotes at 0.05. It ends a stage by the usual test,
+once no density changes by more than 0.01, or else after ``--cap`` iterations.
 """
 
 import argparse
@@ -17,10 +18,11 @@ import firedrake_vmpt as vmpt
 import l_bracket
 import mbb
 
-CASES = {"MBB beam": (mbb, 0.2), "L-bracket": (l_bracket, 0.1)}
+CASES = {"MBB beam": (mbb, (0.2, 0.5)), "L-bracket": (l_bracket, (0.03, 0.05))}
+FEASIBLE = 1e-4
 
 
-def mma_stage(problem, move, cap, scale):
+def mma_stage(problem, caution, cap, scale):
     """Return the last point, and j and the relative excess of each evaluation."""
     rf, (limit, *fixed) = (
         vmpt.CachedReducedFunctional(problem.reduced_functional),
@@ -42,55 +44,57 @@ def mma_stage(problem, move, cap, scale):
         rows.append((value, excess))
         return scale * value, scale * gradient[free], 10 * excess, 10 * row[free]
 
-    for _, change in mma_iterates(evaluate, whole[free], (0, 1), move):
+    for _, change in mma_iterates(evaluate, whole[free], (0, 1), *caution):
         if change <= 0.01 or len(rows) == cap:
             return rf.controls[0].tape_value(), rows
 
 
-def mma_continuation(demo, mesh, stages, start, move, cap):
-    solves, scale = 0, None
+def mma_continuation(demo, mesh, stages, caution, cap):
+    """Return the solves so far, j and the relative excess, for each iterate of the last stage."""
+    solves, scale, start, rows = 0, None, demo.START, []
     for stage in stages:
+        solves += len(rows)
         with problems.taping():
             problem = demo.build(mesh, start, **stage.parameters)
         scale = scale or 10 / float(problem.reduced_functional.functional)
-        start, rows = mma_stage(problem, move, cap, scale)
-        solves += len(rows)
-    feasible = [row for row in rows if row[1] <= 1e-4]
-    return solves, *(min(feasible) if feasible else rows[-1])
+        start, rows = mma_stage(problem, caution, cap, scale)
+    return [(solves + number, *row) for number, row in enumerate(rows, 1)]
+
+
+def vmpt_continuation(demo, mesh, stages):
+    options = demo.OPTIONS | {"disp": False}
+    result = vmpt.continuation(demo.build, mesh, stages, start=demo.START, options=options)
+    return [
+        (record.objective_evaluations, record.objective, record.violations[0] / demo.LIMIT)
+        for record in result.history
+        if record.stage == len(stages) - 1
+    ]
+
+
+def best(rows):
+    return min((value for _, value, excess in rows if excess <= FEASIBLE), default=np.nan)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cap", type=int, default=150, help="MMA's iterations for each stage")
+    parser.add_argument("--cap", type=int, default=500, help="MMA's iterations for each stage")
     args = parser.parse_args()
     table = Table(
         "Nonlinear constraints",
-        "problem",
-        "optimiser",
-        "state solves",
-        "seconds",
-        "j",
-        "relative excess",
+        *("problem", "optimiser", "state solves", "seconds", "best feasible j"),
+        "solves until within 1% of MMA's j",
     )
-    for name, (demo, move) in CASES.items():
-        (mesh, stages), start = demo.set_up(quick=False), demo.START
-        options = demo.OPTIONS | {"disp": False}
-        result, seconds = timed(
-            vmpt.continuation, demo.build, mesh, stages, start=start, options=options
-        )
-        excess = result.violations[0] / demo.LIMIT
-        table.row(
-            name,
-            "VMPT",
-            result.objective_evaluations,
-            seconds,
-            f"{result.objective:.5g}",
-            f"{excess:.0e}",
-        )
-        (solves, value, excess), seconds = timed(
-            mma_continuation, demo, mesh, stages, start, move, args.cap
-        )
-        table.row(name, "MMA", solves, seconds, f"{value:.5g}", f"{np.maximum(excess, 0):.0e}")
+    for name, (demo, caution) in CASES.items():
+        mma_continuation(demo, *demo.set_up(quick=True), caution, 1)  # Compile the kernels.
+        mesh, stages = demo.set_up(quick=False)
+        runs = {
+            "VMPT": timed(vmpt_continuation, demo, mesh, stages),
+            "MMA": timed(mma_continuation, demo, mesh, stages, caution, args.cap),
+        }
+        goal = 1.01 * best(runs["MMA"][0])
+        for label, (rows, seconds) in runs.items():
+            near = (solves for solves, j, excess in rows if j <= goal and excess <= FEASIBLE)
+            table.row(name, label, rows[-1][0], seconds, f"{best(rows):.5g}", next(near, "never"))
 
 
 if __name__ == "__main__":

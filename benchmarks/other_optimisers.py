@@ -124,7 +124,7 @@ def tao(rf, case):
             solver.solve()
 
 
-def mma_iterates(evaluate, x, bounds, move):
+def mma_iterates(evaluate, x, bounds, move, asymptotes=0.5):
     """Yield MMA's iterates. ``evaluate`` returns j, j', and c, c' of one constraint c ≤ 0."""
     lower, upper = (np.full((len(x), 1), float(bound)) for bound in bounds)
     x = previous = earlier = x[:, None].copy()
@@ -134,7 +134,7 @@ def mma_iterates(evaluate, x, bounds, move):
         derivatives = (value, gradient[:, None], excess * one, row[None])
         new, *_, low, high = mmapy.mmasub(
             1, len(x), iteration, x, lower, upper, previous, earlier, *derivatives, low, high,
-            1.0, zero, 1e3 * one, one, move=move,
+            1.0, zero, 1e3 * one, one, move=move, asyinit=asymptotes,
         )  # fmt: skip
         earlier, previous, x = previous, x, new
         yield x[:, 0], np.abs(x - previous).max()

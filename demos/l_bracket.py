@@ -1,9 +1,9 @@
 """The lightest L-bracket whose stress stays below a limit.
 
 The bracket hangs from its top edge, and carries a load at the tip of its arm. The stress peaks
-at the inner corner, so a good design opens that corner to well over a right angle. The local limits
-are aggregated into one p-norm of the von Mises stress, which is relaxed by √ρ so that void
-carries none. The constraint is on the tape of j, and so shares its solves and its factors.
+at the inner corner, so a good design rounds that corner off. The local limits are aggregated
+into one p-norm of the von Mises stress, which is relaxed by √ρ so that void carries none. The
+constraint is on the tape of j, and so shares its solves and its factors.
 
 A strip of fixed void lines the inner edges, or else the filter would make material cling to them.
 The load, the limit and the filter are this project's own.
@@ -19,8 +19,8 @@ import firedrake_vmpt as vmpt
 from firedrake_vmpt.design import heaviside, helmholtz_filter, plane_stress, simp
 from firedrake_vmpt.phasefield import plot_phases
 
-ARM, PADDING = 0.4, 0.05
-POWER, LIMIT, START = 12, 4.0, 0.8
+ARM, PADDING, RADIUS = 0.4, 0.05, 0.05
+POWER, LIMIT, START = 12, 2.9, 0.8
 OPTIONS = {"rtol": 1e-2, "constraint_rtol": 1e-4}
 
 
@@ -31,13 +31,13 @@ def make_mesh(cells):
     return Submesh(square, 2, 9)
 
 
-def physical_density(rho, radius, beta):
-    return heaviside(helmholtz_filter(rho, radius), Constant(beta))
+def physical_density(rho, beta):
+    return heaviside(helmholtz_filter(rho, RADIUS), Constant(beta))
 
 
-def build(mesh, start, beta, radius):
+def build(mesh, start, beta):
     rho = Function(FunctionSpace(mesh, "DG", 0), name="density").interpolate(start)
-    control, density = Control(rho), physical_density(rho, radius, beta)
+    control, density = Control(rho), physical_density(rho, beta)
     V, dA = VectorFunctionSpace(mesh, "CG", 1), dx(degree=2)
     u, v = Function(V), TestFunction(V)
     a = inner(plane_stress(TrialFunction(V), simp(density, void=1e-6)), grad(v)) * dA
@@ -55,8 +55,8 @@ def build(mesh, start, beta, radius):
 
 
 def set_up(quick):
-    cells, radius, betas = (40, 0.05, (4,)) if quick else (80, 0.04, (3, 8))
-    return make_mesh(cells), [vmpt.Stage(beta=beta, radius=radius) for beta in betas]
+    cells, betas = (40, (6,)) if quick else (80, (4, 12))
+    return make_mesh(cells), [vmpt.Stage(beta=beta) for beta in betas]
 
 
 def main(arguments=None):

@@ -114,12 +114,14 @@ def test_the_mbb_beam_uses_all_its_volume(folder):
     assert volume == pytest.approx(0.5, rel=1e-3) and result.objective < 200
 
 
-def test_the_l_brackets_stress_limit_binds_and_its_post_is_solid(folder):
-    result, density = run_demo("l_bracket", folder, violation=4e-4)
+def test_the_l_brackets_inner_corner_is_rounded(folder):
+    result, density = run_demo("l_bracket", folder, violation=2.9e-4)
+    assert result.multipliers[0] > 0 and result.objective < 0.6
     x, y = position(result.control)
-    assert result.multipliers[0] > 0 and result.objective < 0.5
-    post = average(density, And(gt(y, 0.6), lt(abs(x - 0.365), 0.02)))
-    assert post > 0.8 > 0.2 > average(density, And(gt(y, 0.6), lt(abs(x - 0.2), 0.05)))
+    radius, inside_the_bend = sqrt((x - 0.52) ** 2 + (y - 0.45) ** 2), And(lt(x, 0.52), lt(y, 0.45))
+    # With a square corner, the arm would fill 39% of this quarter disc.
+    assert average(density, And(inside_the_bend, lt(radius, 0.1))) < 0.25
+    assert average(density, And(inside_the_bend, lt(abs(radius - 0.16), 0.02))) > 0.8
 
 
 def halves(mode):
