@@ -148,7 +148,7 @@ class LinearisedFinder(DirectionFinder):
             upper = constraints.upper - values + np.where(is_equality, left, np.maximum(left, 0))
             return steps.with_more_rows(rows, lower, upper)
 
-        share, weights = min(state.scaling, 1.0), operator.diagonal
+        share, weights = 1.0, operator.diagonal
         if not missing.any():
             return asking(0.0), None
         for _ in range(MOST_HALVINGS):
