@@ -241,3 +241,13 @@ def test_a_bad_metric_is_refused_before_j_is_evaluated(metric, message):
 def test_h1_is_zero_on_piecewise_constants():
     with pytest.raises(ValueError, match="is zero on the control"):
         run(poisson_control(element=("DG", 0)).rf, metric=vmpt.H1())
+
+
+def test_a_large_shift_of_the_hessian_does_not_pass_for_convergence():
+    beam = cantilever(16, gamma=0.0002)
+    options = {"error_on_nonconvergence": False, "maxiter": 25}
+    early = run(beam.rf, options, metric=vmpt.LBFGS(beam.base), **beam.limits)
+    options |= {"maxiter": 2, "tol": early.stationarity / 3}
+    newton = run(beam.rf, options, metric=vmpt.Newton(beam.base), **beam.limits)
+    onward = run(beam.rf, options | {"maxiter": 50}, metric=vmpt.LBFGS(beam.base), **beam.limits)
+    assert onward.objective < newton.objective - 1e-5 and not newton.converged

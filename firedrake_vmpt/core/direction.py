@@ -25,7 +25,8 @@ class Direction:
     slope
         ⟨j', v⟩.
     stationarity
-        ‖v‖ / min(λ, 1), in the norm of the metric's sparse part.
+        ‖v‖ / min(λ, 1), in the norm of the metric's sparse part. A shift of the Hessian by more
+        than the base metric shortens v as a small λ does, and is undone likewise.
     multipliers
         Those of the rows, for j itself.
     """
@@ -56,11 +57,14 @@ class DirectionFinder:
     def __call__(self, state: State) -> Direction:
         """Find the direction. Call it small only if an accurate solve agrees."""
         while True:
+            started = time.perf_counter()
             try:
                 return self._find(state)
             except NegativeCurvatureError:
                 if not self.metric.stiffen(state):
                     raise
+            finally:
+                self.seconds += time.perf_counter() - started
 
     def tolerance(self, state: State, operator: Operator) -> float:
         settings = self.settings
@@ -98,7 +102,6 @@ class DirectionFinder:
         return self.admissible.steps_from(state.x), None
 
     def _solve(self, state: State, operator: Operator, accuracy: float) -> Direction:
-        started = time.perf_counter()
         steps, inside = self._pose(state, operator)
         linear = state.scaling * state.gradient
         if inside is None:
@@ -108,7 +111,6 @@ class DirectionFinder:
             shifted = Quadratic(operator, linear + operator(inside), steps.steps_from(inside))
             solution = self.solver.solve(shifted, accuracy)
             step = steps.move(inside, solution.step)
-        self.seconds += time.perf_counter() - started
         multipliers = solution.multipliers / state.scaling * steps.rows_at_limits(step)
         # Without the rows' share, rounding in a large multiple of them could swamp the slope.
         held = multipliers * steps.equalities
@@ -117,7 +119,7 @@ class DirectionFinder:
             step,
             operator,
             operator.layout.dot(state.gradient + held @ steps.rows, step),
-            operator.sparse.norm(step) / min(state.scaling, 1.0),
+            operator.sparse.norm(step) * max(state.shift, 1.0) / min(state.scaling, 1.0),
             multipliers,
             solution.work,
         )
