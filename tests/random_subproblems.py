@@ -13,8 +13,8 @@ import scipy.linalg
 import scipy.optimize
 import scipy.sparse
 import scipy.spatial
+from firedrake.petsc import PETSc
 from mpi4py import MPI
-from petsc4py import PETSc
 
 from firedrake_vmpt.core.admissible import AdmissibleSet, SimplexBlock
 from firedrake_vmpt.core.layout import Layout

@@ -119,3 +119,13 @@ def test_the_result_and_the_callback_see_the_state():
     early, compliance = seen[2]
     assert early.value(beam.compliance) == pytest.approx(compliance, rel=1e-10)
     assert np.array_equal(gathered(beam.rf.controls[0].tape_value()), gathered(result.control))
+
+
+@pytest.mark.parametrize("gap", [1e-9, 1e-4])
+def test_a_start_a_hair_off_its_bounds_takes_few_linear_systems(gap):
+    beam = cantilever(32, gamma=0.002)
+    keywords = {"metric": vmpt.LBFGS(beam.base), **beam.limits}
+    options = {"error_on_nonconvergence": False, "maxiter": 20}
+    design = run(beam.rf, options, **keywords).control
+    beam.rf(design.assign((1 - gap) * design))
+    assert run(beam.rf, options | {"maxiter": 0}, **keywords).history[0].subproblem_steps <= 3

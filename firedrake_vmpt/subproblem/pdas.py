@@ -21,6 +21,8 @@ from .release import release
 
 MOST_ACTIVE_SET_STEPS = 60
 PATIENCE = 4
+# Under a weak metric, a face's minimiser can be many orders of magnitude outside the bounds.
+MOST_SHORTENINGS = 25
 # Only rounding could keep the cycles going for this long.
 MOST_CYCLES = 200
 
@@ -59,8 +61,12 @@ class _Search:
     def take_active_set_steps(self) -> bool:
         """Step until that no longer helps, and return whether the subproblem is solved."""
         problem, point = self.problem, self.best
-        if self._gradient_step(point)[1] == 0:
+        nearby, distance = self._gradient_step(point)
+        if distance == 0:
             return True
+        # Most entries may be a hair off their bounds, as after a projected start.
+        if 2 * self.admissible.free_count(nearby) < self.admissible.free_count(point.v):
+            point = problem.at(nearby)
         face, _ = release(problem, Face.through(self.admissible, point.v), point, self.multipliers)
         failures, fewest_changes = 0, np.inf
         for _ in range(MOST_ACTIVE_SET_STEPS):
@@ -181,7 +187,7 @@ class _Search:
         blocked = np.where(entries <= first, limits, admissible.move(start.v, first * move))
         point = self._admissible_near(problem.at(blocked), face.sides)
         held_count = face.size(self.layout)
-        for length in 0.25 ** np.arange(6):
+        for length in 0.25 ** np.arange(MOST_SHORTENINGS):
             if length <= first:
                 break
             trial = problem.nearest_holding(start.v + length * move, face.sides)
