@@ -3,9 +3,7 @@
 import argparse
 
 from harness import GO_ON, Table, problems, timed
-from thin_interface import METRICS
-
-GAMMA = 0.002
+from thin_interface import GAMMA, METRICS
 
 
 def main():
