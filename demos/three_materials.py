@@ -46,7 +46,7 @@ def main(arguments=None):
     constraints = [vmpt.Simplex(), vmpt.Mean(SHARES)]
     metric = vmpt.LBFGS(vmpt.H1(GAMMA * EPS))
     phases, result = minimize(
-        rf, method="VMPT", constraints=constraints, metric=metric, tol=1e-5, full_output=True
+        rf, method="VMPT", constraints=constraints, metric=metric, tol=1e-4, full_output=True
     )
 
     plot_phases(phases, args.output / "design.png")

@@ -49,6 +49,7 @@ def test_cantilever(folder):
     assert (folder / "convergence.png").exists()
 
 
+@both
 def test_the_stiff_material_carries_more_stress_than_the_soft_one(folder):
     result, stress_squared = run_demo("three_materials", folder)
     shares = result.control
@@ -75,6 +76,7 @@ def test_the_body_has_less_drag_than_a_disc(folder):
     assert ours < 0.85 * discs and mean(result.control) == pytest.approx(0.75)
 
 
+@both
 def test_the_inclusions_are_found(folder):
     _, misclassified = run_demo("inclusion", folder, bounds=(-1, 1))
     assert misclassified < 0.05  # They cover 15% of the square.

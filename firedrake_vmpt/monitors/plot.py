@@ -13,7 +13,7 @@ def new_figure(**keywords: Any) -> Any:
     try:
         from matplotlib.figure import Figure
     except ImportError as error:
-        raise ImportError("Plots need Matplotlib: pip install 'firedrake_vmpt[plot]'.") from error
+        raise ImportError("Plots need Matplotlib: pip install matplotlib") from error
     return Figure(layout="constrained", **keywords)
 
 
