@@ -1,5 +1,6 @@
 """CachedReducedFunctional against plain pyadjoint."""
 
+import ctypes
 import itertools
 
 import numpy as np
@@ -7,7 +8,7 @@ import pytest
 from firedrake import *
 from firedrake.adjoint import *
 from firedrake.petsc import PETSc
-from problems import cantilever, heat_control, poisson_control, run, taping
+from problems import brinkman, cantilever, heat_control, poisson_control, run, taping
 from pyadjoint.enlisting import Enlist
 from ufl.utils.counted import Counted
 
@@ -316,3 +317,11 @@ def test_ranks_that_have_made_different_numbers_of_constants_run_the_same_kernel
     ours, theirs = COMM_WORLD.allgather([form.signature() for form in forms])
     assert len(ours) == 2 and ours == theirs
     assert cached(s.m) == pytest.approx(float(j), rel=1e-14)
+
+
+def test_an_indefinite_operator_falls_back_in_silence(capfd):
+    rf = brinkman(8).rf
+    point = shifted(rf, 0.1)
+    assert vmpt.CachedReducedFunctional(rf)(point) == pytest.approx(rf(point), rel=1e-9)
+    ctypes.CDLL(None).fflush(None)
+    assert "CHOLMOD" not in "".join(capfd.readouterr())

@@ -20,6 +20,7 @@ def cholesky_parameters(ranks: int) -> dict[str, Any]:
             "pc_factor_mat_solver_type": "cholmod",
             "mat_cholmod_final_asis": False,
             "mat_cholmod_final_ll": True,
+            "mat_cholmod_print": 0,  # A failure is handled, so its warning would only alarm.
         }
     return parameters | MUMPS
 
