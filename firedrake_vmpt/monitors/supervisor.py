@@ -115,7 +115,7 @@ class Supervisor:
             self._admissible.free_count(state.x),
             direction.work,
             self._evaluations_before + objective.counts["objective"],
-            self._seconds_before + self.seconds_in_this_run,
+            self._comm.bcast(self._seconds_before + self.seconds_in_this_run),  # One clock for all.
             tuple(state.violations.tolist()),
             tuple(state.multipliers.tolist()),
             self._stage,
