@@ -11,13 +11,14 @@ import firedrake_vmpt as vmpt
 THREE_MATERIALS = [0.3, 0.2, 0.5]
 
 
-def replay_seconds(rf, phi, repeats):
-    def replay(value):
-        return timed(lambda: (rf(value), rf.derivative()))[1]
-
-    return np.median(
-        [replay(phi.copy(deepcopy=True).assign(k / 50)) for k in range(repeats + 1)][1:]
-    )
+def replay_floors(rf, phi, floor, repeats):
+    """Time j and j' in turns with the floor, so that a drift in the machine's speed cancels."""
+    ratios = []
+    for k in range(repeats + 1):
+        point = phi.copy(deepcopy=True).assign(k / 50)
+        seconds = timed(lambda point=point: (rf(point), rf.derivative()))[1]
+        ratios.append(seconds / timed(floor.evaluate)[1])
+    return float(np.median(ratios[1:]))
 
 
 def solve(beam, options=None):
@@ -42,6 +43,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sizes", type=int, nargs="+", default=[128, 256], help="1/h")
     parser.add_argument("--finest-three", type=int, default=256, help="1/h for three materials")
+    parser.add_argument("--replays-only", action="store_true", help="time only j and j'")
     args = parser.parse_args()
     for means in (None, THREE_MATERIALS):  # Compile the kernels.
         solve(problems.cantilever(4, means), GO_ON | {"maxiter": 3})
@@ -50,12 +52,12 @@ def main():
     for n in args.sizes:
         floor, beam = Floor(n), problems.cantilever(n)
         assert np.isclose(floor.evaluate()[0], beam.rf.functional, rtol=1e-9)
-        unit = floor.measure()
-        plain = replay_seconds(beam.rf, beam.phi, 1 if n > 128 else 3)
-        cached = replay_seconds(vmpt.CachedReducedFunctional(beam.rf), beam.phi, 7)
-        unit = floor.measure()
-        table.row(n, "j and j', plain pyadjoint", plain / unit, f"a floor is {unit:.3f} s")
-        table.row(n, "j and j', cached", cached / unit, "")
+        plain = replay_floors(beam.rf, beam.phi, floor, 1 if n > 128 else 3)
+        cached = replay_floors(vmpt.CachedReducedFunctional(beam.rf), beam.phi, floor, 15)
+        table.row(n, "j and j', plain pyadjoint", plain, f"a floor is {floor.measure():.3f} s")
+        table.row(n, "j and j', cached", cached, "")
+        if args.replays_only:
+            continue
         result, seconds = solve(problems.cantilever(n))
         unit, details = (
             floor.measure(),
