@@ -1,6 +1,6 @@
 """The two demos with a nonlinear constraint, beside MMA on the same meshes and stages.
 
-MMA has a move limit of 0.2 for the beam. On the bracket it loses the design with that, and with
+MMA has a move limit of 0.2 for the beam. On the bracket it loses the design even with
 0.1 or 0.05, so there it has 0.03 and first asymptotes at 0.05. It ends a stage by the usual test,
 once no density changes by more than 0.01, or else after ``--cap`` iterations.
 """
