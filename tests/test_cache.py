@@ -168,11 +168,24 @@ def numbers(values):
     return np.concatenate(COMM_WORLD.allgather(np.concatenate(local)))
 
 
-def assert_same(ours, theirs, point, direction):
+def taped_hessian(rf, _, direction):
+    return numbers(rf.hessian(direction))
+
+
+def differenced_hessian(rf, point, direction, step=1e-3):
+    """Central differences of j', of fourth order, for a single control."""
+    slopes = []
+    for multiple in (-2, -1, 1, 2):
+        rf(Function(point[0]).assign(point[0] + multiple * step * direction[0]))
+        slopes.append(numbers(rf.derivative()))
+    return np.array([1, -8, 8, -1]) @ slopes / (12 * step)
+
+
+def assert_same(ours, theirs, point, direction, their_hessian=taped_hessian):
     answers = []
-    for rf in (ours, theirs):
+    for rf, hessian in ((ours, taped_hessian), (theirs, their_hessian)):
         answers.append([numbers(rf(point)), numbers(rf.derivative())])
-        answers[-1].append(numbers(rf.hessian(direction)))
+        answers[-1].append(hessian(rf, point, direction))
     for found, expected in zip(*answers, strict=True):
         assert np.linalg.norm(found - expected) <= 1e-9 * np.linalg.norm(expected)
 
@@ -186,11 +199,13 @@ def test_matches_pyadjoint_and_passes_taylor_tests(build):
     cached = vmpt.CachedReducedFunctional(rf)
     assert "sped up: solve" in cached.report() and "Solve" not in cached.report()
     point, direction = shifted(rf, 0.2), shifted(rf, 0.7)
-    assert_same(cached, rf, shifted(rf, 0.1), direction)
-    assert_same(cached, rf, point, direction)
+    # pyadjoint's tangent solve drops the null space, and then rounding decides its Hessian.
+    hessian = differenced_hessian if build is stokes else taped_hessian
+    assert_same(cached, rf, shifted(rf, 0.1), direction, hessian)
+    assert_same(cached, rf, point, direction, hessian)
     cached(point)
     square.c.assign(2.1)
-    assert_same(cached, rf, point, direction)
+    assert_same(cached, rf, point, direction, hessian)
     rates = taylor_to_dict(cached, point, direction)
     assert min(rates["R1"]["Rate"]) > 1.9 and min(rates["R2"]["Rate"]) > 2.8
 
