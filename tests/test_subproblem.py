@@ -5,6 +5,7 @@ import pytest
 from mpi4py import MPI
 from random_subproblems import Case, check, distribute, random_case, solve
 
+from firedrake_vmpt.core.operator import SparseMatrix
 from firedrake_vmpt.subproblem.pdas import ActiveSetSolver
 from firedrake_vmpt.subproblem.preconditioner import LinearAlgebra
 from firedrake_vmpt.subproblem.tao import TaoSolver
@@ -67,14 +68,37 @@ def test_a_problem_on_which_the_plain_method_cycles():
     assert check(case, solve(case, ActiveSetSolver(LinearAlgebra()))[0])
 
 
-def test_steps_do_not_peel_one_layer_at_a_time():
+def lifted_string(size):
     """A string on a table is lifted in the middle, and comes free over half its length."""
-    work = []
+    stiffness = (2 * np.eye(size) - np.eye(size, k=1) - np.eye(size, k=-1)) * size
+    linear = np.full(size, 1 / size)
+    linear[size // 2] -= 0.5
+    return bounded_below(stiffness, linear)
+
+
+@pytest.mark.parallel([1, 2, 3])
+def test_neither_steps_nor_products_grow_with_the_layers_to_free(monkeypatch):
+    products, multiply = [], SparseMatrix.__call__
+    monkeypatch.setattr(SparseMatrix, "__call__", lambda *a: products.append(1) or multiply(*a))
     for size in (100, 1600):
-        stiffness = (2 * np.eye(size) - np.eye(size, k=1) - np.eye(size, k=-1)) * size
-        linear = np.full(size, 1 / size)
-        linear[size // 2] -= 0.5
-        step, solution = solve(bounded_below(stiffness, linear), ActiveSetSolver(LinearAlgebra()))
+        products.clear()
+        solver = ActiveSetSolver(LinearAlgebra())
+        step, solution = solve(lifted_string(size), solver, MPI.COMM_WORLD)
         assert np.mean(step > 0) == pytest.approx(0.5, abs=0.02)
-        work.append(solution.work)
-    assert max(work) <= 6
+        assert solution.work <= 6 and len(products) <= 30
+
+
+@pytest.mark.parallel([1, 2, 3])
+def test_couplings_of_a_few_rows_match_the_dense_matrix():
+    for seed in range(10):
+        case, rng = random_case(seed), np.random.default_rng(seed)
+        problem, own = distribute(case, MPI.COMM_WORLD, seed)
+        couplings, size = problem.operator.sparse.couplings, own.stop - own.start
+        weights, vector = np.maximum(-case.sparse, 0), rng.normal(size=len(case.x))
+        chosen = rng.random(len(vector)) < 0.2
+        rows, padded = np.flatnonzero(chosen[own]), couplings.padded(vector[own])
+        assert couplings.gather(rows, padded) == pytest.approx((weights @ vector)[own][rows])
+        reached = couplings.spread(rows, vector[own][rows], padded)
+        added = ((chosen * vector) @ weights)[own]
+        assert padded[:size] == pytest.approx(vector[own] + added)
+        assert set(np.flatnonzero(added)) <= set(reached) <= set(range(size))

@@ -9,7 +9,8 @@ import numpy as np
 import scipy.linalg
 from petsc4py import PETSc
 
-from .layout import Array, Layout, owned_rows
+from .couplings import Couplings
+from .layout import Array, Layout
 
 
 class NegativeCurvatureError(ValueError):
@@ -47,16 +48,14 @@ class SparseMatrix:
 
     @cached_property
     def is_diagonal(self) -> bool:
-        rows = owned_rows(self.petsc).tocoo()
-        return not self.layout.any(rows.data[rows.col != rows.row + self.layout.start])
+        """Whether no entry is stored off the diagonal."""
+        self.petsc.getDiagonal(self._output)
+        stored = self.petsc.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
+        return stored == self.layout.count(self._output.array_r)
 
     @cached_property
-    def springs(self) -> "SparseMatrix":
-        """The couplings max(-S_ij, 0), by which an entry drags its neighbours along."""
-        rows = owned_rows(self.petsc)
-        rows.data = np.maximum(-rows.data, 0.0)
-        rows.eliminate_zeros()
-        return SparseMatrix(self.layout, self.layout.matrix(rows))
+    def couplings(self) -> Couplings:
+        return Couplings(self.layout, self.petsc)
 
     @cached_property
     def row_sums(self) -> Array:

@@ -9,6 +9,7 @@ multipliers have used it up is a Newton step for the position of the free bounda
 import numpy as np
 
 from ..core.layout import Array
+from ..core.operator import SparseMatrix
 from .face import Face
 from .quadratic import Point, Quadratic
 
@@ -18,23 +19,33 @@ def release(problem: Quadratic, face: Face, point: Point, multipliers: Array) ->
     admissible, matrix = problem.admissible, problem.operator.sparse
     force = _bound_forces(problem, face.sides, point.gradient + multipliers @ admissible.rows)
     held = (face.sides != 0) & ~admissible.pinned
-    front = held & (force * face.sides > 0)
-    layers = 0
-    while admissible.layout.any(front):
-        held &= ~front
-        if matrix.is_diagonal:
-            break
-        layers += 1
-        behind = matrix.springs(held)
-        passing = np.flatnonzero(front & (behind > 0))
-        # A zeroth-order term in the metric absorbs part of the pull in every layer.
-        absorbed = np.sqrt(np.maximum(matrix.row_sums[passing], 0.0) * behind[passing])
-        shares = np.zeros_like(force)
-        shares[passing] = force[passing] / (behind[passing] + absorbed)
-        force += matrix.springs(shares)
-        front = held & (force * face.sides > 0)
+    front = np.flatnonzero(held & (force * face.sides > 0))
+    held[front], layers = False, 0
+    if not matrix.is_diagonal and admissible.layout.any(len(front)):
+        held, layers = _pass_on(matrix, face.sides, held, force, front)
     held_rows = admissible.equalities | (multipliers * face.row_sides >= 0)
     return Face(face.sides * (held | admissible.pinned), face.row_sides * held_rows), layers
+
+
+def _pass_on(
+    matrix: SparseMatrix, sides: Array, held: Array, force: Array, front: Array
+) -> tuple[Array, int]:
+    """Pass on the pull of the freed entries ``front``. Return what stays held, and the layers.
+
+    The number of layers grows with the mesh, so each must cost only as much as it has entries.
+    """
+    couplings, row_sums = matrix.couplings, matrix.row_sums
+    holds, force, layers = couplings.padded(held), couplings.padded(force), 0
+    while matrix.layout.any(len(front)):
+        layers += 1
+        behind = couplings.gather(front, holds)
+        passing, behind = front[behind > 0], behind[behind > 0]
+        # A zeroth-order term in the metric absorbs part of the pull in every layer.
+        absorbed = np.sqrt(np.maximum(row_sums[passing], 0.0) * behind)
+        reached = couplings.spread(passing, force[passing] / (behind + absorbed), force)
+        front = reached[holds[reached] * force[reached] * sides[reached] > 0]
+        holds[front] = 0.0
+    return holds[: len(held)] > 0, layers
 
 
 def _bound_forces(problem: Quadratic, sides: Array, gradient: Array) -> Array:
