@@ -44,6 +44,16 @@ def test_lbfgs_is_the_papers_recursion():
     assert np.abs(found - expected).max() < 1e-12
 
 
+def test_h1_on_a_box_of_tetrahedra_keeps_only_its_seven_point_stencil():
+    n = 7
+    space = FunctionSpace(UnitCubeMesh(n, n, n), "CG", 1)
+    limits = {"constraints": DirichletBC(space, 0, "on_boundary")}
+    found = dense_metric(nearest(Constant(0), space), vmpt.H1(), limits)
+    whole = dense(inner(grad(TrialFunction(space)), grad(TestFunction(space))) * dx)
+    assert np.abs(found - whole).max() < 1e-15
+    assert np.count_nonzero(found) == (n + 1) ** 3 + 6 * n * (n + 1) ** 2
+
+
 def papers_term(phi, u, moduli, bc):
     """2·BᵀA⁻¹B, with the stiffness written out as the paper's double sum."""
     shares = [phi[i] for i in range(len(phi))] if phi.ufl_shape else [(1 + phi) / 2, (1 - phi) / 2]

@@ -11,7 +11,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from pyadjoint import AdjFloat, Control
 
-from ..core.layout import Array, Layout, owned_rows
+from ..core.layout import EPSILON, Array, Layout, owned_rows
 from ..core.operator import SparseMatrix
 
 
@@ -155,12 +155,13 @@ class ControlSpace:
         return self.comm.bcast(values) if field.is_global else values
 
     def block_diagonal(self, blocks: Sequence[tuple[slice, PETSc.Mat | Array]]) -> SparseMatrix:
-        """Join one matrix or diagonal for each run of entries, in order."""
+        """Join one matrix or diagonal for each run of entries, in order, and free the matrices."""
         layout, rows = self.layout, []
         for entries, block in blocks:
             first = layout.start + entries.start
             if isinstance(block, PETSc.Mat):
-                local, ranges = owned_rows(block), np.array(block.getOwnershipRanges())
+                local, ranges = _significant_rows(block), np.array(block.getOwnershipRanges())
+                block.destroy()  # Its assembler would keep it until the next full collection.
                 owners = np.searchsorted(ranges, local.indices, side="right") - 1
                 columns = local.indices + (self.comm.allgather(first) - ranges[:-1])[owners]
                 pieces = (local.data, columns, local.indptr)
@@ -171,3 +172,17 @@ class ControlSpace:
         joined = scipy.sparse.vstack(rows, format="csr")
         joined.eliminate_zeros()
         return SparseMatrix(layout, layout.matrix(joined))
+
+
+def _significant_rows(matrix: PETSc.Mat) -> Any:
+    """Return this rank's rows, without the entries that are only rounding.
+
+    Edges at right angles have no coupling in H¹. On a box of tetrahedra, what rounding leaves of
+    these zeros would make up 40% of the matrix. One limit for all rows keeps the symmetry.
+    """
+    diagonal = matrix.getDiagonal()
+    diagonal.abs()
+    rows, limit = owned_rows(matrix), 16 * EPSILON * diagonal.min()[1]
+    rows.data[(-limit < rows.data) & (rows.data < limit)] = 0.0
+    rows.eliminate_zeros()
+    return rows
