@@ -1,6 +1,7 @@
 """CachedReducedFunctional against plain pyadjoint."""
 
 import ctypes
+import gc
 import itertools
 
 import numpy as np
@@ -254,6 +255,38 @@ def test_sees_new_data_and_replays_by_others():
     Control(data).update(Function(square.V).assign(3))
     after = cached(point)
     assert after != before and after == pytest.approx(rf(point), rel=1e-12)
+
+
+def test_sees_a_new_checkpoint_at_the_address_of_a_freed_one():
+    """That can happen when a constraint on another tape shares the control."""
+    square = Square()
+    with taping():
+        rf = ReducedFunctional(assemble(square.m**2 * dx), Control(square.m))
+    cached, variable = vmpt.CachedReducedFunctional(rf), rf.controls[0].block_variable
+    one, two = (Function(square.V).assign(value) for value in (1, 2))
+    for _ in range(5):
+        assert cached(one) == pytest.approx(1)
+        address, variable.checkpoint = id(variable.checkpoint), None
+        gc.collect()
+        copies = {id(copy): copy for copy in (two.copy(deepcopy=True) for _ in range(1000))}
+        variable.checkpoint = copies.get(address, two.copy(deepcopy=True))
+        assert cached(two) == pytest.approx(4)
+
+
+def test_sees_a_boundary_value_that_was_replaced_twice():
+    square = Square()
+    wall = square.wall(np.float64(0))
+    with taping():
+        a, load = square.diffusion(square.p), square.m * square.v * dx
+        LinearVariationalSolver(LinearVariationalProblem(a, load, square.u, wall)).solve()
+        rf = square.functional()
+    cached, point = vmpt.CachedReducedFunctional(rf), shifted(rf, 0.1)
+    for height in np.arange(1.0, 5.0):
+        before = cached(point)
+        wall.set_value(-height)
+        wall.set_value(+height)
+        after = cached(point)
+        assert after != before and after == pytest.approx(rf(point), rel=1e-12)
 
 
 class counting:

@@ -10,7 +10,7 @@ from pyadjoint.enlisting import Enlist
 
 from .._internals import count_replay, has_disk_checkpoints, has_schedule
 from .blocks import KeptSolve
-from .inputs import TapeInputs
+from .inputs import TapeInputs, version
 from .library import Library, NotCacheable
 from .template import duplicate, same_values
 
@@ -159,8 +159,7 @@ class CachedReducedFunctional(ReducedFunctional):
             variable.saved_output  # noqa: B018  Reading it puts the taped coordinates back.
 
     def _stamp(self) -> Any:
-        points = [control.block_variable.checkpoint for control in self.controls]
-        versions = [p if isinstance(p, float) else (id(p), p.dat.dat_version) for p in points]
+        versions = [version(control.block_variable.checkpoint) for control in self.controls]
         return self._taped.recompute_count, versions, self._inputs.stamp()
 
     def _is_current(self) -> bool:

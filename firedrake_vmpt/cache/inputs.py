@@ -45,18 +45,29 @@ class TapeInputs:
             value = boundary_value(condition)
             if isinstance(value, ufl.classes.Expr):
                 watched += [*extract_firedrake_constants(value), *extract_coefficients(value)]
-            watched.append(id(value))
+            watched.append(value)
         if with_data:  # A checkpoint schedule replaces the data's checkpoints as it runs.
             watched += [v.output if v.checkpoint is None else v.checkpoint for v in self._leaves]
-        return [_stamp(item) for item in watched]
+        return [version(item) for item in watched]
 
 
-def _stamp(item: Any) -> Any:
+class _Identity:
+    """Equal for one and the same object. It holds on to it, since a freed id is given out again."""
+
+    def __init__(self, item: Any) -> None:
+        self._item = item
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and other._item is self._item
+
+
+def version(item: Any) -> Any:
+    """Return a value that differs once ``item`` is changed, or replaced by something else."""
     if isinstance(item, fd.Constant):
         return item.values().tobytes()
     if isinstance(item, fd.Function | fd.Cofunction):
         return item.count(), item.dat.dat_version
-    return item if isinstance(item, int | float) else id(item)
+    return item if isinstance(item, int | float) else _Identity(item)
 
 
 def _expressions(block: Any) -> Iterator[Any]:
