@@ -3,5 +3,8 @@ export CONDA_PREFIX=$1 PATH=$1/bin:$PATH PYTHONNOUSERSITE=1
 unset PETSC_DIR PETSC_ARCH PYTHONHOME
 # Firedrake passes no flags to a compiler whose name it does not know.
 if [ -x "$1/bin/gcc" ]; then export OMPI_CC=gcc OMPI_CXX=g++; fi
+if [ -e "$1/include/pyop2_kernel.h" ]; then
+    export PYOP2_CFLAGS="-include pyop2_kernel.h${PYOP2_CFLAGS:+ $PYOP2_CFLAGS}"
+fi
 # Shared memory only, which avoids TCP warnings on one machine.
 export OMPI_MCA_btl=${OMPI_MCA_btl-self,sm}

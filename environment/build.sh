@@ -20,23 +20,39 @@ step 2 "build tools"
 install "setuptools>=77" wheel pybind11 pkgconfig petsctools rtree firedrake-rtree \
     scikit-build-core hatchling
 
-step 3 "h5py against PETSc's parallel HDF5, beside Firedrake's Python dependencies"
-# conda-forge's MPI build of h5py wants another HDF5. It is only glue, so -O0 costs nothing.
-CFLAGS="${CFLAGS:-} -O0" CC=mpicc HDF5_MPI=ON HDF5_DIR=$prefix \
-    install --no-cache-dir --no-binary h5py --no-build-isolation h5py &
-h5py=$!
-trap 'kill "$h5py" 2>/dev/null || true' EXIT
-install cachetools decorator fenics-ufl firedrake-fiat immutabledict loopy packaging progress \
-    pyadjoint-ad pycparser "pytools[siphash]" requests sympy islpy vtk \
-    pytest pytest-timeout mpi-pytest clarabel mmapy ruff mypy build sphinx myst-parser
-
+step 3 "libsupermesh, beside h5py and Firedrake's Python dependencies"
+{
+    # conda-forge's MPI build of h5py wants another HDF5. It is only glue, so -O0 costs nothing.
+    CFLAGS="${CFLAGS:-} -O0" CC=mpicc HDF5_MPI=ON HDF5_DIR=$prefix \
+        install --no-cache-dir --no-binary h5py --no-build-isolation h5py
+    install cachetools decorator fenics-ufl firedrake-fiat immutabledict loopy packaging progress \
+        pyadjoint-ad pycparser "pytools[siphash]" requests sympy islpy vtk \
+        pytest pytest-timeout pytest-xdist mpi-pytest clarabel mmapy ruff mypy build sphinx \
+        myst-parser
+} &
+dependencies=$!
+trap 'kill "$dependencies" 2>/dev/null || true' EXIT
 # A wheel cached from another prefix would link to that prefix's libraries.
-step 4 "libsupermesh"
 install --no-cache-dir --no-build-isolation libsupermesh
-wait "$h5py"
-trap - EXIT
 
-step 5 "Firedrake"
-install --no-cache-dir --no-build-isolation firedrake
+step 4 "Firedrake"
+scratch=$prefix/firedrake-build
+mkdir "$scratch"
+printf '[build_ext]\nparallel = %s\n' "$(getconf _NPROCESSORS_ONLN)" >"$scratch/parallel.cfg"
+DIST_EXTRA_CONFIG=$scratch/parallel.cfg python -m pip wheel --quiet --no-deps --no-cache-dir \
+    --no-build-isolation --constraint "$here/constraints.txt" --wheel-dir "$scratch" firedrake
+wait "$dependencies"
+trap - EXIT
+install "$scratch"/firedrake-*.whl
+rm -r "$scratch"
+
+step 5 "a precompiled header for the kernels"
+if [ -x "$prefix/bin/gcc" ]; then
+    # Parsing petsc.h is half of the time that a kernel takes to compile. These are PyOP2's flags:
+    # with others, or on another processor, GCC reads the plain header instead.
+    header=$prefix/include/pyop2_kernel.h
+    printf '#include <%s>\n' complex.h math.h petsc.h >"$header"
+    mpicc -fPIC -std=gnu11 -march=native -O2 -ffast-math -c -x c-header "$header" -o "$header.gch"
+fi
 (cd / && python -c "import firedrake")
 echo "The environment is ready (${SECONDS}s)."

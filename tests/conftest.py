@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 from firedrake import COMM_WORLD, Constant
 from firedrake.adjoint import annotate_tape, pause_annotation
@@ -24,6 +26,13 @@ def equal_counts():
     count = Constant(0).count()
     for _ in range(max(COMM_WORLD.allgather(count)) - count):
         Constant(0)
+
+
+@pytest.fixture(autouse=True)
+def quick_collections():
+    """Keep earlier tests' kernels out of the full collection that every run starts with."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture
