@@ -6,6 +6,7 @@ from mpi4py import MPI
 from random_subproblems import Case, check, distribute, random_case, solve
 
 from firedrake_vmpt.core.operator import SparseMatrix
+from firedrake_vmpt.subproblem import projection
 from firedrake_vmpt.subproblem.pdas import ActiveSetSolver
 from firedrake_vmpt.subproblem.preconditioner import LinearAlgebra
 from firedrake_vmpt.subproblem.tao import TaoSolver
@@ -66,6 +67,14 @@ def test_a_problem_on_which_the_plain_method_cycles():
     assert tuple(active) != seen[-1], "the plain method has settled, so this case shows nothing"
     case = bounded_below(matrix, linear)
     assert check(case, solve(case, ActiveSetSolver(LinearAlgebra()))[0])
+
+
+def test_a_face_that_the_rows_rule_out_is_given_up_quickly(monkeypatch):
+    passes, project = [], projection.project_nodes
+    monkeypatch.setattr(projection, "project_nodes", lambda *a: passes.append(1) or project(*a))
+    for seed in range(40):
+        solve(random_case(seed), ActiveSetSolver(LinearAlgebra()))
+    assert len(passes) < 5000  # Without the dual's bound, these problems take over 30,000.
 
 
 def lifted_string(size):

@@ -19,6 +19,8 @@ SLACK_WEIGHT = 1e-2
 LEAST_CURVATURE = 1e-11
 MOST_NEWTON_STEPS = 1000
 MOST_STALLS = 5
+# A projection is given up once it is known to be this many times farther away than its rival.
+FARTHEST = 10.0
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,9 @@ class DiagonalProjection:
         self._slack_mobility = self._lengths**2 / SLACK_WEIGHT
         self._slack_mobility[self._count :] = 1.0
 
-    def __call__(self, target: Array, anchor: Array, guess: Array | None = None) -> Projected:
+    def __call__(
+        self, target: Array, anchor: Array, guess: Array | None = None, rival: Array | None = None
+    ) -> Projected:
         """Project ``target``.
 
         Parameters
@@ -76,6 +80,10 @@ class DiagonalProjection:
             The slack variables are drawn to this point's row values.
         guess
             A start for the multipliers.
+        rival
+            For a set that may be empty: a point that will do if the set is much farther away.
+            The dual's value is a lower bound on that distance, and is unbounded if the set is
+            empty.
         """
         admissible = self.admissible
         multipliers = np.zeros(len(admissible.rows))
@@ -84,7 +92,8 @@ class DiagonalProjection:
             x, _ = project_nodes(admissible, self.weights, target)
             return Projected(x, multipliers)
         floor = EPSILON * admissible.row_round_off(target)
-        state = self._advance((target, admissible.row_values(anchor)), multipliers)
+        targets = (target, admissible.row_values(anchor))
+        state = self._advance(targets, multipliers)
         best, least, damping, stalls = None, np.inf, LEAST_CURVATURE, 0
         for _ in range(MOST_NEWTON_STEPS):
             round_off = floor + admissible.row_round_off(state.x)
@@ -92,6 +101,8 @@ class DiagonalProjection:
             if error > least / 2:  # Rounding in one row spreads to the others.
                 size = np.sqrt(self._layout.dot(state.x, self.weights * state.x))
                 stalls += least <= 1e-12 * size + np.max(round_off / self._lengths)
+                if rival is not None and self._is_beaten(targets, state, multipliers, rival):
+                    break
             if best is None or error < least:
                 best, least = Projected(state.x, multipliers[: self._count].copy()), error
             direction = self._newton_direction(state, round_off, damping)
@@ -110,6 +121,19 @@ class DiagonalProjection:
         return replace(
             best, is_admissible=least <= 1e-12 * size + np.max(round_off / self._lengths)
         )
+
+    def _is_beaten(
+        self, targets: tuple[Array, Array], state: "_DualState", multipliers: Array, rival: Array
+    ) -> bool:
+        def squared_distance(x: Array, slack: Array) -> float:
+            move, stretch = x - targets[0], slack - targets[1]
+            nodal = self._layout.dot(move, self.weights * move)
+            return nodal + stretch @ (stretch / self._slack_mobility)
+
+        admissible = self.admissible
+        slack = np.clip(state.targets[1], admissible.row_lower, admissible.row_upper)
+        bound = squared_distance(state.x, slack) + 2 * multipliers @ state.residual
+        return bound > FARTHEST**2 * squared_distance(rival, admissible.row_values(rival))
 
     def _advance(self, targets: tuple[Array, Array], change: Array) -> "_DualState":
         # Moving the targets step by step, not from the start, refines away any cancellation.

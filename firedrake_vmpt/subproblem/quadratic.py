@@ -71,14 +71,15 @@ class Quadratic:
         return self.operator.layout.dot(end.v - start.v, end.gradient + start.gradient) / 2
 
     def nearest_holding(self, v: Array, sides: Array) -> Point:
-        """Project v, leaving the entries that ``sides`` holds on their bounds if possible."""
+        """Project v, leaving the entries that ``sides`` holds on their bounds if that is near."""
         admissible = self.admissible
         face = replace(
             admissible,
             lower=np.where(sides > 0, admissible.upper, admissible.lower),
             upper=np.where(sides < 0, admissible.lower, admissible.upper),
         )
-        nearest = DiagonalProjection(face, self.operator.diagonal, self.springs)(v, v)
+        onto_face = DiagonalProjection(face, self.operator.diagonal, self.springs)
+        nearest = onto_face(v, v, rival=self.origin.v)
         return self.at(nearest.x if nearest.is_admissible else self.project(v, v).x)
 
 
