@@ -8,6 +8,8 @@ from pyadjoint import Tape, set_working_tape
 
 # PETSc reads pytest's arguments too, and would list them as unused after the summary.
 PETSc.Options()["options_left"] = False
+# Generating kernels makes millions of small objects, and Python would collect after every 700.
+gc.set_threshold(50_000)
 
 
 @pytest.fixture(autouse=True)

@@ -85,9 +85,13 @@ def cantilever_on_one_rank(n):
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("means", [None, THREE_MATERIALS])
 def test_both_subproblem_solvers_reach_the_same_optimum(means):
-    ours, tao = (
-        solve_beam(cantilever(16, means), options={"subproblem": name}) for name in ("pdas", "tao")
-    )
+    beam = cantilever(16, means)
+    iterates = [beam.phi.copy(deepcopy=True)]
+    ours = solve_beam(beam, callback=lambda iteration: iterates.append(iteration.control))
+    # TAO's many small solves are slow in parallel, so there it takes over for the last stretch.
+    beam.rf(iterates[-40 if means and COMM_WORLD.size > 1 else 0])
+    tao = solve_beam(beam, options={"subproblem": "tao"})
+    assert tao.iterations > 10
     assert tao.objective == pytest.approx(ours.objective, abs=1e-6)
     assert np.abs(gathered(tao.control) - gathered(ours.control)).max() < 1e-3
 

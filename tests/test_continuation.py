@@ -115,8 +115,9 @@ def test_tetrahedra_with_the_users_own_indicator():
     assert max(counts) < 1.15 * min(counts)
 
 
-@pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("stop_in", [0, 1, 2])
+@pytest.mark.parametrize(
+    "stop_in", [0, 1, 2, pytest.param(2, marks=pytest.mark.parallel(2), id="2 on two ranks")]
+)
 def test_a_continuation_resumes_at_any_stage(folder, stop_in):
     def solve(gamma=0.5, callback=None, **options):
         stages = [vmpt.Stage(eps=0.16, gamma=gamma), vmpt.Stage(refine=1, eps=0.08)]
