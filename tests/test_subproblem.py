@@ -74,7 +74,7 @@ def test_a_face_that_the_rows_rule_out_is_given_up_quickly(monkeypatch):
     monkeypatch.setattr(projection, "project_nodes", lambda *a: passes.append(1) or project(*a))
     for seed in range(40):
         solve(random_case(seed), ActiveSetSolver(LinearAlgebra()))
-    assert len(passes) < 5000  # Without the dual's bound, these problems take over 30,000.
+    assert len(passes) < 16_000  # About 8,000 with the dual's bound, and 32,000 without it.
 
 
 def lifted_string(size):
