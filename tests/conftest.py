@@ -1,4 +1,5 @@
 import gc
+import signal
 
 import pytest
 from firedrake import COMM_WORLD, Constant
@@ -10,6 +11,8 @@ from pyadjoint import Tape, set_working_tape
 PETSc.Options()["options_left"] = False
 # Generating kernels makes millions of small objects, and Python would collect after every 700.
 gc.set_threshold(50_000)
+# A job that a script starts in the background inherits an ignored SIGINT, and some tests send one.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(autouse=True)
