@@ -1,6 +1,7 @@
 """Every use of a private name of Firedrake or pyadjoint."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -69,8 +70,13 @@ def count_replay(tape: Any) -> None:
 
 
 def boundary_value(condition: fd.DirichletBC) -> Any:
-    """Return the value as the user gave it."""
-    return condition._original_arg
+    """Return the expression that is in force. Reading ``function_arg`` would evaluate it."""
+    update = getattr(condition, "_function_arg_update", None)
+    if update is None:
+        return condition._function_arg
+    if isinstance(update, partial):
+        return update.func.__self__.operand  # type: ignore[attr-defined]
+    return update.__self__.source  # The element has no interpolation, so this is a projection.
 
 
 def boundary_indices(condition: fd.DirichletBC) -> tuple[int, ...]:

@@ -289,6 +289,44 @@ def test_sees_a_boundary_value_that_was_replaced_twice():
         assert after != before and after == pytest.approx(rf(point), rel=1e-12)
 
 
+@pytest.mark.parallel([1, 2])
+def test_sees_every_way_to_change_a_boundary_value():
+    square, height = Square(), Constant(1.0)
+    wall, profile = square.wall(height + square.x), Function(square.V).assign(3)
+    with taping():
+        a, load = square.diffusion(square.p), square.m * square.v * dx
+        LinearVariationalSolver(LinearVariationalProblem(a, load, square.u, wall)).solve()
+        rf = square.functional()
+    cached, point = vmpt.CachedReducedFunctional(rf), shifted(rf, 0.1)
+    for change in (
+        wall.homogenize,
+        wall.restore,
+        lambda: height.assign(2),
+        lambda: setattr(wall, "function_arg", profile),
+        lambda: profile.assign(4),
+        lambda: setattr(wall, "function_arg", profile + square.x),
+        lambda: profile.assign(5),
+    ):
+        before = cached(point)
+        change()
+        after = cached(point)
+        assert after != before and after == pytest.approx(rf(point), rel=1e-12)
+
+
+def test_sees_a_change_in_a_boundary_value_that_firedrake_has_to_project():
+    square, height = Square(), Constant(1.0)
+    space = FunctionSpace(square.mesh, square.V.ufl_element() + FiniteElement("B", triangle, 3))
+    u, p, v = Function(space), TrialFunction(space), TestFunction(space)
+    with taping():
+        solve(p * v * dx == square.m * v * dx, u, DirichletBC(space, 2 * height, 1))
+        rf = ReducedFunctional(assemble(u * dx), Control(square.m))
+    cached = vmpt.CachedReducedFunctional(rf)
+    before = cached(square.m)
+    height.assign(2)
+    after = cached(square.m)
+    assert after != before and after == pytest.approx(rf(square.m), rel=1e-9)
+
+
 class counting:
     """Count PETSc's numeric factorisations and back-substitutions."""
 

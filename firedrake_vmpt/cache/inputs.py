@@ -43,9 +43,7 @@ class TapeInputs:
         watched = list(self._constants)
         for condition in self._conditions:
             value = boundary_value(condition)
-            if isinstance(value, ufl.classes.Expr):
-                watched += [*extract_firedrake_constants(value), *extract_coefficients(value)]
-            watched.append(value)
+            watched += [value, *extract_firedrake_constants(value), *extract_coefficients(value)]
         if with_data:  # A checkpoint schedule replaces the data's checkpoints as it runs.
             watched += [v.output if v.checkpoint is None else v.checkpoint for v in self._leaves]
         return [version(item) for item in watched]
