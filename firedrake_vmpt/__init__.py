@@ -3,7 +3,6 @@
 Importing the package makes ``minimize(rf, method="VMPT")`` and ``maximize`` available.
 """
 
-from .cache.functional import CachedReducedFunctional
 from .constraints.kinds import Fixed, Limit, Mean, Simplex
 from .core.reason import Reason
 from .metrics.kinds import H1, L2, LBFGS, Euclidean, FormMetric, Newton, SecondOrder
@@ -13,6 +12,8 @@ from .result import ConvergenceError, Iteration, Record, Result
 from .solver import VMPTSolver
 from .stages.driver import continuation
 from .stages.stage import Stage
+from .tape.cached import CachedReducedFunctional
+from .tape.report import TapeReport, TapeWarning
 
 __all__ = [
     "H1",
@@ -35,6 +36,8 @@ __all__ = [
     "SecondOrder",
     "Simplex",
     "Stage",
+    "TapeReport",
+    "TapeWarning",
     "VMPTSolver",
     "continuation",
 ]

@@ -24,6 +24,7 @@ class Options:
     disp: bool = True
     error_on_nonconvergence: bool = True
     cache: bool = True
+    self_check: bool = True
     subproblem: str = "pdas"
     solver_parameters: Mapping[str, Any] = field(default_factory=dict)
     options_prefix: str | None = None
@@ -64,7 +65,7 @@ RULES: dict[str, tuple[Callable[[Any], bool], str, Callable[[Any], Any]]] = {
         ("armijo_sigma", "armijo_beta", "constraint_rtol", "subproblem_rtol"), _FRACTION
     ),
     **dict.fromkeys(("maxfun", "maxcor", "maxls", "checkpoint_every"), _count(1)),
-    **dict.fromkeys(("error_on_nonconvergence", "cache"), _SWITCH),
+    **dict.fromkeys(("error_on_nonconvergence", "cache", "self_check"), _SWITCH),
     "maxiter": _count(0),
     "lambda_factor": (lambda value: _is_number(value) and 0 < value <= 1, "in (0, 1]", float),
     "disp": (

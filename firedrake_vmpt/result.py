@@ -9,10 +9,12 @@ import firedrake.exceptions
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from .core.layout import Array
 from .core.reason import Reason
-from .functional.controls import one_or_list
+from .linalg.layout import Array
 from .monitors.plot import plot_history
+from .tape.controls import one_or_list
+from .tape.model import Evaluation
+from .tape.report import TapeReport
 
 
 @dataclass(frozen=True)
@@ -62,9 +64,10 @@ class Iteration(NDArrayOperatorsMixin):
     In serial it also acts as the array of all degrees of freedom, as SciPy's callbacks expect.
     """
 
-    def __init__(self, record: Record, x: Array, objective: Any) -> None:
+    def __init__(self, record: Record, evaluation: Evaluation) -> None:
         self.__dict__.update(vars(record))
-        self._record, self._x, self._objective = record, x, objective
+        self._record, self._evaluation = record, evaluation
+        self._x, self._objective = evaluation.x, evaluation.model
         self._control: Any = None
 
     @property
@@ -79,7 +82,7 @@ class Iteration(NDArrayOperatorsMixin):
 
         In an expression or a form, each taped function is replaced by that copy.
         """
-        return self._objective.read(self._x, quantity)
+        return self._evaluation.read(quantity)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         if not self._objective.space.layout.serial:
@@ -127,10 +130,15 @@ class Result:
     history
         One `Record` for each iterate, the start included.
     timings
-        Seconds for the "objective", "derivative" and "hessian" evaluations, for the rest of the
-        "subproblem", for "callbacks" and checkpoints, for all "other" work, and in "total".
+        Seconds for the "objective", "derivative" and "hessian" evaluations, for the self-"check",
+        for the rest of the "subproblem", for "callbacks" and checkpoints, for all "other" work,
+        and in "total".
     metric
         The metric that was used, as it can be passed again.
+    tape
+        Which blocks were cached and why the others were not, and what the self-check found.
+    diagnosis
+        After a failed line search, what differences of j showed.
     stages
         After a continuation, the last record of each stage.
     """
@@ -148,6 +156,8 @@ class Result:
     history: list[Record]
     timings: dict[str, float]
     metric: Any
+    tape: TapeReport
+    diagnosis: str
     _read: Callable[[Any], Any]
     _comm: Any
     stages: list[Record] = field(default_factory=list)
@@ -172,7 +182,7 @@ class Result:
         hessians = f", {self.hessian_evaluations} Hessian actions" * bool(self.hessian_evaluations)
         lines = [
             f"VMPT {'converged' if self.converged else 'stopped'} after {self.iterations} "
-            f"iterations. {self.reason.message}",
+            f"iterations. {self.reason.message} {self.diagnosis}".rstrip(),
             f"  j = {self.objective:.10g}, stationarity = {self.stationarity:.3g}",
             f"  {self.objective_evaluations} evaluations of j, {self.derivative_evaluations} "
             f"derivatives{hessians}",
@@ -185,7 +195,7 @@ class Result:
                 for index, multiplier in enumerate(self.multipliers)
                 if multiplier is not None
             ]
-        return "\n".join(lines)
+        return "\n".join([*lines, *(f"  {t}" for t in (*self.tape.warnings, *self.tape.notes))])
 
 
 class ConvergenceError(firedrake.exceptions.ConvergenceError):
@@ -194,7 +204,8 @@ class ConvergenceError(firedrake.exceptions.ConvergenceError):
     def __init__(self, result: Result) -> None:
         super().__init__(
             f"VMPT stopped after {result.iterations} iterations at j = {result.objective:.10g}. "
-            f"{result.reason.message} The last iterate is in this error's .result.control."
+            f"{result.reason.message} {result.diagnosis}".rstrip()
+            + " The last iterate is in this error's .result.control."
         )
         self.result = result
 

@@ -19,9 +19,6 @@ from .core.loop import Descent
 from .core.reason import Reason
 from .core.restoration import descend_under
 from .core.state import State
-from .functional.controls import one_or_list
-from .functional.objective import TapeObjective
-from .functional.wrappers import Unwrapped
 from .metrics.automatic import fit_metrics
 from .metrics.recipe import Recipe
 from .monitors.progress import Progress
@@ -32,6 +29,9 @@ from .subproblem.pdas import ActiveSetSolver
 from .subproblem.preconditioner import LinearAlgebra
 from .subproblem.quadratic import SubproblemSolver
 from .subproblem.tao import TaoSolver
+from .tape.controls import one_or_list
+from .tape.model import Model
+from .tape.wrappers import Unwrapped
 
 SUBPROBLEM_SOLVERS: dict[str, Callable[[LinearAlgebra], SubproblemSolver]] = {
     "pdas": ActiveSetSolver,
@@ -89,7 +89,7 @@ class Run:
         self._recipe = Recipe.read(solver.metric, len(self._space.controls), options.maxcor)
         callbacks = [*read_callbacks(solver.callback), *callbacks]
         self._supervisor = Supervisor(functional.comm, options, callbacks, self._progress)
-        self.objective = TapeObjective(functional, options.cache)
+        self.objective = Model(functional, options.cache, options.self_check)
         self._constraints = Constraints(self.objective, problem.bounds, problem.constraints)
         self._recipe.check(self.objective)
         self._checkpoints = Checkpoints(
@@ -98,6 +98,7 @@ class Run:
         parameters = petsctools.flatten_parameters(options.solver_parameters)
         self._algebra = LinearAlgebra(self._space.dimension, parameters, options.options_prefix)
         self._finder: DirectionFinder | None = None
+        self._diagnosis = ""
         self.result: Result | None = None
 
     def solve(self) -> Result:
@@ -108,20 +109,22 @@ class Run:
         try:
             with self._supervisor.interrupt:
                 reason = self._descend(state, solver)
+                while self._is_overturned(reason, state):
+                    state.value, state.pairs = math.nan, []
+                    reason = self._descend(state, solver)
         except KeyboardInterrupt:
             if not math.isfinite(state.value):
                 raise
         finally:
             solver.close()
             if math.isfinite(state.value):
-                self.objective.settle(state.x)
                 self.result = self._gather(state, reason)
         assert self.result is not None
         if self._supervisor.save is not None:
             self._supervisor.save()
         self._supervisor.end(state)
         self._constraints.confirm_affine(state.x)
-        self.objective.settle(state.x)
+        self.objective.settle(self.objective.at(state.x))
         self.objective.release()
         if self._prelude.context is None:
             self._progress.say(self.result)
@@ -168,6 +171,16 @@ class Run:
             return descend_under(nonlinear, objective, self._finder, state, self._supervisor)
         return Descent(objective, self._finder, state).run(self._supervisor)
 
+    def _is_overturned(self, reason: Reason, state: State) -> bool:
+        model, direction = self.objective, self._supervisor.direction
+        if not reason.converged and reason is not Reason.LINE_SEARCH:
+            return False
+        if model.check(model.at(state.x), is_last=True):
+            return True
+        if reason is Reason.LINE_SEARCH and direction is not None:
+            self._diagnosis = model.diagnose(model.at(state.x), direction.step)
+        return False
+
     def _evaluate_start(self, state: State) -> None:
         state.value, state.gradient = (
             self.objective.value(state.x),
@@ -184,6 +197,7 @@ class Run:
     def _gather(self, state: State, reason: Reason) -> Result:
         objective, supervisor = self.objective, self._supervisor
         constraints, direction = self._constraints, supervisor.direction
+        values = objective.freeze(objective.at(state.x))
         rows = constraints.admissible.row_values(state.x)
         limits = (constraints.admissible.row_lower, constraints.admissible.row_upper)
         multipliers = np.full_like(rows, np.nan) if direction is None else direction.multipliers
@@ -213,7 +227,9 @@ class Run:
             history=supervisor.history,
             timings=timings,
             metric=self._recipe.metric(),
-            _read=partial(objective.read, state.x),
+            tape=objective.report(),
+            diagnosis=self._diagnosis,
+            _read=values.read,
             _comm=objective.functional.comm,
         )
 

@@ -16,9 +16,9 @@ import scipy.spatial
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from firedrake_vmpt.core.admissible import AdmissibleSet, SimplexBlock
-from firedrake_vmpt.core.layout import Layout
-from firedrake_vmpt.core.operator import Operator, SparseMatrix
+from firedrake_vmpt.linalg.layout import Layout
+from firedrake_vmpt.linalg.operator import Operator, SparseMatrix
+from firedrake_vmpt.subproblem.admissible import AdmissibleSet, SimplexBlock
 from firedrake_vmpt.subproblem.pdas import ActiveSetSolver
 from firedrake_vmpt.subproblem.preconditioner import LinearAlgebra
 from firedrake_vmpt.subproblem.quadratic import Quadratic

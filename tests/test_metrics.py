@@ -10,9 +10,9 @@ from problems import *
 import firedrake_vmpt as vmpt
 from firedrake_vmpt.constraints.assembly import Constraints
 from firedrake_vmpt.core.state import State
-from firedrake_vmpt.functional.objective import TapeObjective
-from firedrake_vmpt.functional.wrappers import Unwrapped
 from firedrake_vmpt.metrics.recipe import Recipe
+from firedrake_vmpt.tape.model import Model
+from firedrake_vmpt.tape.wrappers import Unwrapped
 
 
 def dense(form, **keywords):
@@ -20,7 +20,7 @@ def dense(form, **keywords):
 
 
 def dense_metric(rf, metric, limits, pairs=()):
-    objective = TapeObjective(Unwrapped(rf), cache=True)
+    objective = Model(Unwrapped(rf))
     given = limits["constraints"]
     constraints = Constraints(objective, None, given if isinstance(given, list) else [given])
     x = objective.start()

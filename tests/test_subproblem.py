@@ -5,7 +5,7 @@ import pytest
 from mpi4py import MPI
 from random_subproblems import Case, check, distribute, random_case, solve
 
-from firedrake_vmpt.core.operator import SparseMatrix
+from firedrake_vmpt.linalg.operator import SparseMatrix
 from firedrake_vmpt.subproblem import projection
 from firedrake_vmpt.subproblem.pdas import ActiveSetSolver
 from firedrake_vmpt.subproblem.preconditioner import LinearAlgebra

@@ -15,7 +15,7 @@ from typing import Any
 import firedrake as fd
 import h5py
 
-from ..core.layout import on_first_rank
+from ..linalg.layout import on_first_rank
 
 FORMAT_VERSION = 1
 MARK = b"firedrake_vmpt sha256\n"

@@ -11,12 +11,12 @@ import numpy as np
 from ..constraints.assembly import Constraints
 from ..constraints.feasibility import is_admissible
 from ..constraints.nodal import is_nodal
-from ..core.layout import on_first_rank
 from ..core.state import State
-from ..functional.objective import TapeObjective
+from ..linalg.layout import on_first_rank
 from ..metrics.automatic import Fit
 from ..options import Options
 from ..result import Record
+from ..tape.model import Model
 from . import sealed
 from .vectors import OtherMeshError, field_name, global_entries, load_vectors, save_vectors
 
@@ -86,7 +86,7 @@ class Checkpoints:
 
     def __init__(
         self,
-        objective: TapeObjective,
+        objective: Model,
         constraints: Constraints,
         source: Path | None,
         target: Path | None,

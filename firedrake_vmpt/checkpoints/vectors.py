@@ -7,8 +7,8 @@ import firedrake as fd
 import numpy as np
 from petsc4py import PETSc
 
-from ..core.layout import Array
-from ..functional.controls import ControlSpace, Field
+from ..linalg.layout import Array
+from ..tape.controls import ControlSpace, Field
 
 
 class OtherMeshError(ValueError):

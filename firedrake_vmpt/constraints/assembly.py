@@ -7,12 +7,12 @@ import firedrake as fd
 import numpy as np
 from pyadjoint.optimization.constraints import MergedConstraints
 
-from ..core.admissible import AdmissibleSet
-from ..core.layout import Array
-from ..functional.objective import TapeObjective
+from ..linalg.layout import Array
 from ..metrics.forms import lumped_mass
 from ..metrics.kinds import is_zero
+from ..subproblem.admissible import AdmissibleSet
 from ..subproblem.projection import project_nodes
+from ..tape.model import Model
 from .box import Box
 from .feasibility import is_admissible, nearest_admissible
 from .functions import ConstraintFunction, constraint_function
@@ -37,9 +37,7 @@ class Constraints:
         An admissible point, and whether it differs from the one given.
     """
 
-    def __init__(
-        self, objective: TapeObjective, bounds: Sequence[Any] | None, constraints: Any
-    ) -> None:
+    def __init__(self, objective: Model, bounds: Sequence[Any] | None, constraints: Any) -> None:
         given = _flattened(constraints)
         self._space, self._layout = objective.space, objective.space.layout
         self._count = len(given)
@@ -86,7 +84,7 @@ class Constraints:
                 )
 
     def _nodal_set(
-        self, objective: TapeObjective, bounds: Any, given: Sequence[Any], start: Array
+        self, objective: Model, bounds: Any, given: Sequence[Any], start: Array
     ) -> tuple[AdmissibleSet, list[tuple[int, Any]]]:
         box, dense = Box(self._space, bounds), []
         for owner, constraint in enumerate(given):
@@ -103,7 +101,7 @@ class Constraints:
                 "With scatter_control=False, only bounds, Simplex and Fixed are supported. For "
                 "other constraints, share the controls among the ensemble's members."
             )
-        if wanted := getattr(objective.local, "derivative_components", None):
+        if wanted := getattr(objective.functional.local, "derivative_components", None):
             for control in set(range(len(self._space.controls))) - set(wanted):
                 box.hold(control, start)
         simplices, none = box.finish(), np.zeros(0)

@@ -6,10 +6,10 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from .._internals import boundary_indices
-from ..core.admissible import SimplexBlock
-from ..core.layout import Array
-from ..functional.controls import ControlSpace
+from ..linalg.layout import Array
+from ..subproblem.admissible import SimplexBlock
+from ..tape.controls import ControlSpace
+from ..tape.replay.conditions import boundary_indices
 from .kinds import Fixed, Simplex
 from .nodal import check_nodal, nodal_values, region_mask
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..core.admissible import AdmissibleSet
-from ..core.layout import EPSILON, Array
+from ..linalg.layout import EPSILON, Array
+from ..subproblem.admissible import AdmissibleSet
 from ..subproblem.projection import DiagonalProjection, project_nodes
 
 # A row counts as met to this share of the size of its terms.

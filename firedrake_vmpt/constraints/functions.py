@@ -7,14 +7,13 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from firedrake.adjoint.ufl_constraints import UFLConstraint
-from pyadjoint import EqualityConstraint, InequalityConstraint, compute_derivative
-from pyadjoint.enlisting import Enlist
+from pyadjoint import EqualityConstraint, InequalityConstraint
 
-from ..cache.equation import is_affine
-from ..core.layout import Array
-from ..functional.controls import ControlSpace
-from ..functional.objective import UNDEFINED, TapeObjective
-from ..functional.wrappers import Unwrapped
+from ..linalg.layout import Array
+from ..tape.controls import ControlSpace
+from ..tape.forms import is_affine
+from ..tape.model import Model
+from ..tape.recording import UNDEFINED
 from .kinds import Limit, limits
 
 
@@ -41,7 +40,7 @@ class ConstraintFunction(ABC):
         """Return c'(x), with one dual vector in each row."""
 
 
-def constraint_function(constraint: Any, objective: TapeObjective) -> ConstraintFunction:
+def constraint_function(constraint: Any, objective: Model) -> ConstraintFunction:
     if isinstance(constraint, Limit):
         return _Taped(constraint, objective)
     if not isinstance(constraint, EqualityConstraint | InequalityConstraint):
@@ -57,55 +56,20 @@ def constraint_function(constraint: Any, objective: TapeObjective) -> Constraint
 
 
 class _Taped(ConstraintFunction):
-    def __init__(self, limit: Limit, objective: TapeObjective) -> None:
+    def __init__(self, limit: Limit, model: Model) -> None:
         super().__init__(repr(limit), *limits(limit))
         self.affine = limit.affine
-        self._rf, self._objective, space = limit.functional, objective, objective.space
-        own = Unwrapped(self._rf)
-        self._controls = [
-            space.find(_known(control, space), self.name) for control in own.rf.controls
-        ]
-        variables = [space.controls[index].block_variable for index in self._controls]
-        self._is_shared = (
-            own.rf is own.local
-            and objective.functional.ensemble is None
-            and own.tape is objective.functional.tape
-            and not objective.is_scheduled
-            and [control.block_variable for control in own.rf.controls] == variables
-        )
-        self._own = own.rf if self._is_shared else own.cached()[0]
+        self._model, self._output = model, model.output(limit.functional, self.name)
 
     def values(self, x: Array) -> Array:
-        if not self._is_shared:
-            return np.array([float(self._own(self._arguments(x)))])
-        if not np.isfinite(self._objective.value(x)):
-            return np.array([np.inf])
-        return np.array([self._own.scale * float(self._own.functional.block_variable.saved_output)])
+        return np.array([self._model.at(x).value_of(self._output)])
 
     def gradients(self, x: Array) -> Array:
-        objective, own, space = self._objective, self._own, self._objective.space
-        self.values(x)
-        with objective.timed("derivative"):
-            if not self._is_shared:
-                parts = zip(self._controls, Enlist(own.derivative()), strict=True)
-                return np.sum([space.embed(index, part) for index, part in parts], axis=0)[None]
-            objective.lose_adjoint()
-            tape = objective.local.tape
-            derivatives = compute_derivative(own.functional, space.controls, tape, float(own.scale))
-            return space.pack(derivatives)[None]
-
-    def _arguments(self, x: Array) -> list[Any]:
-        return [self._objective.space.unpack_one(index, x) for index in self._controls]
-
-
-def _known(control: Any, space: ControlSpace) -> Any:
-    """On another tape, the same function has another variable."""
-    same = any(control.block_variable is own.block_variable for own in space.controls)
-    return control if same else control.control
+        return self._model.at(x).gradient_of(self._output)[None]
 
 
 class _Integral(ConstraintFunction):
-    def __init__(self, constraint: UFLConstraint, objective: TapeObjective, upper: float) -> None:
+    def __init__(self, constraint: UFLConstraint, objective: Model, upper: float) -> None:
         super().__init__(type(constraint).__name__, 0.0, upper)
         self._constraint, self._space = constraint, objective.space
         self.affine = is_affine(constraint.form, constraint.u)
@@ -117,10 +81,7 @@ class _Integral(ConstraintFunction):
             if isinstance(control.control, fd.Function)
             and control.control.function_space() == constraint.V
         ]
-        tape, moving = objective.functional.tape, False
-        if tape is not None:
-            with tape.marked_control_dependents(controls):
-                moving = any(f.block_variable.is_control_dependent for f in others)
+        moving = any(map(objective.depends_on_controls, others))
         if len(matches) != 1 or moving:
             cause = "holds a state or a second control" if moving else "fits no single control"
             raise ValueError(

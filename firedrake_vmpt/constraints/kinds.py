@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from pyadjoint.optimization.constraints import Constraint
 
-from ..core.layout import Array
+from ..linalg.layout import Array
 
 
 class Simplex(Constraint):

@@ -8,24 +8,20 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from ..core.layout import Array
-from ..functional.controls import ControlSpace, Field
-
-NODAL_FAMILIES = {"Lagrange", "Discontinuous Lagrange", "Q", "DQ", "Real", "Crouzeix-Raviart"}
-
-
-def scalar_factors(element: Any) -> list[Any]:
-    """Return the scalar elements that a vector, tensor or product element is made of."""
-    if element.sub_elements and element.reference_value_shape:
-        return scalar_factors(element.sub_elements[0])
-    factors = getattr(element, "factor_elements", None)
-    return [e for factor in factors for e in scalar_factors(factor)] if factors else [element]
+from ..linalg.layout import Array
+from ..tape.controls import ControlSpace, Field
 
 
 def is_nodal(field: Field) -> bool:
     """Tell whether the field's degrees of freedom are its values at points."""
-    factors = [] if field.space is None else scalar_factors(field.space.ufl_element())
-    return all(element.family() in NODAL_FAMILIES for element in factors)
+    if field.space is None or field.is_global:
+        return True
+    scalar = getattr(field.space.finat_element, "base_element", field.space.finat_element)
+    element = scalar.fiat_equivalent
+    if scalar.mapping != "affine" or scalar.value_shape or not element.is_nodal():
+        return False
+    # An integral over one point, as in Crouzeix-Raviart's element, is a value too.
+    return all(len(node.pt_dict) == 1 and not node.deriv_dict for node in element.dual_basis())
 
 
 def degree(field: Field) -> int:
@@ -40,7 +36,7 @@ def check_nodal(field: Field, what: str) -> None:
     if not is_nodal(field):
         raise ValueError(
             f"{what} cannot act on a control in a {family} space, whose degrees of freedom are "
-            "not values. Use a Lagrange space for the control."
+            "not values at points. Use a Lagrange space for the control."
         )
     if degree(field) > 1:
         warnings.warn(

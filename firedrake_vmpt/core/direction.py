@@ -4,10 +4,10 @@ import math
 import time
 from dataclasses import dataclass, replace
 
+from ..linalg.layout import Array
+from ..linalg.operator import NegativeCurvatureError, Operator
+from ..subproblem.admissible import AdmissibleSet
 from ..subproblem.quadratic import Quadratic, SubproblemSolver
-from .admissible import AdmissibleSet
-from .layout import Array
-from .operator import NegativeCurvatureError, Operator
 from .state import Settings, State, VariableMetric
 
 DEFAULT_RTOL = 1e-6

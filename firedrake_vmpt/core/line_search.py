@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 
-from .layout import EPSILON
+from ..linalg.layout import EPSILON
 from .reason import Reason
 from .state import Settings
 

@@ -5,11 +5,11 @@ from typing import Protocol
 
 import numpy as np
 
+from ..linalg.layout import Array
+from ..linalg.operator import Operator
+from ..subproblem.admissible import AdmissibleSet
 from ..subproblem.projection import DiagonalProjection
-from .admissible import AdmissibleSet
 from .direction import Direction, DirectionFinder
-from .layout import Array
-from .operator import Operator
 from .state import DerivedMetric, Objective, State, VariableMetric
 
 # The penalty's weights stay this factor above the multipliers.

@@ -5,8 +5,8 @@ from typing import Protocol
 
 import numpy as np
 
+from ..linalg.layout import Array
 from .direction import Direction, DirectionFinder
-from .layout import Array
 from .line_search import round_off, search_line
 from .reason import Reason
 from .state import Objective, State

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
-from .layout import Array
-from .operator import Operator
+from ..linalg.layout import Array
+from ..linalg.operator import Operator
 from .state import DerivedMetric, State, VariableMetric
 
 SMALLEST_SHIFT = 1e-3

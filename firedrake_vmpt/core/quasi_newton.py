@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .layout import Array, Layout
-from .operator import Operator
+from ..linalg.layout import Array, Layout
+from ..linalg.operator import Operator
 from .state import DerivedMetric, State, VariableMetric
 
 # A pair counts only if its curvature is at least this share of what its terms add up to.

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..linalg.layout import Array
 from .direction import Direction, DirectionFinder
-from .layout import Array
 from .linearised import LinearisedFinder, Merit, Nonlinear, excess
 from .loop import Descent, Watcher
 from .reason import Reason

@@ -6,8 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
-from .layout import Array
-from .operator import Operator
+from ..linalg.layout import Array
+from ..linalg.operator import Operator
 
 
 @dataclass(frozen=True)

@@ -12,12 +12,12 @@ import numpy as np
 
 from .._internals import riesz_inner_product
 from ..constraints.nodal import is_nodal, shaped_for
-from ..core.admissible import AdmissibleSet
-from ..core.layout import Array
-from ..core.operator import SparseMatrix
 from ..core.state import Objective
-from ..functional.controls import ControlSpace, Field
+from ..linalg.layout import Array
+from ..linalg.operator import SparseMatrix
+from ..subproblem.admissible import AdmissibleSet
 from ..subproblem.projection import project_nodes
+from ..tape.controls import ControlSpace, Field
 from .forms import field_block, is_continuous, length_scale
 from .kinds import H1, L2, Euclidean, FormMetric
 from .sparse import SparseMetric

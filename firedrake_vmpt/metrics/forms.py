@@ -8,8 +8,8 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
-from ..core.layout import Array
-from ..functional.controls import ControlSpace, Field
+from ..linalg.layout import Array
+from ..tape.controls import ControlSpace, Field
 from .kinds import H1, L2, Euclidean, is_zero
 
 

@@ -3,12 +3,12 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..core.admissible import AdmissibleSet
-from ..core.layout import Array
 from ..core.newton import ShiftedHessian
 from ..core.quasi_newton import QuasiNewton
 from ..core.state import VariableMetric
-from ..functional.objective import TapeObjective
+from ..linalg.layout import Array
+from ..subproblem.admissible import AdmissibleSet
+from ..tape.model import Model
 from .automatic import Fit
 from .kinds import LBFGS, Newton, SecondOrder, check_metric
 from .second_order import StateCurvature
@@ -59,7 +59,7 @@ class Recipe:
         metric = metric if self.curvature is None else self.curvature(metric)
         return LBFGS(metric, self.memory) if self.memory else metric
 
-    def check(self, objective: TapeObjective) -> None:
+    def check(self, objective: Model) -> None:
         if self.curvature is None:
             return
         if objective.is_scheduled or objective.functional.ensemble is not None:
@@ -70,7 +70,7 @@ class Recipe:
             )
 
     def build(
-        self, objective: TapeObjective, admissible: AdmissibleSet, x: Array
+        self, objective: Model, admissible: AdmissibleSet, x: Array
     ) -> tuple[VariableMetric, SparseMetric]:
         """Return the whole metric and its sparse base."""
         sparse = SparseMetric(objective.space, self.bases, admissible, x)
@@ -78,9 +78,9 @@ class Recipe:
         sparse.has_scale = len(measured) == len(self.bases) and any(measured)
         metric: VariableMetric = sparse
         if self.curvature is Newton:
-            metric = ShiftedHessian(metric, objective.hessian)
+            metric = ShiftedHessian(metric, lambda x, v: objective.at(x).hessian(v))
         elif self.curvature is SecondOrder:
-            metric = StateCurvature(metric, objective, x)
+            metric = StateCurvature(metric, objective)
         if self.memory:
             metric = QuasiNewton(metric, self.memory, objective.space.layout)
         return metric, sparse

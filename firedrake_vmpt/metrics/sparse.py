@@ -8,18 +8,18 @@ import numpy as np
 import scipy.linalg
 import ufl
 
-from ..cache.linear_solvers import is_symmetric
-from ..cache.template import copy_values
 from ..constraints.nodal import component_masks
-from ..core.admissible import AdmissibleSet
-from ..core.layout import Array
-from ..core.operator import NegativeCurvatureError, Operator, SparseMatrix
 from ..core.state import State, VariableMetric
-from ..functional.controls import ControlSpace
+from ..linalg.layout import Array
+from ..linalg.operator import NegativeCurvatureError, Operator, SparseMatrix
+from ..subproblem.admissible import AdmissibleSet
 from ..subproblem.face import Face
 from ..subproblem.face_solver import FaceSolver
 from ..subproblem.preconditioner import LinearAlgebra
 from ..subproblem.quadratic import Quadratic
+from ..tape.controls import ControlSpace
+from ..tape.replay.linear_solvers import is_symmetric
+from ..tape.replay.template import copy_values
 from .forms import assembled, field_block, length_scale, sobolev_form
 from .kinds import H1, FormMetric
 

@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from matplotlib.colors import LightSource, to_rgb
 
-from ..core.layout import Array
+from ..linalg.layout import Array
 
 WIDTH = 7.0
 

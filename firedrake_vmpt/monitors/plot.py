@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from ..core.layout import on_first_rank
+from ..linalg.layout import on_first_rank
 
 
 def new_figure(**keywords: Any) -> Any:

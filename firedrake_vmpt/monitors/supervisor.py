@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ..core.admissible import AdmissibleSet
 from ..core.direction import Direction
 from ..core.reason import Reason
 from ..core.state import State
-from ..functional.objective import TapeObjective
 from ..options import Options
 from ..result import Iteration, Record
+from ..subproblem.admissible import AdmissibleSet
+from ..tape.model import Model
 from .interrupt import Interrupt
 from .progress import Progress
 from .writers import Monitor
@@ -60,7 +60,7 @@ class Supervisor:
 
     def begin(
         self,
-        objective: TapeObjective,
+        objective: Model,
         admissible: AdmissibleSet,
         history: list[Record],
         stage: int,
@@ -78,6 +78,7 @@ class Supervisor:
 
     def see(self, state: State, direction: Direction) -> Reason | None:
         self.direction, record = direction, self._record(state, direction)
+        self.current = self._objective.at(state.x)
         if state.index == self._seen:
             self.history[-1] = record
         else:
@@ -94,10 +95,11 @@ class Supervisor:
         return self._stop or self._limit_reached(state)
 
     def changed_objective(self) -> bool:
-        changed = self._objective.has_changed()
+        model, is_watched = self._objective, len(self._callbacks) > len(self._monitors)
+        changed = model.has_changed(self.current, is_watched)
         if changed:
             self._progress.say("A value on the tape has changed, so j is evaluated afresh.")
-        return changed
+        return changed or model.check(self.current)
 
     def end(self, state: State) -> None:
         if state.index == self._seen:
@@ -123,7 +125,7 @@ class Supervisor:
 
     def _call(self, callbacks: Sequence[Callable[[Iteration], Any]], state: State) -> None:
         """Call back, and have all ranks do what any of them asks for."""
-        iteration = Iteration(self.history[-1], state.x, self._objective)
+        iteration = Iteration(self.history[-1], self.current)
         for callback in callbacks:
             if self._stop and callbacks is self._callbacks and callback not in self._monitors:
                 continue

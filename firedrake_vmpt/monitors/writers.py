@@ -9,7 +9,7 @@ from typing import Any
 
 import firedrake as fd
 
-from ..core.layout import on_first_rank
+from ..linalg.layout import on_first_rank
 from ..result import Iteration, Record
 
 

@@ -16,13 +16,13 @@ from pyadjoint.tape import continue_annotation
 from ..checkpoints import sealed
 from ..checkpoints.store import source_of
 from ..core.reason import Reason
-from ..functional.controls import one_or_list
 from ..monitors.progress import Progress
 from ..monitors.supervisor import read_callbacks
 from ..options import read_options
 from ..result import Record, Result, raise_unless_converged
 from ..run import Prelude, Run
 from ..solver import VMPTSolver
+from ..tape.controls import one_or_list
 from .adaptation import Adaptation
 from .meshes import moved, refined_uniformly
 from .stage import Stage

@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 
 from .._internals import parent_cells
-from ..core.layout import Array
+from ..linalg.layout import Array
 
 # A phase field counts as pure within this share of its range.
 PURE = 1e-3

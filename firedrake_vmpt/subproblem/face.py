@@ -6,9 +6,9 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from ..core.admissible import AdmissibleSet
-from ..core.layout import Array, Layout
-from ..core.operator import SparseMatrix
+from ..linalg.layout import Array, Layout
+from ..linalg.operator import SparseMatrix
+from .admissible import AdmissibleSet
 
 # Rows count as dependent on a face below this singular value, relative to their full length.
 RANK_TOLERANCE = 1e-10

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..core.layout import EPSILON, Array
-from ..core.operator import NegativeCurvatureError
+from ..linalg.layout import EPSILON, Array
+from ..linalg.operator import NegativeCurvatureError
 from .face import Face, FaceBasis, FaceRows
 from .preconditioner import LinearAlgebra, SparseInverse, bordered_inverse
 from .projection import project_nodes

@@ -11,8 +11,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.layout import Array
-from ..core.operator import NegativeCurvatureError
+from ..linalg.layout import Array
+from ..linalg.operator import NegativeCurvatureError
 from .face import Face
 from .face_solver import FaceSolver, clip_holding
 from .preconditioner import LinearAlgebra

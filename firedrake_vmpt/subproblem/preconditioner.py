@@ -8,9 +8,9 @@ import numpy as np
 import scipy.linalg
 from petsc4py import PETSc
 
-from ..core.factor import LinearSolver, cholesky_parameters
-from ..core.layout import Array
-from ..core.operator import NegativeCurvatureError, Operator, SparseMatrix
+from ..linalg.factor import LinearSolver, cholesky_parameters
+from ..linalg.layout import Array
+from ..linalg.operator import NegativeCurvatureError, Operator, SparseMatrix
 from .face import FaceBasis, FaceRows
 
 # Multiples of the diagonal to add, in turn. The first lets a seminorm be factorised.

@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.optimize
 
-from ..core.admissible import AdmissibleSet
-from ..core.layout import EPSILON, Array
+from ..linalg.layout import EPSILON, Array
+from .admissible import AdmissibleSet
 from .simplex import shift_to_sum
 
 # An inequality is an equality with a bounded slack variable. This is the slack's weight.

@@ -6,9 +6,9 @@ from typing import Protocol
 
 import numpy as np
 
-from ..core.admissible import AdmissibleSet
-from ..core.layout import Array
-from ..core.operator import Operator
+from ..linalg.layout import Array
+from ..linalg.operator import Operator
+from .admissible import AdmissibleSet
 from .projection import DiagonalProjection
 
 

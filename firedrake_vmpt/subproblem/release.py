@@ -8,8 +8,8 @@ multipliers have used it up is a Newton step for the position of the free bounda
 
 import numpy as np
 
-from ..core.layout import Array
-from ..core.operator import SparseMatrix
+from ..linalg.layout import Array
+from ..linalg.operator import SparseMatrix
 from .face import Face
 from .quadratic import Point, Quadratic
 

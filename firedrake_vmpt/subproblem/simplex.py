@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..core.layout import EPSILON, Array
+from ..linalg.layout import EPSILON, Array
 
 # A shift of more than this multiple of the result has cost digits, and is repeated.
 CANCELLATION = 8

@@ -11,9 +11,9 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from ..core.factor import options_manager
-from ..core.layout import Array, owned_rows
-from ..core.operator import NegativeCurvatureError
+from ..linalg.factor import options_manager
+from ..linalg.layout import Array, owned_rows
+from ..linalg.operator import NegativeCurvatureError
 from .face import Face
 from .preconditioner import LinearAlgebra
 from .projection import project_nodes

@@ -11,8 +11,8 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from pyadjoint import AdjFloat, Control
 
-from ..core.layout import EPSILON, Array, Layout, owned_rows
-from ..core.operator import SparseMatrix
+from ..linalg.layout import EPSILON, Array, Layout, owned_rows
+from ..linalg.operator import SparseMatrix
 
 
 @dataclass(frozen=True)

@@ -1,15 +1,17 @@
 """Blocks that stand in for pyadjoint's, on the same variables, and keep their work."""
 
-from typing import Any
+from collections.abc import Callable
 
 import firedrake as fd
 import ufl
-from firedrake.adjoint_utils.blocks.solving import extract_subfunction
 from pyadjoint import AdjFloat, Block
+from pyadjoint.block_variable import BlockVariable
 
+from ..forms import Terminal, terminals
+from .conditions import Conditions
 from .equation import Equation
 from .jacobian import Jacobian
-from .template import Template, copy_values, duplicate, terminals
+from .template import Template, copy_values, duplicate
 
 
 class StandIn(Block):
@@ -29,14 +31,14 @@ class StandIn(Block):
             if id(terminal) in variables
         }
 
-    def values(self) -> list[Any]:
+    def values(self) -> list[Terminal]:
         """Return each terminal's value on the tape. Constants are read live, as pyadjoint does."""
         return [
             self.inputs[index].saved_output if index in self.inputs else terminal
             for index, terminal in enumerate(self._terminals)
         ]
 
-    def relevant(self, markings: bool) -> dict[int, Any]:
+    def relevant(self, markings: bool) -> dict[int, BlockVariable]:
         return {i: v for i, v in self.inputs.items() if v.is_control_dependent or not markings}
 
     def tangents(self) -> dict[int, fd.Function]:
@@ -75,7 +77,9 @@ class KeptIntegral(StandIn):
             variable.add_hessian_output(self._gradient(index, self.output.hessian_value))
             variable.add_hessian_output(self._gradient(index, self.output.adj_value, moving))
 
-    def _gradient(self, index: int, factor: float, moving: Any = None) -> fd.Cofunction:
+    def _gradient(
+        self, index: int, factor: float, moving: tuple[int, ...] | None = None
+    ) -> fd.Cofunction:
         """Return factor·∂form/∂slot, or its derivative along the slots that are ``moving``."""
         template = self.template
 
@@ -98,45 +102,51 @@ class KeptSolve(StandIn):
     ----------
     adjoint
         The adjoint state of the last derivative.
-    live
-        The boundary conditions that are read as they are now, and not as they were taped.
     """
 
     def __init__(
-        self, original: Block, form: ufl.Form, equation: Equation, jacobian: Jacobian
+        self,
+        original: Block,
+        form: ufl.Form,
+        equation: Equation,
+        jacobian: Jacobian,
+        conditions: Conditions,
     ) -> None:
         super().__init__(original, form, equation)
-        self.equation, self.jacobian = equation, jacobian
-        self._guess = self.inputs.pop(equation.state_index, None)
-        self._boundaries = [
-            v for v in self.get_dependencies() if isinstance(v.output, fd.DirichletBC)
-        ]
-        self.live: list[Any] = []
+        self.equation, self.jacobian, self._conditions = equation, jacobian, conditions
+        self._guess = self.inputs.pop(equation.state_index, self.inputs.get(equation.old_index))
         self.adjoint: fd.Function | None = None
+
+    def values(self) -> list[Terminal]:
+        """Firedrake applies the boundary values to the unknown before any form reads it."""
+        values, old = super().values(), self.equation.old_index
+        if old is not None:
+            values[old] = self._conditions.apply(duplicate(values[old]))
+        return values
+
+    def tangents(self) -> dict[int, fd.Function]:
+        tangents, old = super().tangents(), self.equation.old_index
+        if old is not None and (old in tangents or self._conditions.has_tangent()):
+            tangent = duplicate(tangents[old]) if old in tangents else self._zero()
+            tangents[old] = self._conditions.apply_tangent(tangent)
+        return tangents
 
     def recompute(self, markings: bool = False) -> None:
         if self.output.is_control:
             return
         equation, values = self.equation, self.values()
-        bcs = [v.output if v in self.live else v.saved_output for v in self._boundaries]
-        values[equation.state_index] = None
+        # From zero, a self-adjoint problem's load is seen to be the adjoint's as well.
+        has_guess = equation.needs_guess and self._guess is not None
+        values[equation.state_index] = self._guess.saved_output if has_guess else self._zero()
         equation.load(values)
-        if equation.needs_newton and self._guess is not None:
-            copy_values(equation.state, self._guess.saved_output)
-        else:  # From zero, a self-adjoint problem's load is seen to be the adjoint's as well.
-            equation.state.zero()
-        if equation.needs_newton:
-            equation.solve_by_newton(bcs)
-        else:
-            self.jacobian.load([values[index] for index in equation.jacobian_slots])
-            equation.solve_affine(self.jacobian, bcs)
+        equation.solve(self.jacobian, self._conditions.current())
         self.output.checkpoint = duplicate(equation.state)
 
     def linearise(self) -> None:
         """Load the equation and its Jacobian with the values on the tape."""
         self.equation.load(self.load_jacobian())
 
-    def load_jacobian(self) -> list[Any]:
+    def load_jacobian(self) -> list[Terminal]:
         """Load the Jacobian, and return the values of all slots."""
         values = self.values()
         values[self.equation.state_index] = self.output.saved_output
@@ -144,31 +154,23 @@ class KeptSolve(StandIn):
         return values
 
     def evaluate_adj(self, markings: bool = False) -> None:
-        if self.output.adj_value is None or not self._is_needed(markings):
-            return
-        self.linearise()
-        self.adjoint = self._solve_adjoint(self.output.adj_value, 1, markings)
-        for index, variable in self.relevant(markings).items():
-            variable.add_adj_output(self._gradient(index, 1, ()))
+        is_needed = self.relevant(markings) or self._conditions.moving(markings)
+        if self.output.adj_value is not None and is_needed:
+            self.linearise()
+            add = BlockVariable.add_adj_output
+            self.adjoint = self._pull_back(self.output.adj_value, 1, (), markings, add)
 
     def evaluate_tlm(self, markings: bool = False) -> None:
-        equation, tangents = self.equation, self.tangents()
-        bcs = [v.tlm_value for v in self._boundaries if v.tlm_value is not None]
-        if not tangents and not bcs:
+        equation, tangents, lift = self.equation, self.tangents(), self._zero()
+        if self._conditions.has_tangent():
+            tangents[equation.state_index] = self._conditions.apply_tangent(lift)
+        if not tangents:
             return
         self.linearise()
-        lift = fd.Function(equation.state.function_space())
-        if bcs:
-            for variable in self._boundaries:  # In order, for the nodes that they share.
-                if variable.tlm_value is None:
-                    variable.output.zero(lift)
-                else:
-                    variable.tlm_value.apply(lift)
-            tangents[equation.state_index] = lift
         moving = equation.load_directions(tangents)
         load = equation.assemble(("tlm", moving), lambda: equation.along(-equation.form, moving))
         if load is not None:
-            lift.dat += self.jacobian.solve(load, keep=False).dat
+            lift.dat += self.jacobian.solve(load).dat
         self.output.add_tlm_output(lift)
 
     def evaluate_hessian(self, markings: bool = False) -> None:
@@ -183,30 +185,35 @@ class KeptSolve(StandIn):
         moving = equation.load_directions(tangents)
         load = self._gradient(equation.state_index, None, moving)
         load.dat += output.hessian_value.dat
-        self._solve_adjoint(load, 2, markings)
-        for index, variable in self.relevant(markings).items():
-            variable.add_hessian_output(self._gradient(index, 2, moving))
+        self._pull_back(load, 2, moving, markings, BlockVariable.add_hessian_output)
 
-    def _is_needed(self, markings: bool) -> bool:
-        return bool(self.relevant(markings) or self._moving_boundaries(markings))
+    def _zero(self) -> fd.Function:
+        return fd.Function(self.equation.state.function_space())
 
-    def _moving_boundaries(self, markings: bool) -> list[Any]:
-        return [v for v in self._boundaries if v.is_control_dependent or not markings]
-
-    def _solve_adjoint(self, load: fd.Cofunction, order: int, markings: bool) -> fd.Function:
-        """Solve for the multiplier of this order, and pass the reactions to the boundary values."""
-        adjoint = self.jacobian.solve(duplicate(load), transpose=True, keep=False)
-        copy_values(self.equation.multiplier(order), adjoint)
-        if boundaries := self._moving_boundaries(markings):
-            reactions = self._gradient(self.equation.state_index, order, ())
+    def _pull_back(
+        self,
+        load: fd.Cofunction,
+        order: int,
+        moving: tuple[int, ...],
+        markings: bool,
+        add: Callable[[BlockVariable, object], None],
+    ) -> fd.Function:
+        """Solve for the multiplier of this order, ``add`` each input's share, and return it."""
+        equation, conditions = self.equation, self._conditions
+        adjoint = self.jacobian.solve(duplicate(load), transpose=True)
+        copy_values(equation.multiplier(order), adjoint)
+        shares = {index: self._gradient(index, order, moving) for index in self.relevant(markings)}
+        old = equation.old_index
+        if conditions.moving(markings):
+            reactions = self._gradient(equation.state_index, order, ())
             reactions.dat += load.dat
-            nodal = reactions.riesz_representation("l2")
-            for variable in boundaries:
-                condition = variable.output
-                share = condition.reconstruct(
-                    g=extract_subfunction(nodal, condition.function_space())
-                )
-                (variable.add_adj_output if order == 1 else variable.add_hessian_output)([share])
+            conditions.pull_back(reactions, markings, add)
+            if old is not None and old not in shares:
+                conditions.pull_back(self._gradient(old, order, moving), markings, add)
+        if old in shares:
+            conditions.pull_back(shares[old], markings, add)
+        for index, share in shares.items():
+            add(self.inputs[index], share)
         return adjoint
 
     def _gradient(self, index: int, order: int | None, moving: tuple[int, ...]) -> fd.Cofunction:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .layout import EPSILON, Array, Layout
+from ..linalg.layout import EPSILON, Array, Layout
 
 
 @dataclass(frozen=True)

@@ -1,16 +1,19 @@
 """Looks through the wrappers that a reduced functional may come in."""
 
 import copy
-from typing import Any
+from collections.abc import Callable
 
 import firedrake as fd
 from firedrake.adjoint import EnsembleReducedFunctional
 from mpi4py import MPI
-from pyadjoint import AdjFloat, ReducedFunctional
+from pyadjoint import AdjFloat, Control, ReducedFunctional
+from pyadjoint.reduced_functional import AbstractReducedFunctional
 from pyadjoint.reduced_functional_numpy import ReducedFunctionalNumPy
 
-from ..cache.functional import CachedReducedFunctional, tape_meshes
+from .cached import CachedReducedFunctional, cache_of
 from .controls import ControlSpace
+from .graph import tape_meshes
+from .replay.cache import Cache
 
 
 class Unwrapped:
@@ -21,17 +24,17 @@ class Unwrapped:
 
     Attributes
     ----------
-    factor
-        What ``rf``'s values must be multiplied by.
+    scale, factor
+        What the number on the tape, and what ``rf``'s values, must be multiplied by.
     sign
         -1 if the result of that is a negative multiple of the user's j.
-    local
-        The functional on this rank's tape.
+    local, tape
+        The functional on this rank's tape, and that tape.
     comm
         All ranks that take part in an evaluation.
     """
 
-    def __init__(self, given: Any, maximise: bool = False) -> None:
+    def __init__(self, given: AbstractReducedFunctional, maximise: bool = False) -> None:
         rf, scale = given, None
         while isinstance(rf, ReducedFunctionalNumPy):
             scale, rf = vars(rf).get("scale") if scale is None else scale, rf.rf
@@ -42,28 +45,46 @@ class Unwrapped:
         if not isinstance(rf, ReducedFunctional) and own != 1:
             rf, own = copy.copy(rf), 1.0  # It may or may not apply its scale.
             rf.scale = own
-        self.rf, self.factor, self.sign = rf, scale / own, 1.0 if scale > 0 else -1.0
+        self.rf, self.scale, self.factor = rf, scale, scale / own
+        self.sign = 1.0 if scale > 0 else -1.0
         self.ensemble = rf.ensemble if isinstance(rf, EnsembleReducedFunctional) else None
         self.local = rf if self.ensemble is None else rf.local_reduced_functional
-        self.tape = getattr(self.local, "tape", None)
+        cache = cache_of(self.local)
+        self.tape = getattr(self.local, "tape", None) if cache is None else cache.taped
         controls = list(rf.controls)
         comm = self._shared_comm(controls)
         self.comm = comm if self.ensemble is None else self.ensemble.global_comm
         self.is_shared = self.ensemble is None or rf.scatter_control
         self.space = ControlSpace(controls, comm, comm if self.is_shared else self.comm)
 
-    def cached(self) -> tuple[Any, Any]:
-        """Return ``rf`` and ``local`` with the cache applied, where that is safe."""
-        if type(self.local) is not ReducedFunctional:
-            return self.rf, self.local
-        local = CachedReducedFunctional(self.local)
-        if self.ensemble is None:
-            return local, local
-        rf = copy.copy(self.rf)
-        rf.local_reduced_functional = local
-        return rf, local
+    @property
+    def is_plain(self) -> bool:
+        """Whether the local functional does nothing but replay its tape and run its hooks."""
+        overridden = {"__call__", "derivative", "hessian"} & vars(self.local).keys()
+        return type(self.local) in (ReducedFunctional, CachedReducedFunctional) and not overridden
 
-    def _shared_comm(self, controls: list[Any]) -> MPI.Intracomm:
+    def new_cache(self, is_wanted: bool) -> Cache | None:
+        """Return the user's own cache or a new one, or None if the functional has no tape."""
+        if not isinstance(self.local, ReducedFunctional):
+            return None
+        obstacle = "" if is_wanted else "the option cache is False"
+        if not self.is_plain:
+            obstacle = f"the functional is a {type(self.local).__name__} with methods of its own"
+        return cache_of(self.local) or Cache(self.local, obstacle)
+
+    def with_local(
+        self, change: Callable[[ReducedFunctional], ReducedFunctional]
+    ) -> AbstractReducedFunctional:
+        """Return ``rf`` with its local functional changed, if that is a plain one."""
+        if not self.is_plain:
+            return self.rf
+        if self.ensemble is None:
+            return change(self.local)
+        rf = copy.copy(self.rf)
+        rf.local_reduced_functional = change(self.local)
+        return rf
+
+    def _shared_comm(self, controls: list[Control]) -> MPI.Intracomm:
         if not controls:
             raise ValueError("The functional has no control. Pass at least one Control to it.")
         for control in controls:
@@ -78,7 +99,7 @@ class Unwrapped:
         return comms[0] if comms else MPI.COMM_SELF
 
 
-def _check_kind(control: Any) -> None:
+def _check_kind(control: object) -> None:
     if isinstance(control, fd.Constant):
         raise TypeError(
             "A Constant cannot be a control, since the tape does not record it. Use a Function "

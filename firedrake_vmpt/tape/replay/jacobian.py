@@ -2,40 +2,46 @@
 
 from collections import deque
 from collections.abc import Sequence
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
+from petsc4py import PETSc
 
-from ..core.layout import Array
+from ...linalg.layout import Array
+from ..forms import Terminal
+from ..internals import TapedSolve
 from .linear_solvers import is_symmetric, linear_solver
-from .template import Template, duplicate, same_values
+from .template import Template, duplicate, entries, same_values
 
 REMEMBERED_SOLVES = 4
-
-
-def entries(function: Any) -> Array:
-    """Return the entries that this rank owns, as a new array."""
-    with function.dat.vec_ro as vector:
-        return vector.array_r.copy()
+# Two assemblies of one load agree to this share of each entry.
+SAME_LOAD = 1e-13
+INVERSE_ITERATIONS = 8
 
 
 class Jacobian:
     """Solves with a bilinear form under homogeneous boundary conditions."""
 
-    def __init__(self, form: ufl.Form, bcs: list[fd.DirichletBC], keywords: dict[str, Any]) -> None:
+    def __init__(self, form: ufl.Form, solve: TapedSolve) -> None:
         self._template = Template(form)
-        self._bcs = [condition.reconstruct(g=0) for condition in bcs]
-        self._solver = linear_solver(self._template.form, self._bcs, keywords)
+        self._bcs = [condition.reconstruct(g=0) for condition in solve.conditions]
+        self._solver = linear_solver(self._template.form, self._bcs, solve)
         self._coordinates = form.ufl_domain().coordinates
         self._seen_coordinates: fd.Function | None = None
+        self._action: fd.MatrixBase | None = None
         self._comm = form.ufl_domain().comm
-        self._solved: deque[tuple[Array, fd.Function, bool]] = deque(maxlen=REMEMBERED_SOLVES)
+        self._solved: deque[tuple[Array, fd.Function]] = deque(maxlen=REMEMBERED_SOLVES)
 
     @property
     def is_symmetric(self) -> bool:
         return self._solver.is_symmetric
+
+    def matrix(self) -> PETSc.Mat:
+        """Return the operator without entries, for the line searches that multiply by it."""
+        if self._action is None:
+            self._action = fd.assemble(self._template.form, bcs=self._bcs, mat_type="matfree")
+        return self._action.petscmat
 
     def is_positive_definite(self) -> bool:
         """Test the symmetry, the diagonal, and the curvature along a few inverse iterations."""
@@ -45,8 +51,8 @@ class Jacobian:
         load = fd.Cofunction(self._template.form.arguments()[0].function_space().dual())
         with load.dat.vec_wo as vector:
             vector.array[:] = np.random.default_rng(self._comm.rank).normal(size=len(vector.array))
-        for _ in range(8):
-            response = self.solve(load, keep=False)
+        for _ in range(INVERSE_ITERATIONS):
+            response = self.solve(load)
             with load.dat.vec as vector, response.dat.vec_ro as solution:
                 if vector.dot(solution) <= 0:
                     return False
@@ -54,7 +60,7 @@ class Jacobian:
                 vector.normalize()
         return True
 
-    def load(self, values: Sequence[Any]) -> None:
+    def load(self, values: Sequence[Terminal]) -> None:
         """Make the solver that of the form with these values for its terminals."""
         seen = self._seen_coordinates
         same = seen is not None and same_values(seen, self._coordinates)
@@ -67,35 +73,40 @@ class Jacobian:
         self._solver.update()
         self._seen_coordinates = duplicate(self._coordinates)
 
-    def solve(self, load: fd.Cofunction, transpose: bool = False, keep: bool = True) -> fd.Function:
+    def solve(
+        self, load: fd.Cofunction, transpose: bool = False, keep: bool = False
+    ) -> fd.Function:
         """Solve for ``load``, whose boundary entries are set to zero.
 
         A multiple of a recent load that was solved for with ``keep`` needs no solve.
         """
         for condition in self._bcs:
             condition.zero(load)
-        transpose = transpose and not self.is_symmetric
         values = entries(load)
-        for known, solution, was_transposed in self._solved:
-            ratio = self.ratio(values, known) if was_transposed == transpose else None
+        for known, solution in self._solved if not transpose or self.is_symmetric else ():
+            ratio = self._ratio(values, known)
             if ratio is not None:
                 scaled = duplicate(solution)
                 for part in scaled.dat:
                     part.data[...] *= ratio
                 return scaled
+        seen, self._seen_coordinates = self._seen_coordinates, None
         solution = self._solver.solve(load, transpose)
+        self._seen_coordinates = seen  # After a failure, the solver is set up again.
         if keep:
-            self._solved.appendleft((values, duplicate(solution), transpose))
+            self._solved.appendleft((values, duplicate(solution)))
         return solution
 
-    def ratio(self, vector: Array, known: Array, tolerance: float = 1e-14) -> float | None:
-        """Return c with vector = c·known, if there is one."""
-        cross, square = self._comm.allreduce(np.array([vector @ known, known @ known]))
-        if square == 0:
+    def _ratio(self, vector: Array, known: Array) -> float | None:
+        """Return c with vector = c·known, if there is one.
+
+        It must hold entry by entry: in a norm, a penalised boundary would hide all the rest.
+        """
+        largest = np.argmax(np.abs(known), keepdims=True) if len(known) else []
+        pivots = self._comm.allgather([(abs(known[i]), vector[i], known[i]) for i in largest])
+        size, ours, theirs = max(pivot for found in pivots for pivot in found)
+        if not size > 0:
             return None
-        ratio = cross / square
-        rest = vector - ratio * known
-        # The second pass takes out what rounding in the long sums left.
-        cross, misfit = self._comm.allreduce(np.array([rest @ known, rest @ rest]))
-        is_multiple = misfit - cross**2 / square <= (tolerance * ratio) ** 2 * square
-        return float(ratio + cross / square) if is_multiple else None
+        ratio = float(ours / theirs)
+        is_multiple = np.all(np.abs(vector - ratio * known) <= SAME_LOAD * np.abs(vector))
+        return ratio if all(self._comm.allgather(is_multiple)) else None

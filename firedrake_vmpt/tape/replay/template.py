@@ -1,19 +1,15 @@
 """Forms over coefficients of their own, so that one set of assemblers serves many values."""
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.assemble import get_assembler
-from tsfc.ufl_utils import extract_firedrake_constants
 from ufl.algorithms import expand_derivatives
 
-
-def terminals(form: ufl.Form) -> list[Any]:
-    """Return the functions and then the constants of ``form``, in the order of its signature."""
-    return [*form.coefficients(), *extract_firedrake_constants(form)]
+from ...linalg.layout import Array
+from ..forms import Terminal, terminals
 
 
 def form_key(form: ufl.Form) -> Hashable:
@@ -22,16 +18,16 @@ def form_key(form: ufl.Form) -> Hashable:
     return form.signature(), tuple(map(id, form.ufl_domains())), spaces
 
 
-def copy_values(target: Any, source: Any) -> None:
+def copy_values(target: Terminal, source: Terminal) -> None:
     """Do what ``target.assign(source)`` does, without its cost in symbolic work."""
     if isinstance(target, fd.Constant):
-        target.assign(source.values().reshape(source.ufl_shape))
+        target.assign(source.values().reshape(source.ufl_shape), annotate=False)
         return
     for ours, theirs in zip(target.dat, source.dat, strict=True):
         ours.data_wo[...] = theirs.data_ro
 
 
-def same_values(left: Any, right: Any) -> bool:
+def same_values(left: Terminal, right: Terminal) -> bool:
     """Compare this rank's entries."""
     if isinstance(left, fd.Constant):
         return bool(np.array_equal(left.values(), right.values()))
@@ -39,13 +35,19 @@ def same_values(left: Any, right: Any) -> bool:
     return all(np.array_equal(ours.data_ro, theirs.data_ro) for ours, theirs in pairs)
 
 
-def duplicate(function: Any) -> Any:
+def duplicate(function: fd.Function) -> fd.Function:
     twin = type(function)(function.function_space())
     copy_values(twin, function)
     return twin
 
 
-def _slot(terminal: Any, index: int) -> Any:
+def entries(function: fd.Function | fd.Cofunction) -> Array:
+    """Return the entries that this rank owns, as a new array."""
+    with function.dat.vec_ro as vector:
+        return np.array(vector.array_r)
+
+
+def _slot(terminal: Terminal, index: int) -> Terminal:
     if not isinstance(terminal, fd.Constant):
         return duplicate(terminal)
     # UFL sorts constants by name. The default name holds a count that ranks need not share, and
@@ -61,9 +63,9 @@ class Template:
         self.slots = [_slot(terminal, index) for index, terminal in enumerate(terminals(form))]
         self.form = ufl.replace(form, dict(zip(terminals(form), self.slots, strict=True)))
         self._directions: dict[int, fd.Function] = {}
-        self._assemblers: dict[Hashable, Callable[[], Any]] = {}
+        self._assemblers: dict[Hashable, Callable[[], fd.Cofunction]] = {}
 
-    def load(self, values: Sequence[Any]) -> None:
+    def load(self, values: Sequence[Terminal | None]) -> None:
         for slot, value in zip(self.slots, values, strict=True):
             if value is not None:
                 copy_values(slot, value)
@@ -87,14 +89,14 @@ class Template:
             return form
         return fd.derivative(form, slot, fd.TestFunction(slot.function_space()))
 
-    def assemble(self, name: Hashable, derive: Callable[[], ufl.Form]) -> Any:
+    def assemble(self, name: Hashable, derive: Callable[[], ufl.Form]) -> fd.Cofunction:
         """Assemble the form of this name into a new object, or return None if it is zero."""
         if name not in self._assemblers:
             self._assemblers[name] = _keep_assembler(expand_derivatives(derive()))
         return self._assemblers[name]()
 
 
-def _keep_assembler(form: ufl.Form) -> Callable[[], Any]:
+def _keep_assembler(form: ufl.Form) -> Callable[[], fd.Cofunction]:
     if form.empty():
         return lambda: None
     assembler = get_assembler(form)

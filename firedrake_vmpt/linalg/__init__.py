@@ -1,0 +1,1 @@
+"""Distributed vectors, operators and factors."""

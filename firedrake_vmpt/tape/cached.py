@@ -1,0 +1,122 @@
+"""A reduced functional that does no work twice."""
+
+import warnings
+
+import firedrake as fd
+from pyadjoint import AdjFloat, ReducedFunctional, Tape, stop_annotating
+from pyadjoint.block_variable import BlockVariable
+from pyadjoint.enlisting import Enlist
+
+from .audit import Audit
+from .replay.cache import Cache, Value
+from .replay.template import duplicate
+from .report import TapeReport, TapeWarning
+
+
+class CachedReducedFunctional(ReducedFunctional):
+    """The values, derivatives and Hessian actions of ``rf``, without repeated work.
+
+    Assemblers, matrices and solvers are kept from one replay to the next. An operator is
+    factorised only when a value in it has changed, and the adjoint and tangent solves use the
+    same factors. VMPT applies this class by itself; pyadjoint's other optimisers accept it too.
+
+    Parameters
+    ----------
+    rf
+        A ``ReducedFunctional``. It shares its tape's values with this one, and works as before.
+
+    Warns
+    -----
+    TapeWarning
+        If the tape has a known defect, or does not repeat what was recorded.
+    """
+
+    def __init__(self, rf: ReducedFunctional) -> None:
+        if type(rf) not in (ReducedFunctional, CachedReducedFunctional):
+            raise TypeError(
+                f"CachedReducedFunctional needs a plain ReducedFunctional, not {type(rf).__name__}."
+            )
+        with stop_annotating():
+            self._adopt(rf, cache_of(rf) or Cache(rf))
+            found = Audit(self._cache).warnings()
+        for text in found:
+            warnings.warn(text, TapeWarning, stacklevel=2)
+
+    def report(self) -> str:
+        """Say which parts of the tape are sped up, and which are left to pyadjoint and why."""
+        return str(TapeReport(self._cache.cached, self._cache.uncached))
+
+    @property
+    def tape(self) -> Tape:
+        """The tape that pyadjoint's sweeps run over."""
+        return Tape() if self._is_repeating else self._cache.tape
+
+    def __call__(self, values: Value | list[Value]) -> AdjFloat:
+        """Return j at ``values``."""
+        values = Enlist(values)
+        self._check(values)
+        with stop_annotating():
+            self.eval_cb_pre(self.controls.delist(values))
+            value = self._cache.evaluate(values)
+            value *= self.scale
+            self.eval_cb_post(value, self.controls.delist(values))
+        return value
+
+    def derivative(self, adj_input: object = 1.0, apply_riesz: bool = False) -> object:
+        """Return j' at the last point of evaluation."""
+        cache, seed = self._cache, self.functional.block_variable
+        # The adjoint values on the tape must still be ours, since a Hessian action reads them.
+        is_known = isinstance(adj_input, float) and self._swept == (
+            adj_input * self.scale,
+            cache.taped.recompute_count,
+        )
+        self._is_repeating = is_known and self._seed is seed.adj_value and cache.is_current()
+        if self._is_repeating:  # pyadjoint then runs the hooks, and no block.
+            for variable, value in self._adjoints:
+                variable.adj_value = _copy(value)
+        elif cache.is_on:
+            cache.restore_meshes()
+        self._swept = None
+        try:
+            with cache.replaying():
+                derivative = super().derivative(adj_input, apply_riesz)
+        finally:
+            self._is_repeating = False
+        if isinstance(adj_input, float) and cache.is_on:
+            self._swept = (adj_input * self.scale, cache.taped.recompute_count)
+            self._seed = seed.adj_value
+            self._adjoints = [(v, _copy(v.adj_value)) for v in cache.graph.controls]
+        return derivative
+
+    def optimize_tape(self) -> None:
+        """Do nothing: the cache replays only what the controls change."""
+
+    def _adopt(self, rf: ReducedFunctional, cache: Cache) -> None:
+        self.__dict__.update({name: value for name, value in vars(rf).items() if name != "tape"})
+        self._cache, self._is_repeating = cache, False
+        self._swept: tuple[float, int] | None = None
+        self._seed: object = None
+        self._adjoints: list[tuple[BlockVariable, object]] = []
+
+    def _check(self, values: list[Value]) -> None:
+        if len(values) != len(self.controls):
+            raise ValueError(f"Pass one value for each of the {len(self.controls)} controls.")
+        for control, value in zip(self.controls, values, strict=True):
+            kind = type(control.control)
+            if not isinstance(value, int | float if kind is AdjFloat else kind):
+                raise TypeError(f"Pass a {kind.__name__}, like the control, not {type(value)}.")
+
+
+def cache_of(rf: object) -> Cache | None:
+    return rf._cache if isinstance(rf, CachedReducedFunctional) else None
+
+
+def through(cache: Cache, rf: ReducedFunctional) -> CachedReducedFunctional:
+    """Return ``rf``, with its scale and its hooks, replayed by ``cache``."""
+    cached = CachedReducedFunctional.__new__(CachedReducedFunctional)
+    cached._adopt(rf, cache)
+    return cached
+
+
+def _copy(value: object) -> object:
+    return duplicate(value) if isinstance(value, fd.Function | fd.Cofunction) else value

@@ -1,0 +1,137 @@
+"""The curvature that the state equations on the tape add to j, for the second-order metric."""
+
+import firedrake as fd
+import numpy as np
+from firedrake.assemble import get_assembler
+from pyadjoint import Block, Tape
+from ufl.algorithms import expand_derivatives
+
+from ..linalg.layout import Array
+from .controls import ControlSpace
+from .graph import leading_to
+from .replay.blocks import KeptSolve
+from .replay.cache import Cache
+from .replay.template import entries
+
+# The adjoint counts as a multiple of the state to this share of its norm.
+SELF_ADJOINT = 1e-4
+NO_STATE = (
+    "SecondOrder needs a state equation A(φ)u = f on the tape, with A symmetric positive "
+    "definite, but {}. Use LBFGS(H1(…)) or Newton instead."
+)
+
+
+class StateCurvature:
+    """2 Σ w·Bᵀ A⁻¹ B, over the state equations A(φ)u = f, with B = ∂(A(φ)u)/∂φ.
+
+    Where the adjoint state is a multiple of u, as in compliance, w is that multiple's size, so
+    that the term has the scale of j. Otherwise w is 1. If A depends on φ through other steps on
+    the tape, such as a filter, B includes them.
+
+    Attributes
+    ----------
+    point
+        What the caller gave to the last `linearise`.
+    """
+
+    def __init__(self, cache: Cache | None, space: ControlSpace) -> None:
+        if cache is None or not cache.is_on:
+            raise ValueError(NO_STATE.format("the cache, which finds it, is off or does not apply"))
+        self._space, self._controls = space, cache.graph.controls
+        blocks = list(cache.tape.get_blocks())
+        with cache.tape.marked_control_dependents(space.controls):
+            self._terms = [_Term(block) for block in _state_solves(blocks)]
+        self._inputs = list(dict.fromkeys(v for t in self._terms for v in t.inputs.values()))
+        self._upstream = Tape(leading_to(blocks, self._inputs, self._controls))
+        self.point: object = None
+
+    def linearise(self, point: object, factor: float) -> None:
+        """Take the matrices from the tape, which must hold the adjoint of factor·j."""
+        for term in self._terms:
+            term.linearise(factor)
+        self.point = point
+
+    def product(self, direction: Array) -> Array:
+        """Apply the term. This overwrites the tape's tangent and adjoint values."""
+        upstream = self._upstream
+        upstream.reset_variables(("adjoint", "tlm"))
+        for variable in self._controls + self._inputs:
+            variable.reset_variables(("adjoint", "tlm"))
+        for variable, value in zip(self._controls, self._space.unpack(direction), strict=True):
+            variable.tlm_value = value
+        with upstream.marked_control_dependents(self._space.controls):
+            upstream.evaluate_tlm(markings=True)
+            for term in self._terms:
+                term.push_back()
+            upstream.evaluate_adj(markings=True)
+        product = np.zeros_like(direction)
+        for index, variable in enumerate(self._controls):
+            if variable.adj_value is not None:
+                product += self._space.embed(index, variable.adj_value)
+        return product
+
+
+class _Term:
+    """One state equation's share."""
+
+    def __init__(self, block: KeptSolve) -> None:
+        self._block, equation = block, block.equation
+        self.inputs = block.relevant(markings=True)
+        if in_operator := self.inputs.keys() & set(equation.jacobian_slots):
+            self.inputs = {index: self.inputs[index] for index in sorted(in_operator)}
+        self._assemblers = {}
+        for index in self.inputs:
+            slot = equation.slots[index]
+            form = expand_derivatives(fd.derivative(equation.form, slot))
+            is_real = any(part.ufl_element().family() == "Real" for part in slot.function_space())
+            self._assemblers[index] = get_assembler(form, mat_type="matfree" if is_real else "aij")
+        self._matrices = {index: kept.allocate() for index, kept in self._assemblers.items()}
+        self._weight = 1.0
+
+    def linearise(self, factor: float) -> None:
+        block = self._block
+        block.linearise()
+        for index, assembler in self._assemblers.items():
+            assembler.assemble(tensor=self._matrices[index])
+        pair = np.array([entries(block.output.saved_output), entries(block.adjoint)])
+        (states, cross), (_, adjoints) = block.adjoint.comm.allreduce(pair @ pair.T)
+        is_multiple = cross**2 > (1 - SELF_ADJOINT**2) * states * adjoints
+        self._weight = abs(factor * cross / states) if is_multiple else 1.0
+
+    def push_back(self) -> None:
+        """Add 2w·Bᵀ A⁻¹ B times the inputs' tangents to their adjoint values."""
+        block = self._block
+        block.load_jacobian()
+        load = fd.Cofunction(block.equation.state.function_space().dual())
+        for index, variable in self.inputs.items():
+            if variable.tlm_value is not None:
+                with variable.tlm_value.dat.vec_ro as tangent, load.dat.vec as total:
+                    self._matrices[index].petscmat.multAdd(tangent, total, total)
+        response = block.jacobian.solve(load)
+        for index, variable in self.inputs.items():
+            share = fd.Cofunction(variable.output.function_space().dual())
+            with response.dat.vec_ro as source, share.dat.vec_wo as target:
+                self._matrices[index].petscmat.multTranspose(source, target)
+                target.scale(2 * self._weight)
+            variable.add_adj_output(share)
+
+
+def _state_solves(blocks: list[Block]) -> list[KeptSolve]:
+    """Return the solves whose operator the control changes, or else the last ones it feeds."""
+    solves = [
+        block
+        for block in blocks
+        if isinstance(block, KeptSolve) and block.relevant(True) and block.adjoint is not None
+    ]
+    if not solves:
+        raise ValueError(NO_STATE.format("the cache found no solve that j and the control share"))
+    states = [b for b in solves if b.relevant(True).keys() & set(b.equation.jacobian_slots)]
+    if not states:
+        fed = leading_to(blocks, [v for b in solves for v in b.inputs.values()])
+        states = [block for block in solves if block not in fed]
+    for block in states:
+        block.linearise()
+        if not block.jacobian.is_positive_definite():
+            name = block.output.output.name()
+            raise ValueError(NO_STATE.format(f"the operator that is solved for {name!r} is not"))
+    return states

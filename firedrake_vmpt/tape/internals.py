@@ -1,0 +1,202 @@
+"""Every use of a private name of Firedrake's or pyadjoint's tape."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial, wraps
+from typing import ParamSpec, TypeAlias, TypeVar
+
+import firedrake as fd
+import petsctools
+import ufl
+from pyadjoint import Block, Tape
+
+P = ParamSpec("P")
+T = TypeVar("T")
+Parameters: TypeAlias = dict[str, object]
+
+SOLVE_BLOCKS = ("SolveVarFormBlock", "ProjectBlock", "NonlinearVariationalSolveBlock")
+ADJOINT_HOOKS = ("adj_cb", "adj_bdy_cb", "adj2_cb", "adj2_bdy_cb")
+DEFAULT_KEYWORDS = {"restrict": False, "pre_apply_bcs": True}
+
+
+class UnknownInternalsError(Exception):
+    """This Firedrake or pyadjoint lacks a name that the tested releases have."""
+
+
+def private(function: Callable[P, T]) -> Callable[P, T]:
+    """Mark a function that reads private names, so that a missing one has an error of its own."""
+
+    @wraps(function)
+    def guarded(*arguments: P.args, **keywords: P.kwargs) -> T:
+        try:
+            return function(*arguments, **keywords)
+        except (AttributeError, KeyError) as error:
+            raise UnknownInternalsError(
+                f"this Firedrake or pyadjoint is untested, and lacks a name ({error})"
+            ) from error
+
+    return guarded
+
+
+def kind_of(block: Block) -> str:
+    """Return the name of a block's class if Firedrake or pyadjoint defines it, or else ""."""
+    package = type(block).__module__.partition(".")[0]
+    return type(block).__name__ if package in ("firedrake", "pyadjoint") else ""
+
+
+@dataclass(frozen=True)
+class TapedSolve:
+    """What a solve block was asked to do: solve ``lhs == rhs`` for ``unknown``.
+
+    Attributes
+    ----------
+    jacobian
+        The Jacobian that Firedrake was given, if any.
+    parameters, linear_parameters
+        The PETSc options in force, defaults included: for the solve, and for its adjoint.
+    keywords
+        The solver's other arguments, where they differ from the defaults.
+    solver
+        The solver object that pyadjoint replays the block with. ``solve`` has none.
+    """
+
+    lhs: ufl.BaseForm
+    rhs: ufl.BaseForm | int
+    unknown: fd.Function
+    conditions: list[fd.DirichletBC]
+    jacobian: ufl.BaseForm | None
+    is_linear: bool
+    parameters: Parameters
+    linear_parameters: Parameters
+    keywords: dict[str, object]
+    has_own_adjoint: bool
+    solver: fd.NonlinearVariationalSolver | None = None
+    has_constant_jacobian: bool = False
+
+
+@private
+def taped_solve(block: Block) -> TapedSolve | None:
+    """Describe ``block``, if it is a variational solve of a known kind."""
+    if kind_of(block) not in SOLVE_BLOCKS:
+        return None
+    forward, adjoint = (_given(k) for k in (block.forward_kwargs, block.adj_kwargs))
+    jacobian, _ = forward.pop("J", None), adjoint.pop("J", None)
+    has_own_adjoint = any(getattr(block, hook) for hook in ADJOINT_HOOKS) or (
+        forward.keys() - {"appctx"} != adjoint.keys()
+        or any(value is not forward[name] for name, value in adjoint.items())
+    )
+    given, prefix = forward.pop("solver_parameters", {}), forward.pop("options_prefix", None)
+    if block.forward_args:
+        forward["positional options"] = block.forward_args
+    solver, is_constant = None, False
+    if kind_of(block) == "NonlinearVariationalSolveBlock":
+        # The solvers hold the options as they were. The user's dictionary may have changed since.
+        solver, transposed = block._ad_solvers["forward_nlvs"], block._ad_solvers["adjoint_lvs"]
+        parameters, linear = dict(solver.parameters), dict(transposed.parameters)
+        jacobian, is_linear = block.problem_J, solver._problem.is_linear
+        is_constant = solver._problem._constant_jacobian
+    else:
+        is_linear = len(block.lhs.arguments()) == 2
+        kind = fd.LinearVariationalSolver if is_linear else fd.NonlinearVariationalSolver
+        parameters, linear = (
+            _in_force(solver_class, given, prefix, block.function_space)
+            for solver_class in (kind, fd.LinearVariationalSolver)
+        )
+    linear = {key: value for key, value in linear.items() if not key.startswith("snes_")}
+    return TapedSolve(
+        *(block.lhs, block.rhs, block.func, list(block.bcs), jacobian, is_linear),
+        *(parameters, linear, forward, has_own_adjoint, solver, is_constant),
+    )
+
+
+def _given(keywords: Mapping[str, T]) -> dict[str, T]:
+    return {
+        name: value
+        for name, value in keywords.items()
+        if value is not None
+        and value is not DEFAULT_KEYWORDS.get(name)
+        and not (isinstance(value, dict) and not value)
+    }
+
+
+def _in_force(
+    kind: type[fd.NonlinearVariationalSolver], given: object, prefix: object, space: object
+) -> Parameters:
+    parameters = fd.solving_utils.set_defaults(
+        petsctools.flatten_parameters(given),
+        (fd.TestFunction(space), fd.TrialFunction(space)),
+        ksp_defaults=kind.DEFAULT_KSP_PARAMETERS,
+        snes_defaults=kind.DEFAULT_SNES_PARAMETERS,
+    )
+    typed = fd.PETSc.Options(f"{prefix}".removesuffix("_") + "_").getAll() if prefix else {}
+    return {**petsctools.flatten_parameters(parameters), **typed}
+
+
+@private
+def taped_forms(block: Block) -> list[ufl.BaseForm]:
+    """Return the forms that a block of a known kind assembles."""
+    if kind_of(block) == "AssembleBlock":
+        return [block.form]
+    if kind_of(block) not in SOLVE_BLOCKS:
+        return []
+    forms = [block.lhs, block.rhs, getattr(block, "problem_J", block.forward_kwargs.get("J"))]
+    return [form for form in forms if form is not None and not isinstance(form, int)]
+
+
+@private
+def solver_objects(tape: Tape) -> list[dict[str, fd.NonlinearVariationalSolver]]:
+    """Return pyadjoint's record of each solver object on the tape."""
+    blocks = (b for b in tape.get_blocks() if kind_of(b) == "NonlinearVariationalSolveBlock")
+    return list({id(block._ad_solvers): block._ad_solvers for block in blocks}.values())
+
+
+@private
+def expire_jacobians(tape: Tape, records: list[dict[str, fd.NonlinearVariationalSolver]]) -> None:
+    """Have solver objects with a constant Jacobian assemble it again.
+
+    pyadjoint does so only if they took part in the replay just before, on the working tape.
+    """
+    for record in records:
+        record["recompute_count"] = tape.recompute_count
+        if record["forward_nlvs"]._problem._constant_jacobian:
+            record["forward_nlvs"].invalidate_jacobian()
+            record["update_adjoint"] = True
+
+
+@private
+def renew_failed_solvers(records: list[dict[str, fd.NonlinearVariationalSolver]]) -> None:
+    """Replace the solver objects that have failed: once MUMPS has, it fails on any matrix."""
+    for record in records:
+        for role in ("forward_nlvs", "adjoint_lvs"):
+            old = record[role]
+            if old.snes.getConvergedReason() < 0:
+                keywords = old._ad_kwargs | {"solver_parameters": dict(old.parameters)}
+                record[role] = type(old)(old._problem, **keywords)
+
+
+@private
+def checkpointing(tape: Tape) -> tuple[bool, bool]:
+    """Tell whether the tape has a checkpoint schedule, and whether it has disk checkpoints."""
+    return tape._checkpoint_manager is not None, bool(tape._package_data)
+
+
+@private
+def count_replay(tape: Tape) -> None:
+    tape._recompute_count += 1
+
+
+@private
+def boundary_value(condition: fd.DirichletBC) -> ufl.classes.Expr:
+    """Return the expression that is in force. Reading ``function_arg`` would evaluate it."""
+    update = getattr(condition, "_function_arg_update", None)
+    if update is None:
+        return condition._function_arg
+    if isinstance(update, partial):
+        return update.func.__self__.operand  # type: ignore[attr-defined]
+    return update.__self__.source  # The element has no interpolation, so this is a projection.
+
+
+@private
+def was_replaced(condition: fd.DirichletBC) -> bool:
+    """Tell whether ``set_value`` has given the condition another value than its first."""
+    return len(condition._ad_args) > 1 and condition._original_arg is not condition._ad_args[1]

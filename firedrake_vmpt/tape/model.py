@@ -1,0 +1,360 @@
+"""j and its derivatives as functions of one vector. Nothing else moves the tape."""
+
+import math
+import time
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import cached_property
+
+import numpy as np
+from petsc4py import PETSc
+from pyadjoint import ReducedFunctional, stop_annotating
+from pyadjoint.enlisting import Enlist
+from pyadjoint.reduced_functional import AbstractReducedFunctional
+
+from ..core.differences import SAME_SLOPE
+from ..linalg.layout import Array
+from .cached import cache_of, through
+from .check import SelfCheck
+from .curvature import StateCurvature
+from .outputs import Output
+from .recording import UNDEFINED
+from .replay.options import tolerance
+from .report import TapeReport
+from .snapshot import Quantity, TapeValues
+from .wrappers import Unwrapped
+
+# Two replays of one tape at one point agree to this, on top of the tolerance of its solvers.
+SAME_VALUE = 1e-12
+
+
+class Evaluation:
+    """j at one point. The model replays the tape if it has moved on when more is asked.
+
+    Attributes
+    ----------
+    value
+        j, or infinity where it is not defined.
+    """
+
+    def __init__(self, model: "Model", x: Array, value: float) -> None:
+        self.model, self.x, self.value = model, x, value
+
+    @cached_property
+    def gradient(self) -> Array:
+        """j' as a dual vector, with NaN where it is not defined."""
+        if not math.isfinite(self.value):
+            return np.full_like(self.x, np.nan)
+        return self.model._differentiate(self)
+
+    def hessian(self, direction: Array) -> Array:
+        return self.model._hessian(self, direction)
+
+    def state_curvature(self, direction: Array) -> Array:
+        """Return 2 Σ w·Bᵀ A⁻¹ B times the direction, over the state equations."""
+        return self.model._state_curvature(self, direction)
+
+    def value_of(self, output: Output) -> float:
+        return self.model._output_value(self, output)
+
+    def gradient_of(self, output: Output) -> Array:
+        return self.model._output_gradient(self, output)
+
+    def read(self, quantity: Quantity) -> Quantity:
+        """Return a copy of a taped quantity, and leave the tape where it is."""
+        return self.model._read(self, quantity)
+
+
+class Model:
+    """Evaluates the functional, and knows which point its tape is at.
+
+    Attributes
+    ----------
+    counts, seconds
+        By "objective", "derivative" and "hessian": the evaluations, and the time that they took.
+        ``seconds`` also has the self-"check".
+    failure
+        Why the last evaluation that failed did so.
+    noise
+        The loosest tolerance of the tape's iterative solvers.
+    """
+
+    def __init__(self, functional: Unwrapped, cache: bool = True, self_check: bool = True) -> None:
+        self.functional, self.space = functional, functional.space
+        self._cache = own = functional.new_cache(cache)
+        self._rf = self._quiet_rf = functional.rf
+        if own is not None:
+            self._rf = functional.with_local(lambda rf: through(own, rf))
+            self._quiet_rf = functional.with_local(lambda rf: through(own, _without_hooks(rf)))
+        self.counts = dict.fromkeys(("objective", "derivative", "hessian"), 0)
+        self.seconds = dict.fromkeys((*self.counts, "check"), 0.0)
+        self.failure: Exception | None = None
+        self.is_scheduled = own is not None and own.is_scheduled
+        solves = own.graph.solves.values() if own and own.inputs else ()
+        loosest = max((tolerance(solve.parameters) for solve in solves), default=0.0)
+        self.noise = float(max(functional.comm.allgather(loosest)))
+        self._check, self._is_checked = SelfCheck(functional, own), self_check
+        if own is not None and own.inputs is None:
+            self._check.note(f"Left to pyadjoint: {reason}." for reason in own.uncached)
+        self._wants_cache = cache
+        self._stamp: object = None
+        self._first: Evaluation | None = None
+        self._standing: Evaluation | None = None
+        self._marks: list[object] = []
+        self._has_adjoint = self._has_compared = False
+        self._curvature: StateCurvature | None = None
+
+    def start(self) -> Array:
+        return self.space.pack([control.tape_value() for control in self.space.controls])
+
+    def at(self, x: Array) -> Evaluation:
+        """Return the evaluation at x: the last one, if that was there and the tape still is."""
+        standing = self._standing
+        if standing is None or not self._stands_at(standing) or self._differs(standing.x, x):
+            standing = Evaluation(self, x.copy(), self._evaluate(x))
+            self._note_position(standing)
+        self._first = self._first or standing
+        return standing
+
+    def value(self, x: Array) -> float:
+        return self.at(x).value
+
+    def derivative(self, x: Array) -> Array:
+        return self.at(x).gradient
+
+    def output(self, rf: AbstractReducedFunctional, name: str) -> Output:
+        """Register another functional of the controls, for `Evaluation.value_of`."""
+        return Output(rf, name, self.functional, self._cache, self._wants_cache)
+
+    def depends_on_controls(self, function: object) -> bool:
+        return self._cache is not None and function.block_variable in self._cache.graph.moving
+
+    def has_changed(self, current: Evaluation, may_have_been_touched: bool) -> bool:
+        """Tell whether j is another function than at the last call.
+
+        Where a block may read anything, only a new evaluation can tell.
+        """
+        inputs = self._cache and self._cache.inputs
+        previous, self._stamp = self._stamp, self._take_stamp()
+        flags = (previous not in (None, self._stamp), not inputs or bool(inputs.opaque))
+        changed, is_opaque = np.any(self.functional.comm.allgather(flags), axis=0)
+        if not changed and is_opaque and may_have_been_touched:
+            with self._checking(current):
+                value = self._quiet_value(current.x)
+                self._check.evaluations += 1
+            changed = not math.isclose(value, current.value, rel_tol=SAME_VALUE + self.noise)
+        if changed:
+            self._standing = self._first = None
+        return bool(changed)
+
+    def check(self, current: Evaluation, is_last: bool = False) -> bool:
+        """Run what is due of the self-check. Return whether j must be evaluated afresh.
+
+        The first point other than the start gets the whole check, and the last one that of j.
+        """
+        first, is_first = self._first or current, not self._has_compared
+        is_away = is_first and self._differs(first.x, current.x)
+        if not self._is_checked or not (is_last or is_away):
+            return False
+        typical, _ = first.gradient / self.functional.scale, current.gradient
+        with self._checking(current):
+            is_given_up = self._check.compare(current.x, typical if is_first else None)
+            if is_away and not is_given_up:
+                step, dot = first.x - current.x, self.space.layout.dot
+                rise, estimate = (
+                    first.value - current.value,
+                    dot(first.gradient + current.gradient, step) / 2,
+                )
+                if abs(estimate - rise) > SAME_SLOPE * abs(rise):  # The trapezoidal rule is free.
+                    self._test_slope(current, step, rise)
+        self._has_compared = not is_given_up
+        if is_given_up:
+            self._standing = self._first = self._curvature = None
+        return is_given_up
+
+    def diagnose(self, current: Evaluation, step: Array) -> str:
+        """Say what differences of j show, along a step on which no point lowers j."""
+        slope = self.space.layout.dot(current.gradient, step)
+        with self._checking(current):
+            found = self._test_slope(current, step, 0.0)
+        if found is None:
+            return (
+                "Differences of j along the last direction do not settle, so j is noisy or rough."
+            )
+        if found == slope:
+            return "Differences of j confirm j' along the last direction, so j is noisy or rough."
+        return (
+            f"Along the last direction j' gives the slope {slope:.6g}, and differences of j give "
+            f"{found:.6g}. So j' is wrong, or j has a kink here."
+        )
+
+    def settle(self, evaluation: Evaluation) -> None:
+        """Leave the tape at this point, ready for the user's own ``rf.derivative()``."""
+        if not self._stands_at(evaluation) or (self.is_scheduled and self._has_adjoint):
+            self._evaluate(evaluation.x)
+            self._note_position(evaluation)
+
+    def freeze(self, evaluation: Evaluation) -> TapeValues:
+        """Leave the tape at this point, and return copies of its values."""
+        self.settle(evaluation)
+        return TapeValues(self._cache, is_frozen=True)
+
+    def report(self) -> TapeReport:
+        cache, check = self._cache, self._check
+        return TapeReport(
+            dict(cache.cached) if cache else {},
+            dict(cache.uncached) if cache else {"the whole functional, since it has no tape": 1},
+            *(tuple(check.warnings), tuple(check.notes), check.evaluations, check.derivatives),
+        )
+
+    def release(self) -> None:
+        """Let go of the factors, unless the cache is the user's."""
+        if self._cache is not None and self._cache is not cache_of(self.functional.local):
+            self._cache.give_up("the run has ended")
+        self._curvature = self._standing = self._first = None
+
+    def _evaluate(self, x: Array) -> float:
+        if self._is_checked and not self._check.has_audited:
+            with self._timed("check"):
+                self._check.audit()
+        self._standing, self._has_adjoint = None, False
+        with self._timed("objective"):
+            value = self._value(self._rf, x)
+        if self._stamp is None:
+            self._stamp = self._take_stamp()
+        return value
+
+    def _quiet_value(self, x: Array) -> float:
+        self._standing, self._has_adjoint = None, False
+        return self._value(self._quiet_rf, x)
+
+    def _value(self, rf: AbstractReducedFunctional, x: Array) -> float:
+        try:
+            with self._replaying():
+                value = rf(self._as_given(x))
+        except UNDEFINED as error:
+            self.failure, value = error, math.inf
+        if not self.space.layout.serial:
+            PETSc.garbage_cleanup(self.space.comm)
+        value = math.inf if isinstance(value, complex) else self.functional.factor * _number(value)
+        return value if math.isfinite(value) else math.inf
+
+    def _differentiate(self, evaluation: Evaluation) -> Array:
+        self.settle(evaluation)
+        try:
+            with self._timed("derivative"), self._replaying():
+                derivative = self._rf.derivative()
+        except UNDEFINED as error:
+            self.failure = error
+            return np.full(self.space.layout.size, np.nan)
+        self._has_adjoint = True
+        return self.functional.factor * self.space.pack(Enlist(derivative))
+
+    def _with_adjoint(self, evaluation: Evaluation) -> None:
+        if not (self._stands_at(evaluation) and self._has_adjoint):
+            vars(evaluation).setdefault("gradient", self._differentiate(evaluation))
+
+    def _hessian(self, evaluation: Evaluation, direction: Array) -> Array:
+        self._with_adjoint(evaluation)
+        with self._timed("hessian"), self._replaying():
+            product = self._rf.hessian(self._as_given(direction))
+        return self.functional.factor * self.space.pack(Enlist(product))
+
+    def _state_curvature(self, evaluation: Evaluation, direction: Array) -> Array:
+        curvature = self._curvature
+        if not (curvature and curvature.point is evaluation and self._stands_at(evaluation)):
+            self._with_adjoint(evaluation)
+            self._curvature = curvature = curvature or StateCurvature(self._cache, self.space)
+            curvature.linearise(evaluation, self.functional.factor)
+        self._has_adjoint = False
+        return curvature.product(direction)
+
+    def _output_value(self, evaluation: Evaluation, output: Output) -> float:
+        if not math.isfinite(evaluation.value):
+            return math.inf
+        if output.is_shared:
+            self.settle(evaluation)
+        with self._replaying():
+            return output.value(evaluation.x)
+
+    def _output_gradient(self, evaluation: Evaluation, output: Output) -> Array:
+        self._output_value(evaluation, output)
+        self._has_adjoint = self._has_adjoint and self.is_scheduled
+        with self._timed("derivative"), self._replaying():
+            return output.gradient()
+
+    def _read(self, evaluation: Evaluation, quantity: Quantity) -> Quantity:
+        with stop_annotating():
+            here = self.start()
+            self.settle(evaluation)
+            try:
+                return TapeValues(self._cache, is_frozen=False).read(quantity)
+            finally:
+                if self._differs(here, evaluation.x):
+                    self.at(here)
+
+    def _test_slope(self, start: Evaluation, step: Array, rise: float) -> float | None:
+        def slope_at(x: Array) -> float:
+            evaluation = start if x is start.x else self.at(x)
+            return self.space.layout.dot(evaluation.gradient, step)
+
+        return self._check.test_slope(start.x, start.value, step, rise, self._quiet_value, slope_at)
+
+    @contextmanager
+    def _checking(self, current: Evaluation) -> Iterator[None]:
+        """Time a check, and bring the tape back without the hooks."""
+        with self._timed("check"):
+            evaluations = self._check.evaluations
+            yield
+            if self._check.evaluations > evaluations:
+                self._check.evaluations += 1
+                self._quiet_value(current.x)
+                self._note_position(current)
+
+    @contextmanager
+    def _timed(self, kind: str) -> Iterator[None]:
+        """Count a piece of work, and add the time that no inner one has claimed."""
+        if kind in self.counts:
+            self.counts[kind] += 1
+        started = time.perf_counter() - sum(self.seconds.values())
+        try:
+            yield
+        finally:
+            self.seconds[kind] += time.perf_counter() - sum(self.seconds.values()) - started
+
+    def _replaying(self) -> AbstractContextManager[None]:
+        return nullcontext() if self._cache is None else self._cache.replaying()
+
+    def _as_given(self, x: Array) -> object:
+        values, controls = self.space.unpack(x), self._rf.controls
+        return controls.delist(values) if isinstance(controls, Enlist) else values
+
+    def _take_stamp(self) -> object:
+        inputs = self._cache and self._cache.inputs
+        return inputs.stamp(with_data=not self.is_scheduled) if inputs else []
+
+    def _note_position(self, evaluation: Evaluation) -> None:
+        self._standing, self._marks = evaluation, self._current_marks()
+
+    def _current_marks(self) -> list[object]:
+        # Every replay, whoever asks for it, gives the controls new checkpoints.
+        return [control.block_variable.checkpoint for control in self.space.controls]
+
+    def _stands_at(self, evaluation: Evaluation) -> bool:
+        marks = zip(self._marks, self._current_marks(), strict=True)
+        return self._standing is evaluation and all(ours is now for ours, now in marks)
+
+    def _differs(self, left: Array, right: Array) -> bool:
+        return any(self.functional.comm.allgather(not np.array_equal(left, right)))
+
+
+def _without_hooks(rf: ReducedFunctional) -> ReducedFunctional:
+    return ReducedFunctional(rf.functional, rf.controls, scale=rf.scale, tape=rf.tape)
+
+
+def _number(value: object) -> float:
+    try:
+        return float(value)  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        kind = type(value).__name__
+        raise TypeError(f"j must be a number, such as assemble returns, not a {kind}.") from None

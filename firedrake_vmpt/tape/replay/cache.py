@@ -1,0 +1,154 @@
+"""A second tape over the same variables, whose blocks keep their work."""
+
+import logging
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import TypeAlias
+
+import firedrake as fd
+from pyadjoint import AdjFloat, Block, Control, ReducedFunctional, Tape, set_working_tape
+from pyadjoint.drivers import marked_controls
+
+from .. import internals
+from ..graph import Graph
+from ..inputs import TapeInputs, version
+from .blocks import KeptSolve, StandIn
+from .library import Library
+from .rules import UnprovedError
+from .template import same_values
+
+Value: TypeAlias = fd.Function | float
+
+
+class Cache:
+    """Replays the tape of ``rf`` without its hooks, through stand-ins wherever a rule allows.
+
+    Parameters
+    ----------
+    obstacle
+        A reason to leave the whole tape to pyadjoint.
+
+    Attributes
+    ----------
+    taped, tape
+        The user's tape, and the one to replay: the same one, if there is an obstacle.
+    inputs
+        None if this Firedrake's blocks cannot be read.
+    """
+
+    def __init__(self, rf: ReducedFunctional, obstacle: str = "") -> None:
+        self.taped = self.tape = rf.tape
+        self.functional, self.controls = rf.functional, list(rf.controls)
+        self.graph = Graph(rf.tape, self.controls, rf.functional)
+        self.inputs: TapeInputs | None = None
+        self.stand_ins: dict[Block, StandIn] = {}
+        self.uncached: Counter[str] = Counter()
+        self.is_scheduled = False
+        self._stamp: object = None
+        self._solvers: list[dict[str, fd.NonlinearVariationalSolver]] = []
+        try:
+            self.is_scheduled, is_on_disk = internals.checkpointing(rf.tape)
+            self._solvers = internals.solver_objects(rf.tape)
+            internals.expire_jacobians(rf.tape, self._solvers)
+            self.inputs = TapeInputs(self.graph)
+            obstacle = obstacle or self._obstacle(self.is_scheduled or is_on_disk)
+            if not obstacle:
+                self._take_blocks()
+        except internals.UnknownInternalsError as error:
+            obstacle, self.inputs, self._solvers = str(error), None, []
+        if obstacle:
+            self.give_up(obstacle)
+
+    @property
+    def is_on(self) -> bool:
+        return self.tape is not self.taped
+
+    @property
+    def cached(self) -> Counter[str]:
+        stand_ins = self.stand_ins.values()
+        return Counter("solve" if isinstance(b, KeptSolve) else "integral" for b in stand_ins)
+
+    def give_up(self, reason: str) -> None:
+        """Leave the whole tape to pyadjoint from now on, and free the factors."""
+        self.tape, self.stand_ins, self._stamp = self.taped, {}, None
+        self.uncached = Counter([f"the whole tape, since {reason}"])
+
+    def evaluate(self, values: Sequence[Value]) -> AdjFloat:
+        """Bring the tape to ``values``, by as few blocks as will do, and return the functional."""
+        if not self.is_on:
+            with self.replaying():
+                return ReducedFunctional(self.functional, self.controls, tape=self.taped)(values)
+        is_current = self.is_current()
+        if not (is_current and self.graph.everywhere(all(map(_is_at, self.controls, values)))):
+            pairs = zip(self.graph.blocks, self.tape.get_blocks(), strict=True)
+            self.replay(values, [b for a, b in pairs if not is_current or self.graph.moves(a)])
+            self._stamp = self._take_stamp()
+        return self.functional.block_variable.saved_output
+
+    def replay(self, values: Sequence[Value], blocks: Sequence[Block]) -> None:
+        for control, value in zip(self.controls, values, strict=True):
+            control.update(AdjFloat(value) if isinstance(value, int | float) else value)
+        self.tape.reset_blocks()
+        internals.count_replay(self.taped)
+        with self.replaying(), marked_controls(self.controls):
+            self.restore_meshes()
+            for block in blocks:
+                block.recompute()
+
+    def is_current(self) -> bool:
+        """Tell whether the tape is as the last evaluation left it."""
+        is_known = self._stamp is not None and self.inputs is not None and not self.inputs.opaque
+        return is_known and self.graph.everywhere(self._stamp == self._take_stamp())
+
+    def restore_meshes(self) -> None:
+        for variable in self.graph.meshes:
+            variable.saved_output  # noqa: B018  Reading it puts the taped coordinates back.
+
+    @contextmanager
+    def replaying(self) -> Iterator[None]:
+        """Leave pyadjoint's own solvers fit for any later use, whatever happens inside.
+
+        pyadjoint logs each control that a sweep does not reach, which is ordinary under
+        constraints. The self-check looks into that once.
+        """
+        internals.expire_jacobians(self.taped, self._solvers)
+        logging.root.addFilter(unreached := lambda record: "value is None" not in str(record.msg))
+        try:
+            with set_working_tape(self.taped):
+                yield
+        finally:
+            logging.root.removeFilter(unreached)
+            internals.renew_failed_solvers(self._solvers)
+            internals.expire_jacobians(self.taped, self._solvers)
+
+    def _obstacle(self, has_checkpointing: bool) -> str:
+        if has_checkpointing:
+            return "it uses checkpointing"
+        if not self.graph.written.union(self.graph.controls).isdisjoint(self.graph.meshes):
+            return "a mesh moves on it"
+        if not isinstance(self.functional, AdjFloat):
+            return "the functional is not a number"
+        if not all(isinstance(c.control, fd.Function | AdjFloat) for c in self.controls):
+            return "a control is neither a Function nor a number"
+        internals.count_replay(Tape())  # A missing name must show now, and not in a replay.
+        return ""
+
+    def _take_blocks(self) -> None:
+        library = Library(self.graph)
+        for block in self.graph.blocks:
+            try:
+                self.stand_ins[block] = library.stand_in(block)
+            except UnprovedError as reason:
+                self.uncached[f"{type(block).__name__}, since {reason}"] += 1
+        self.tape = Tape([self.stand_ins.get(block, block) for block in self.graph.blocks])
+
+    def _take_stamp(self) -> object:
+        assert self.inputs is not None
+        versions = [version(variable.checkpoint) for variable in self.graph.controls]
+        return self.taped.recompute_count, versions, self.inputs.stamp()
+
+
+def _is_at(control: Control, value: Value) -> bool:
+    point = control.block_variable.checkpoint
+    return bool(point == value) if isinstance(point, float) else same_values(point, value)

@@ -1,0 +1,159 @@
+"""Solvers for one bilinear form, which keep their matrix and their factors or preconditioner."""
+
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.assemble import get_assembler
+from firedrake.exceptions import ConvergenceError
+from petsc4py import PETSc
+
+from ...linalg.factor import MUMPS, LinearSolver, cholesky_parameters
+from ..internals import Parameters, TapedSolve
+from .options import is_direct
+from .template import copy_values, duplicate
+
+# PETSc's transposed solve is wrong with SuperLU_DIST. These packages are tested.
+TRANSPOSING_PACKAGES = ("mumps", "petsc", "cholmod")
+# Assembly keeps a form's symmetry to this share of a row.
+ASYMMETRY = 1e-11
+
+
+def linear_solver(
+    form: ufl.Form, bcs: list[fd.DirichletBC], solve: TapedSolve
+) -> "Factors | FiredrakeSolver":
+    """Return a solver that honours the user's options."""
+    parameters, space = solve.linear_parameters, form.arguments()[0].function_space()
+    package = parameters.get("pc_factor_mat_solver_type", "petsc" if space.comm.size == 1 else "")
+    is_real = any(part.ufl_element().family() == "Real" for part in space)
+    if solve.keywords or is_real or not is_direct(parameters):
+        return FiredrakeSolver(form, bcs, parameters, solve.keywords)
+    if parameters == dict(fd.LinearVariationalSolver.DEFAULT_KSP_PARAMETERS):
+        fastest = cholesky_parameters(space.comm.size)
+        return Factors(
+            form, bcs, [fastest, MUMPS | {"pc_type": "cholesky"}, MUMPS | {"pc_type": "lu"}]
+        )
+    if package in TRANSPOSING_PACKAGES:
+        return Factors(form, bcs, [{k: v for k, v in parameters.items() if k != "mat_type"}])
+    return FiredrakeSolver(form, bcs, parameters, {})
+
+
+def is_symmetric(matrix: PETSc.Mat) -> bool:
+    """Compare Ax with Aᵀx for a random x, row by row, since rows may differ in scale."""
+    probe, product = matrix.createVecs()
+    transposed = product.duplicate()
+    probe.array[:] = np.random.default_rng(matrix.comm.rank).uniform(-1, 1, probe.getLocalSize())
+    matrix.mult(probe, product)
+    matrix.multTranspose(probe, transposed)
+    sizes = np.abs(product.array_r)
+    if matrix.getType().endswith("aij"):
+        matrix.getDiagonal(probe)
+        sizes += np.abs(probe.array_r)
+    agree = bool(np.all(np.abs(product.array_r - transposed.array_r) <= ASYMMETRY * sizes))
+    for vector in (probe, product, transposed):
+        vector.destroy()
+    return all(matrix.comm.tompi4py().allgather(agree))
+
+
+class Factors:
+    """A direct solver, which takes the first set of options on the ``ladder`` that works."""
+
+    def __init__(self, form: ufl.Form, bcs: list[fd.DirichletBC], ladder: list[Parameters]) -> None:
+        self._assembler = get_assembler(form, bcs=bcs, mat_type="aij")
+        self._matrix = self._assembler.allocate()
+        self._solver: LinearSolver | None = None
+        self._ladder, self._rung = ladder, 0
+        self.is_symmetric = False
+
+    def update(self) -> None:
+        matrix, last = self._assembler.assemble(tensor=self._matrix).petscmat, len(self._ladder) - 1
+        if not np.isfinite(matrix.norm()):
+            raise ConvergenceError("The matrix of a linear solve has entries that are not finite.")
+        self.is_symmetric = is_symmetric(matrix)
+        for rung in range(self._rung if self.is_symmetric else last, last + 1):
+            if rung != self._rung:
+                self._start_again(rung)
+            is_cholesky = self._ladder[rung]["pc_type"] == "cholesky"
+            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, is_cholesky)
+            self._solver = self._solver or LinearSolver(matrix, self._ladder[rung])
+            if self._solver.set_up():
+                return
+        self._start_again(0)
+        raise ConvergenceError("The factorisation of a linear solve's matrix failed.")
+
+    def solve(self, load: fd.Cofunction, transpose: bool) -> fd.Function:
+        assert self._solver is not None
+        solution, ksp = fd.Function(load.function_space().dual()), self._solver.ksp
+        with load.dat.vec_ro as right, solution.dat.vec_wo as left:
+            (ksp.solveTranspose if transpose and not self.is_symmetric else ksp.solve)(right, left)
+        if (reason := ksp.getConvergedReason()) < 0:
+            self._start_again(0)
+            raise ConvergenceError(f"A linear solve failed with reason {reason}.")
+        return solution
+
+    def _start_again(self, rung: int) -> None:
+        self._rung = rung
+        if self._solver is not None:
+            self._solver.destroy()
+            self._solver = None
+
+
+class FiredrakeSolver:
+    """Any other solver, set up by Firedrake so that all of its preconditioners work."""
+
+    def __init__(
+        self,
+        form: ufl.Form,
+        bcs: list[fd.DirichletBC],
+        parameters: Parameters,
+        null_spaces: dict[str, object],
+    ) -> None:
+        self._form, self._bcs, self._parameters, self._spaces = form, bcs, parameters, null_spaces
+        self._solution = fd.Function(form.arguments()[0].function_space())
+        self._load = fd.Cofunction(self._solution.function_space().dual())
+        self._solvers: dict[bool, fd.LinearVariationalSolver] = {}
+        self._is_assembled = False
+
+    def update(self) -> None:
+        for solver in self._solvers.values():
+            solver.invalidate_jacobian()
+        self._is_assembled = False
+        vars(self).pop("_is_symmetric", None)
+
+    @property
+    def is_symmetric(self) -> bool:
+        return self._is_assembled and self._is_symmetric
+
+    @cached_property
+    def _is_symmetric(self) -> bool:
+        return is_symmetric(self._solvers[False].snes.ksp.getOperators()[0])
+
+    def solve(self, load: fd.Cofunction, transpose: bool) -> fd.Function:
+        """Solve. The adjoint of a solve that leaves out a null space leaves it out of the load."""
+        is_transposed = transpose and not self.is_symmetric
+        was_assembled, self._is_assembled = self._is_assembled, False
+        # A solver that fails is not put back, since it may fail from then on.
+        solver = self._solvers.pop(is_transposed, None) or self._new_solver(is_transposed)
+        copy_values(self._load, load)
+        if transpose and not is_transposed and "nullspace" in self._spaces:
+            with self._load.dat.vec as vector:
+                solver.snes.ksp.getOperators()[0].getNullSpace().remove(vector)
+        self._solution.zero()
+        solver.solve()
+        self._solvers[is_transposed], self._is_assembled = (
+            solver,
+            was_assembled or not is_transposed,
+        )
+        return duplicate(self._solution)
+
+    def _new_solver(self, is_transposed: bool) -> fd.LinearVariationalSolver:
+        form, spaces = self._form, dict(self._spaces)
+        if is_transposed:
+            form = fd.adjoint(form)
+            spaces["nullspace"] = self._spaces.get("transpose_nullspace")
+            spaces["transpose_nullspace"] = self._spaces.get("nullspace")
+        problem = fd.LinearVariationalProblem(
+            form, self._load, self._solution, bcs=self._bcs, constant_jacobian=True
+        )
+        return fd.LinearVariationalSolver(problem, solver_parameters=self._parameters, **spaces)
