@@ -1,0 +1,494 @@
+"""Seeded models that combine what users put on a tape, checked against their untaped runs.
+
+A model is a chain of stages, each of which turns the control and the last state into a new state.
+All forms come from a small pool whose numbers are Constants, so that seeds share their kernels.
+"""
+
+import functools
+import itertools
+import random
+import warnings
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, fields
+
+import numpy as np
+from firedrake import *
+from firedrake.adjoint import *
+from problems import taping
+
+import firedrake_vmpt as vmpt
+
+LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+KRYLOV = {"pc_type": "jacobi", "ksp_rtol": 1e-13, "ksp_atol": 1e-50}
+OPTIONS = {
+    "default": None,
+    "mumps": LU,
+    "superlu_dist": LU | {"pc_factor_mat_solver_type": "superlu_dist"},
+    "petsc_lu": LU | {"pc_factor_mat_solver_type": "petsc"},
+    "cholesky": LU | {"pc_type": "cholesky"},
+    "cg": KRYLOV | {"ksp_type": "cg"},
+    "gmres": KRYLOV | {"ksp_type": "gmres", "ksp_gmres_restart": 60},
+    "lagged": LU | {"snes_lag_jacobian": -2, "snes_rtol": 1e-12, "snes_max_it": 200},
+    "ksponly": LU | {"snes_type": "ksponly"},
+    "constant_jacobian": None,
+    "shared": None,
+}
+CONDITIONS = ["zero", "number", "constant", "expression", "function", "overlapping", "penalty"]
+# pyadjoint replays many of these wrongly, which would hide other faults if they were common.
+AWKWARD_CONDITIONS = [
+    "control", "state", "homogenised", "overlapping_control", "control_expression", "set_in_loop",
+]  # fmt: skip
+QUANTITIES = ("j", "j'", "j''")
+STEP = 3e-3
+# What central differences with that step resolve, given solvers with their default tolerances.
+TOLERANCES = np.array([1e-6, 2e-4, 5e-3])
+
+
+def chosen(record):
+    """The fields of a dataclass that are not at their defaults, as words."""
+    values = [(f.name, getattr(record, f.name), f.default) for f in fields(record)]
+    return [
+        name if value is True else f"{name}={value}"
+        for name, value, default in values
+        if value != default and name not in ("kind", "stages")
+    ]
+
+
+@dataclass(frozen=True)
+class Stage:
+    kind: str
+    solver_object: bool = False
+    residual: bool = False
+    nonlinear: bool = False
+    convection: bool = False
+    fixed_operator: bool = False
+    options: str = "default"
+    condition: str = "zero"
+    load: str = "form"
+    steps: int = 1
+    in_place: bool = False
+    guess: float = 0.0
+
+    def __str__(self):
+        return f"{self.kind}({', '.join(chosen(self))})"
+
+    @property
+    def suspect(self):
+        """Whether pyadjoint's tape is known to be another model than the one that ran."""
+        stale = self.options in ("lagged", "constant_jacobian") and not self.fixed_operator
+        live = self.condition in ("control", "state")
+        return (
+            self.condition in ("control_expression", "set_in_loop", "overlapping_control")
+            or (self.condition == "homogenised" and not self.solver_object)
+            or (self.nonlinear and self.options == "ksponly")
+            or (self.solver_object and (stale or live))
+        )
+
+
+@dataclass(frozen=True)
+class Recipe:
+    stages: tuple[Stage, ...]
+    changed_constant: str = ""
+    failure: str = ""
+
+    def __str__(self):
+        return " ".join([*map(str, self.stages), *chosen(self)])
+
+    @property
+    def suspect(self):
+        return any(stage.suspect for stage in self.stages)
+
+
+def draw_diffusion(rng):
+    chance = lambda share: rng.random() < share
+    options = rng.choice(["default", "default", *OPTIONS])
+    condition = rng.choice(AWKWARD_CONDITIONS if chance(0.3) else CONDITIONS)
+    if condition == "penalty" and options in ("cg", "gmres"):
+        options = "default"  # Krylov methods would leave too much noise for differences.
+    steps = rng.choice([2, 3]) if condition == "set_in_loop" or chance(0.3) else 1
+    # A penalty swamps the residual, so Newton's method would stop before it has converged.
+    linear = options == "constant_jacobian" or (condition == "penalty" and steps > 1)
+    residual = not linear and chance(0.5)
+    load = rng.choice(["form"] * 6 + ["cofunction", "scaled_cofunction" if residual else "none"])
+    return Stage(
+        "diffusion",
+        solver_object=options in ("constant_jacobian", "shared") or chance(0.5),
+        residual=residual,
+        nonlinear=residual and condition != "penalty" and chance(0.5),
+        convection=options not in ("cholesky", "cg") and chance(0.4),
+        fixed_operator=chance(0.3),
+        options=options,
+        condition=condition,
+        load=load if steps == 1 else "form",
+        steps=steps,
+        in_place=steps > 1 and not residual and chance(0.5),
+        guess=rng.choice([0.0, 0.0, 0.5]),
+    )
+
+
+def draw_solve(rng):
+    kind = rng.choice(["diffusion"] * 8 + ["neumann", "mixed", "multiplier"])
+    if kind == "diffusion":
+        return draw_diffusion(rng)
+    style = {"solver_object": rng.random() < 0.5, "residual": rng.random() < 0.5}
+    if kind == "neumann":
+        style |= {"options": rng.choice(["cg", "gmres"]), "guess": rng.choice([0.0, 3.0])}
+    if kind == "mixed":
+        style["options"] = rng.choice(["default", "mumps", "gmres"])
+        style["condition"] = rng.choice(["zero", "number", "constant", "function"])
+        style["convection"] = rng.random() < 0.5
+    return Stage(kind, **style)
+
+
+def draw(seed):
+    rng = random.Random(seed)
+    stages = [draw_solve(rng) for _ in range(rng.choice([1, 1, 2]))]
+    if rng.random() < 0.4:
+        extra = Stage(rng.choice(["projection", "interpolation", "assignment", "real"]))
+        stages.insert(rng.randrange(len(stages) + 1), extra)
+    changed = rng.choice([""] * 9 + ["conductivity", "strength", "weight"])
+    return Recipe(tuple(stages), changed, rng.choice([""] * 8 + ["singular", "not_a_number"]))
+
+
+@functools.cache
+def scalar_space():
+    return FunctionSpace(UnitSquareMesh(3, 3), "CG", 1)
+
+
+def field(formula):
+    """A function of the nodes' coordinates, which needs no kernel and leaves nothing on a tape."""
+    function = Function(scalar_space())
+    function.dat.data[:] = formula(*scalar_space().mesh().coordinates.dat.data_ro.T)
+    return function
+
+
+def ramp(height):
+    return field(lambda x, y: 1 + height * (0.3 + x + 0.5 * x * y))
+
+
+class Model:
+    """The recipe as a plain function of the control, which may run with or without a tape."""
+
+    def __init__(self, recipe):
+        self.recipe, self.space = recipe, scalar_space()
+        self.mesh = self.space.mesh()
+        self.conductivity, self.strength, self.weight = Constant(0.8), Constant(1.5), Constant(0.05)
+
+    def change_constant(self):
+        if self.recipe.changed_constant:
+            getattr(self, self.recipe.changed_constant).assign(1.25)
+
+    def __call__(self, control):
+        self.shared, state = {}, control
+        for stage in self.recipe.stages:
+            state = getattr(self, stage.kind)(stage, control, state)
+        target = field(lambda x, y: x * y - 0.5)
+        return assemble(((state - target) ** 2 * control + self.weight * control**2) * dx)
+
+    def parameters(self, stage):
+        if stage.options == "shared":
+            self.shared.update(LU)
+            return self.shared
+        if stage.options == "petsc_lu" and self.mesh.comm.size > 1:
+            return {"ksp_type": "preonly", "pc_type": "redundant", "redundant_pc_type": "lu"}
+        return OPTIONS[stage.options] and dict(OPTIONS[stage.options])
+
+    def solver(self, stage, left, right, u, conditions=(), **keywords):
+        """Return a function that solves left(u) = right in the stage's style."""
+        keywords["solver_parameters"], conditions = self.parameters(stage), list(conditions)
+        if stage.residual:
+            residual = left(u) + right if stage.load == "scaled_cofunction" else left(u) - right
+            if not stage.solver_object:
+                return lambda: solve(residual == 0, u, conditions, **keywords)
+            problem = NonlinearVariationalProblem(residual, u, conditions)
+            return NonlinearVariationalSolver(problem, **keywords).solve
+        operator = left(TrialFunction(u.function_space()))
+        if not stage.solver_object:
+            return lambda: solve(operator == right, u, conditions, **keywords)
+        constant = stage.options == "constant_jacobian"
+        problem = LinearVariationalProblem(
+            operator, right, u, conditions, constant_jacobian=constant
+        )
+        return LinearVariationalSolver(problem, **keywords).solve
+
+    def conditions(self, stage, space, control, state):
+        if stage.condition == "penalty":
+            return []
+        value = {
+            "zero": lambda: 0,
+            "number": lambda: 0.7,
+            "constant": lambda: Constant(0.4),
+            "expression": lambda: Constant(0.3) + SpatialCoordinate(self.mesh)[1],
+            "control": lambda: control,
+            "overlapping_control": lambda: control,
+            "control_expression": lambda: Constant(0.5) * control,
+            "state": lambda: state,
+        }.get(stage.condition, lambda: field(lambda x, y: 0.5 + y * y))()
+        conditions = [DirichletBC(space, value, 1)]
+        if stage.condition == "homogenised":
+            conditions[0].homogenize()
+        if stage.condition.startswith("overlapping"):
+            conditions.append(DirichletBC(space, 0.2, 3))
+        if stage.load == "none":
+            conditions.append(DirichletBC(space, 2.0, 2))
+        return conditions
+
+    def diffusion(self, stage, control, state):
+        v, wall = TestFunction(self.space), ds(1)
+        coefficient = ramp(0.2) if stage.fixed_operator else control
+        source = Function(self.space).assign(state)
+        u, old = field(lambda x, y: stage.guess), Function(self.space)
+        inertia, wind = Constant(2.0 * (stage.steps > 1)), Constant(4.0 * stage.convection)
+        cubic, penalty = Constant(0.1), Constant(1e16)
+
+        def left(w):
+            flux = self.conductivity * coefficient * grad(w)
+            form = (inner(flux, grad(v)) + (inertia * w + wind * w.dx(0)) * v) * dx
+            if stage.nonlinear:
+                form += cubic * w**3 * v * dx
+            return form + penalty * w * v * wall if stage.condition == "penalty" else form
+
+        right = (self.strength * source + inertia * (u if stage.in_place else old)) * v * dx
+        if stage.condition == "penalty":
+            right += penalty * v * wall
+        elif stage.load == "cofunction":
+            right = assemble(right)
+        elif stage.load == "none":
+            right = 0
+        if stage.load == "scaled_cofunction":
+            right = self.strength * assemble(source * v * dx)
+        conditions = self.conditions(stage, self.space, control, state)
+        step = self.solver(stage, left, right, u, conditions)
+        for index in range(stage.steps):
+            if stage.condition == "set_in_loop":
+                conditions[0].set_value(ramp(index))
+            step()
+            if stage.steps > 1 and not stage.in_place:
+                old.assign(u)
+        return self.cell_means(u) if stage.options == "shared" else u
+
+    def cell_means(self, state):
+        """Jacobi alone solves this equation, but not the one that had the dictionary before."""
+        cells = FunctionSpace(self.mesh, "DG", 0)
+        means, q = Function(cells), TestFunction(cells)
+        self.shared["pc_type"] = "jacobi"
+        problem = LinearVariationalProblem(TrialFunction(cells) * q * dx, state * q * dx, means)
+        LinearVariationalSolver(problem, solver_parameters=self.shared).solve()
+        return project(means, self.space, solver_parameters=dict(LU))
+
+    def neumann(self, stage, control, state):
+        v, source = TestFunction(self.space), Function(self.space).assign(state)
+        u = field(lambda x, y: stage.guess)
+        constants = VectorSpaceBasis(constant=True, comm=self.mesh.comm)
+        left = lambda w: self.conductivity * control * inner(grad(w), grad(v)) * dx
+        right = self.strength * source * v.dx(0) * dx
+        self.solver(stage, left, right, u, nullspace=constants, transpose_nullspace=constants)()
+        return u
+
+    def mixed(self, stage, control, state):
+        pair, source = self.space * self.space, Function(self.space).assign(state)
+        w, (v, q), skew = Function(pair), TestFunctions(pair), Constant(2.0 * stage.convection)
+
+        def left(both):
+            u, p = split(both)
+            spread = self.conductivity * control * inner(grad(u), grad(v)) + inner(grad(p), grad(q))
+            return (spread + (u - p) * (v - q) + skew * p * v) * dx
+
+        conditions = self.conditions(stage, pair.sub(0), control, state)
+        self.solver(stage, left, self.strength * source * q * dx, w, conditions)()
+        return Function(self.space).assign(w.subfunctions[1])
+
+    def multiplier(self, stage, control, state):
+        pair = self.space * FunctionSpace(self.mesh, "R", 0)
+        source = Function(self.space).assign(state)
+        w, (v, q) = Function(pair), TestFunctions(pair)
+
+        def left(both):
+            u, p = split(both)
+            spread = self.conductivity * control * inner(grad(u), grad(v))
+            return (spread + u * v + p * v + u * q) * dx
+
+        self.solver(stage, left, self.strength * source * (v.dx(0) + q) * dx, w)()
+        return Function(self.space).assign(w.subfunctions[0])
+
+    def projection(self, stage, control, state):
+        return project(state * control, self.space, solver_parameters=dict(OPTIONS["cg"]))
+
+    def interpolation(self, stage, control, state):
+        return Function(self.space).interpolate(sin(state * control))
+
+    def assignment(self, stage, control, state):
+        blend = Function(self.space).assign(0.5 * state + 0.25 * control)
+        blend += control
+        return blend
+
+    def real(self, stage, control, state):
+        mean = Function(FunctionSpace(self.mesh, "R", 0)).assign(assemble(state * state * dx))
+        return Function(self.space).interpolate(state + sin(mean))
+
+
+def record(recipe):
+    model, control = Model(recipe), ramp(0.1)
+    with taping():
+        return model, ReducedFunctional(model(control), Control(control))
+
+
+def point():
+    return ramp(0.7)
+
+
+def direction():
+    return field(lambda x, y: 0.6 + x * x - 0.4 * y)
+
+
+def along_direction(dual):
+    with dual.dat.vec_ro as left, direction().dat.vec_ro as right:
+        return left.dot(right)
+
+
+def untaped_values(recipe):
+    model = Model(recipe)
+    model.change_constant()
+    below, at, above = (
+        float(model(Function(model.space).assign(point() + step * direction())))
+        for step in (-STEP, 0.0, STEP)
+    )
+    return np.array([at, (above - below) / (2 * STEP), (above - 2 * at + below) / STEP**2])
+
+
+def replayed_values(rf, count=3):
+    """Return the first ``count`` of j, j' and j'', cut short by any error, and that error."""
+    tasks = (
+        lambda: float(rf(point())),
+        lambda: along_direction(rf.derivative()),
+        lambda: along_direction(rf.hessian(direction())),
+    )
+    values = []
+    try:
+        for task in tasks[:count]:
+            values.append(task())
+    except Exception as error:
+        return values, error
+    return values, None
+
+
+def cached_values(recipe):
+    model, rf = record(recipe)
+    try:
+        cached = vmpt.CachedReducedFunctional(rf)
+        cached(ramp(0.4))
+    except Exception as error:
+        return [], error
+    # If j' raises here it will again below, where that is reported.
+    with suppress(Exception):
+        cached.derivative()
+    if recipe.failure:
+        hole = 0.0 if recipe.failure == "singular" else np.nan
+        with suppress(ConvergenceError, PETSc.Error):
+            cached(field(lambda x, y: np.where(x > 0.5, hole, 1.0)))
+    model.change_constant()
+    return replayed_values(cached)
+
+
+def fresh_functional(recipe):
+    model, rf = record(recipe)
+    model.change_constant()
+    return rf
+
+
+def differences(values, expected):
+    """Describe each value that is off. A small derivative is measured against j."""
+    return [
+        f"{name} = {value:.8g} for {wanted:.8g}"
+        for name, value, wanted, tolerance in zip(
+            QUANTITIES, values, expected, TOLERANCES, strict=False
+        )
+        if not abs(value - wanted) <= tolerance * (abs(wanted) + 0.05 * abs(expected[0]))
+    ]
+
+
+def short_run(rf):
+    """Return the error that ends the run, if any. The bounds keep the equations elliptic."""
+    options = {"maxiter": 2, "disp": False, "error_on_nonconvergence": False}
+    evaluations, hook = itertools.count(), rf.eval_cb_pre
+
+    def end_an_endless_run(*_):
+        if next(evaluations) > 200:
+            raise TimeoutError("200 evaluations in two iterations")
+
+    rf.eval_cb_pre = end_an_endless_run
+    try:
+        minimize(rf, method="VMPT", bounds=(0.25, 4), options=options)
+    except Exception as error:
+        return error
+    finally:
+        rf.eval_cb_pre = hook
+
+
+@contextmanager
+def tape_warnings():
+    messages = []
+    with warnings.catch_warnings(record=True) as heard:
+        warnings.simplefilter("always")
+        yield messages
+    messages += [str(w.message) for w in heard if w.category.__name__ == "TapeWarning"]
+
+
+@dataclass
+class Trial:
+    """What became of a recipe.
+
+    Good outcomes are "agrees", "warned", and "unsupported": pyadjoint cannot give a derivative
+    either, and all values before it agree. Faults are "silent" (a wrong value and no warning),
+    "trace" (the run changed the user's functional), "crash" and "false_alarm".
+    """
+
+    recipe: Recipe
+    outcome: str
+    details: list[str]
+
+    @property
+    def faulty(self):
+        return self.outcome not in ("agrees", "warned", "unsupported")
+
+    def __str__(self):
+        return f"{self.outcome}: {self.recipe} | {'; '.join(self.details)}"
+
+
+def check(recipe):
+    brief = lambda error: " ".join(repr(error).split())[:120]
+    expected = untaped_values(recipe)
+    with tape_warnings() as from_cache:
+        values, error = cached_values(recipe)
+    used = fresh_functional(recipe)
+    with tape_warnings() as from_run:
+        run_error = short_run(used)
+    after, _ = replayed_values(used, 2)
+    wrong, warned = differences(values, expected), from_cache + from_run
+    plain, plain_error = replayed_values(
+        fresh_functional(recipe), 3 if wrong or error or warned else 2
+    )
+    plain_wrong = differences(plain, expected)
+    # A Hessian that pyadjoint lacks is no reason to warn of the tape.
+    unsound = recipe.suspect or bool(plain_wrong) or len(plain) < 2
+    plain_wrong += [brief(plain_error)] * bool(plain_error)
+
+    details = wrong + [f"the cache raises {brief(error)}"] * bool(error)
+    details += [f"the run raises {brief(run_error)}"] * bool(run_error)
+    details += [f"pyadjoint alone: {', '.join(plain_wrong)}"] * bool(plain_wrong)
+    traces = differences(after, plain) + ["an error"] * (len(after) < len(plain[:2]))
+    if wrong and not warned:
+        return Trial(recipe, "silent", details)
+    if traces:
+        return Trial(recipe, "trace", [f"after the run, rf gives {', '.join(traces)}", *details])
+    if (error and len(values) < len(plain)) or (run_error and len(plain) >= 2):
+        return Trial(recipe, "warned" if warned and unsound else "crash", details)
+    if warned and not (wrong or unsound):
+        return Trial(recipe, "false_alarm", warned[:1])
+    if wrong or error:
+        return Trial(recipe, "warned" if warned else "unsupported", details)
+    return Trial(recipe, "agrees", details)
+
+
+def trial(seed):
+    return check(draw(seed))

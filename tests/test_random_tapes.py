@@ -1,0 +1,17 @@
+"""The cache and a short run on random tapes, against the untaped model."""
+
+import pytest
+from random_tapes import trial
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_a_random_tape_is_right_or_warned_of(seed):
+    outcome = trial(seed)
+    assert not outcome.faulty, str(outcome)
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize("seed", range(8))
+def test_a_random_tape_on_two_ranks(seed):
+    outcome = trial(seed)
+    assert not outcome.faulty, str(outcome)
