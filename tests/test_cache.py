@@ -365,7 +365,8 @@ def test_compliance_takes_one_factorisation_and_no_adjoint_solve():
 def test_poisson_control_is_factorised_once_in_a_run():
     rf = poisson_control().rf
     with counting() as whole:
-        result = run(rf, metric=vmpt.LBFGS(vmpt.L2(1e-4, lumped=True)), bounds=(0, 0.5))
+        metric = vmpt.LBFGS(vmpt.L2(1e-4, lumped=True))
+        result = run(rf, {"self_check": False}, metric=metric, bounds=(0, 0.5))
     assert result.objective_evaluations > 5 and whole.factorisations == 1
 
 

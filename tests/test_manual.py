@@ -34,6 +34,13 @@ def test_the_manual_names_every_option_and_reason():
     assert [reason for reason in vmpt.Reason if f"`{reason.name}`" not in reasons] == []
 
 
+def test_only_the_tape_layer_touches_blocks_and_adjoint_values():
+    for path in PACKAGE.rglob("*.py"):
+        if "tape" not in path.relative_to(PACKAGE).parts:
+            touched = r"adj_value|tlm_value|get_blocks|block_variable|saved_output"
+            assert not re.search(touched, path.read_text(encoding="utf-8")), path
+
+
 def test_the_core_knows_no_firedrake_and_nothing_uses_all_ranks():
     for path in PACKAGE.rglob("*.py"):
         source = path.read_text(encoding="utf-8")

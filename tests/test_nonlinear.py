@@ -108,7 +108,7 @@ def test_bounds_and_means_hold_at_every_iterate_and_the_factors_are_shared(capsy
     with counting() as whole:
         result = run(
             problem.rf,
-            {"disp": True},
+            {"disp": True, "self_check": False},
             bounds=(0, None),
             constraints=constraints,
             metric=metric,

@@ -185,7 +185,8 @@ def test_a_wrong_derivative_is_no_success(metric):
     rf = poisson_control().rf
     rf.derivative_cb_post = lambda _, derivatives, __: [assemble(-d) for d in derivatives]
     with pytest.raises(vmpt.ConvergenceError, match="taylor_test") as caught:
-        run(rf, metric=metric)
+        with pytest.warns(vmpt.TapeWarning, match="not the derivative"):
+            run(rf, metric=metric)
     assert caught.value.result.iterations == 0
 
 

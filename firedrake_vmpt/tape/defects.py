@@ -14,6 +14,7 @@ from .graph import Graph
 from .inputs import TapeInputs
 from .internals import boundary_value, kind_of
 from .replay.conditions import Conditions
+from .replay.template import duplicate, same_values
 
 
 @dataclass(frozen=True)
@@ -56,8 +57,14 @@ def _of_equation(block: Block, graph: Graph) -> Iterator[Defect]:
     if step is None:
         return
     if len(solve.lhs.arguments()) == 2:
-        if isinstance(solve.rhs, int) or step.is_in_place and solve.conditions:
+        if isinstance(solve.rhs, int):
             yield Defect(block, spoils_value=True)
+        if step.is_in_place and solve.conditions and kind_of(block) != "ProjectBlock":
+            text = (
+                "reads its own unknown, which Firedrake first gives the boundary values and "
+                "pyadjoint does not. Put the old value in a Function of its own."
+            )
+            yield Defect(block, "" if _meets_conditions(block, graph) else text, spoils_value=True)
     elif step.is_in_place:
         is_sure = graph.moves(block) and (
             solve.is_linear or not is_affine(solve.lhs, solve.unknown)
@@ -67,6 +74,14 @@ def _of_equation(block: Block, graph: Graph) -> Iterator[Defect]:
             "solved F = 0. Put the old value in a Function of its own, and assign to that."
         )
         yield Defect(block, text if is_sure else "")
+
+
+def _meets_conditions(block: Block, graph: Graph) -> bool:
+    """Tell whether the unknown has its boundary values before the solve, whatever the control."""
+    conditions, unknown = Conditions(block, graph), graph.solves[block].unknown
+    old = next(v.saved_output for v in block.get_dependencies() if v.output is unknown)
+    is_met = same_values(old, conditions.apply(duplicate(old)))
+    return graph.everywhere(is_met) and graph.moving.isdisjoint(conditions.variables)
 
 
 def _of_conditions(block: Block, graph: Graph, moving_data: set[int]) -> Iterator[Defect]:

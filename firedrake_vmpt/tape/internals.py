@@ -1,5 +1,6 @@
 """Every use of a private name of Firedrake's or pyadjoint's tape."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial, wraps
@@ -16,6 +17,7 @@ Parameters: TypeAlias = dict[str, object]
 
 SOLVE_BLOCKS = ("SolveVarFormBlock", "ProjectBlock", "NonlinearVariationalSolveBlock")
 ADJOINT_HOOKS = ("adj_cb", "adj_bdy_cb", "adj2_cb", "adj2_bdy_cb")
+REMEMBERING = re.compile("_lag_|_reuse_preconditioner|_guess_")
 DEFAULT_KEYWORDS = {"restrict": False, "pre_apply_bcs": True}
 
 
@@ -164,12 +166,16 @@ def expire_jacobians(tape: Tape, records: list[dict[str, fd.NonlinearVariational
 
 
 @private
-def renew_failed_solvers(records: list[dict[str, fd.NonlinearVariationalSolver]]) -> None:
-    """Replace the solver objects that have failed: once MUMPS has, it fails on any matrix."""
+def renew_solvers(records: list[dict[str, fd.NonlinearVariationalSolver]]) -> None:
+    """Replace the solver objects whose next solve would depend on an earlier replay.
+
+    Some options keep a matrix or a guess. And once MUMPS has failed, it fails on any matrix.
+    """
     for record in records:
         for role in ("forward_nlvs", "adjoint_lvs"):
             old = record[role]
-            if old.snes.getConvergedReason() < 0:
+            reason = old.snes.getConvergedReason()
+            if reason < 0 or reason > 0 and any(map(REMEMBERING.search, old.parameters)):
                 keywords = old._ad_kwargs | {"solver_parameters": dict(old.parameters)}
                 record[role] = type(old)(old._problem, **keywords)
 

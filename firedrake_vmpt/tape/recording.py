@@ -29,6 +29,10 @@ BOUNDARY = (
     "was recorded with another boundary value than it is replayed with: set_value, homogenize "
     "or a changed expression leave no trace on the tape. Make a new DirichletBC for each value."
 )
+GUESS = (
+    "was recorded from a first guess with a part in the null space, and is replayed from zero. "
+    "Start it from zero, or write it as F == 0."
+)
 OTHER = (
     "gives another result than was recorded. Something changed without annotation, such as an "
     "array of values, a Constant or a dictionary of options, or the tape does not keep an "
@@ -137,12 +141,22 @@ class Recording:
         for block in (block for block in wrong if block not in excused):
             if block in graph.solves and _on_boundary(wrong[block], graph.solves[block].conditions):
                 yield block, BOUNDARY
+            if block in graph.solves and self._is_in_null_space(wrong[block], block):
+                yield block, GUESS
             read = block.get_dependencies()
             data = [v for v in read if v in graph.controls or first_readers[v] is block]
             if not any(map(self._may_be_updated, data)) and not self._may_read_changes(
                 block, wrong
             ):
                 yield block, OTHER
+
+    def _is_in_null_space(self, misfit: fd.Function, block: Block) -> bool:
+        bases, rest = self._graph.solves[block].keywords.get("nullspace", ()), duplicate(misfit)
+        parts = rest.subfunctions if isinstance(bases, fd.MixedVectorSpaceBasis) else [rest]
+        for basis, part in zip(bases, parts, strict=False):  # type: ignore[call-overload]
+            if isinstance(basis, fd.VectorSpaceBasis):
+                basis.orthogonalize(part)
+        return _norm(rest) <= self._error * _norm(block.get_outputs()[0].saved_output)
 
     def _may_be_updated(self, variable: BlockVariable) -> bool:
         """Tell whether ``Control.update`` may have replaced a variable's recorded value."""

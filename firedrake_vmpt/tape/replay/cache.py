@@ -50,7 +50,7 @@ class Cache:
         try:
             self.is_scheduled, is_on_disk = internals.checkpointing(rf.tape)
             self._solvers = internals.solver_objects(rf.tape)
-            internals.expire_jacobians(rf.tape, self._solvers)
+            self._refresh_solvers()
             self.inputs = TapeInputs(self.graph)
             obstacle = obstacle or self._obstacle(self.is_scheduled or is_on_disk)
             if not obstacle:
@@ -112,15 +112,18 @@ class Cache:
         pyadjoint logs each control that a sweep does not reach, which is ordinary under
         constraints. The self-check looks into that once.
         """
-        internals.expire_jacobians(self.taped, self._solvers)
+        self._refresh_solvers()
         logging.root.addFilter(unreached := lambda record: "value is None" not in str(record.msg))
         try:
             with set_working_tape(self.taped):
                 yield
         finally:
             logging.root.removeFilter(unreached)
-            internals.renew_failed_solvers(self._solvers)
-            internals.expire_jacobians(self.taped, self._solvers)
+            self._refresh_solvers()
+
+    def _refresh_solvers(self) -> None:
+        internals.renew_solvers(self._solvers)
+        internals.expire_jacobians(self.taped, self._solvers)
 
     def _obstacle(self, has_checkpointing: bool) -> str:
         if has_checkpointing:
