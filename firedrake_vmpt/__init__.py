@@ -3,15 +3,18 @@
 Importing the package makes ``minimize(rf, method="VMPT")`` and ``maximize`` available.
 """
 
-from .constraints.kinds import Fixed, Limit, Mean, Simplex
-from .core.reason import Reason
-from .metrics.kinds import H1, L2, LBFGS, Euclidean, FormMetric, Newton, SecondOrder
-from .monitors.writers import CSVHistory, ParaViewSeries
-from .plugin import register as _register
-from .result import ConvergenceError, Iteration, Record, Result
-from .solver import VMPTSolver
-from .stages.driver import continuation
-from .stages.stage import Stage
+from .drivers.continuation import continuation
+from .drivers.plugin import register as _register
+from .drivers.result import ConvergenceError, Result
+from .drivers.solver import VMPTSolver
+from .drivers.stage import Stage
+from .io.records import Iteration, Record
+from .io.writers import CSVHistory, ParaViewSeries
+from .method.reason import Reason
+from .metrics.base import Metric
+from .metrics.kinds import H1, L2, Euclidean, FormMetric
+from .metrics.updates import LBFGS, Newton, SecondOrder
+from .problem.kinds import Fixed, Limit, Mean, Simplex
 from .tape.cached import CachedReducedFunctional
 from .tape.report import TapeReport, TapeWarning
 
@@ -28,6 +31,7 @@ __all__ = [
     "Iteration",
     "Limit",
     "Mean",
+    "Metric",
     "Newton",
     "ParaViewSeries",
     "Reason",

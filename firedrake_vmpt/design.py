@@ -1,34 +1,33 @@
 """Pieces that structural design problems share, for densities in [0, 1]."""
 
-from typing import Any
-
 import firedrake as fd
+from ufl.classes import Expr
 
 __all__ = ["heaviside", "helmholtz_filter", "plane_stress", "simp", "stress"]
 
 
-def stress(u: Any, mu: Any, lam: Any) -> Any:
+def stress(u: Expr, mu: Expr, lam: Expr) -> Expr:
     """Return σ = 2μ·ε(u) + λ·div(u)·I, for the Lamé constants μ and λ."""
     return 2 * mu * fd.sym(fd.grad(u)) + lam * fd.div(u) * fd.Identity(len(u))
 
 
-def plane_stress(u: Any, young: Any = 1.0, poisson: float = 0.3) -> Any:
+def plane_stress(u: Expr, young: Expr = 1.0, poisson: float = 0.3) -> Expr:
     """Return the stress in a thin plate: μ = E/(2(1 + ν)) and λ = Eν/(1 - ν²)."""
     return young * stress(u, 1 / (2 * (1 + poisson)), poisson / (1 - poisson**2))
 
 
-def simp(density: Any, power: Any = 3, void: float = 1e-9) -> Any:
+def simp(density: Expr, power: Expr = 3, void: float = 1e-9) -> Expr:
     """Return the relative stiffness void + (1 - void)·ρ^power."""
     return void + (1 - void) * density**power
 
 
-def heaviside(density: Any, beta: Any, threshold: float = 0.5) -> Any:
+def heaviside(density: Expr, beta: Expr, threshold: float = 0.5) -> Expr:
     """Return (tanh βη + tanh β(ρ - η)) / (tanh βη + tanh β(1 - η)), with η the threshold."""
     below, above = fd.tanh(beta * threshold), fd.tanh(beta * (1 - threshold))
     return (below + fd.tanh(beta * (density - threshold))) / (below + above)
 
 
-def helmholtz_filter(density: fd.Function, radius: Any) -> fd.Function:
+def helmholtz_filter(density: fd.Function, radius: Expr) -> fd.Function:
     """Solve -r²Δρ̃ + ρ̃ = ρ in CG1 with r = radius/√12, and return ρ̃.
 
     That r matches a cone filter of the given radius. The solve goes on the tape. Keep the radius

@@ -6,20 +6,25 @@ each phase.
 
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import firedrake as fd
 import numpy as np
 from pyadjoint import stop_annotating
+from ufl.classes import Expr
 
-from .monitors.plot import new_figure, save_figure
+from .io.plot import new_figure, save_figure
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from matplotlib.typing import ColorType
 
 __all__ = ["fractions", "ginzburg_landau", "interpolate_materials", "plot_phases"]
 
 _COLOURS = ("#1f2a44", "#e08a3c", "#4c9f8f", "#b5485d", "#7a68b0", "#c9b93b")
 
 
-def ginzburg_landau(phi: Any, eps: Any) -> Any:
+def ginzburg_landau(phi: Expr, eps: Expr) -> Expr:
     """Return the energy density ε/2·∇φ:∇φ + (1 - φ·φ)/(2ε), to be multiplied by ``dx``.
 
     As ε → 0, its integral tends to π/2 times the length of the interface for a scalar φ, and
@@ -28,14 +33,14 @@ def ginzburg_landau(phi: Any, eps: Any) -> Any:
     return eps / 2 * fd.inner(fd.grad(phi), fd.grad(phi)) + (1 - fd.inner(phi, phi)) / (2 * eps)
 
 
-def fractions(phi: Any) -> list[Any]:
+def fractions(phi: Expr) -> list[Expr]:
     """Return each phase's share: the components of a vector φ, or (1 + φ)/2 and (1 - φ)/2."""
     if phi.ufl_shape:
         return [phi[index] for index in range(phi.ufl_shape[0])]
     return [(1 + phi) / 2, (1 - phi) / 2]
 
 
-def interpolate_materials(phi: Any, values: Sequence[Any]) -> Any:
+def interpolate_materials(phi: Expr, values: Sequence[Expr]) -> Expr:
     """Return C(φ) = Σᵢⱼ C_max(i,j) φᵢφⱼ, which makes mixtures poor value for their mass.
 
     Parameters
@@ -54,14 +59,14 @@ def interpolate_materials(phi: Any, values: Sequence[Any]) -> Any:
 
 
 def plot_phases(
-    phi: Any,
+    phi: Expr,
     path: str | os.PathLike[str] | None = None,
     *,
-    colours: Sequence[Any] | None = None,
-    displacement: Any = None,
+    colours: "Sequence[ColorType] | None" = None,
+    displacement: Expr = None,
     show_mesh: bool = False,
     title: str | None = None,
-) -> Any:
+) -> "Figure | None":
     """Draw a phase field on a mesh of triangles or quadrilaterals, or its surface in 3D.
 
     Call it on all ranks. The first one gathers what is drawn, and gets the Matplotlib figure.
@@ -78,7 +83,7 @@ def plot_phases(
     displacement
         A vector field to deform the mesh by.
     """
-    from .monitors.picture import draw_phases
+    from .io.picture import draw_phases
 
     with stop_annotating():
         shares = fractions(phi)

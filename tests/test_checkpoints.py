@@ -10,7 +10,7 @@ from firedrake.adjoint import *
 from problems import *
 
 import firedrake_vmpt as vmpt
-from firedrake_vmpt.checkpoints import sealed
+from firedrake_vmpt.io import sealed
 
 
 def beam_on(comm, cells=(12, 7), **keywords):

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import firedrake_vmpt as vmpt
-from firedrake_vmpt.options import RULES
+from firedrake_vmpt.drivers.options import RULES
 
 ROOT = Path(__file__).parent.parent
 PACKAGE = Path(vmpt.__file__).parent

@@ -8,9 +8,10 @@ from optimality import gathered, projected_gradient
 from problems import *
 
 import firedrake_vmpt as vmpt
-from firedrake_vmpt.constraints.assembly import Constraints
-from firedrake_vmpt.core.state import State
-from firedrake_vmpt.metrics.recipe import Recipe
+from firedrake_vmpt.metrics.sparse import AssembledBase
+from firedrake_vmpt.metrics.stack import Stack, take_apart
+from firedrake_vmpt.problem.assembly import Constraints
+from firedrake_vmpt.problem.problem import TapedProblem
 from firedrake_vmpt.tape.model import Model
 from firedrake_vmpt.tape.wrappers import Unwrapped
 
@@ -20,12 +21,13 @@ def dense(form, **keywords):
 
 
 def dense_metric(rf, metric, limits, pairs=()):
-    objective = Model(Unwrapped(rf))
-    given = limits["constraints"]
-    constraints = Constraints(objective, None, given if isinstance(given, list) else [given])
-    x = objective.start()
-    built, _ = Recipe.read(metric, 1, None).build(objective, constraints.admissible, x)
-    operator = built.at(State(x, objective.value(x), objective.derivative(x), 1.0, pairs=[*pairs]))
+    model = Model(Unwrapped(rf), self_check=False)
+    problem, x = TapedProblem(model, Constraints(model, None, limits["constraints"])), model.start()
+    bases, updates = take_apart(metric, 1)
+    memory = dict(zip(("steps", "changes"), zip(*pairs, strict=True), strict=False))
+    base = AssembledBase(model.space, bases, problem.admissible, x)
+    point = problem.starting_at(x)
+    operator = Stack(base, updates, False, {"LBFGS": memory}).operator(point)
     return np.array([operator(unit) for unit in np.eye(len(x))])
 
 

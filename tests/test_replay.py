@@ -143,7 +143,7 @@ def constant_boundary_value_assigned_in_a_loop(s, m):
 
 def floating(s, m, **spaces):
     u, constants = Function(s.V).assign(7.0), VectorSpaceBasis(constant=True, comm=s.mesh.comm)
-    residual = s.heat(m, u) - m * s.v.dx(0) * dx
+    residual = s.heat(m, u) - s.v.dx(0) * dx
     spaces = {name: constants for name in ("nullspace", *spaces)}
     solve(residual == 0, u, solver_parameters=KRYLOV, **spaces)
     return u

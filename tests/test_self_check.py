@@ -1,5 +1,6 @@
 """A wrong tape warns, a sound one never does, and a wrong cache is given up."""
 
+import re
 import sys
 
 import pytest
@@ -103,8 +104,9 @@ def test_a_wrong_tape_warns_with_the_block_and_the_remedy_in_every_run(model, op
     assert result.tape.warnings == tuple(str(warning.message) for warning in heard)
     assert result.tape.warnings[0] in str(result)
     rf(rf.controls[0].control)
-    with pytest.warns(vmpt.TapeWarning, match=message), pytest.warns(vmpt.TapeWarning):
-        run(rf, SHORT | options, bounds=(0.5, 3))
+    with pytest.warns(vmpt.TapeWarning):
+        again = run(rf, SHORT | options, bounds=(0.5, 3))
+    assert all(re.search(message, r.tape.warnings[0]) for r in (result, again))
 
 
 def test_a_boundary_value_set_in_a_loop_shows_after_the_users_own_replay():

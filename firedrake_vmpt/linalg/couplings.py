@@ -32,8 +32,8 @@ class Couplings:
         if not layout.serial:
             owners = np.searchsorted(layout.starts, ghosts, side="right") - 1
             sources = np.column_stack([owners, ghosts - layout.starts[owners]])
-            self._halo = PETSc.SF().create(layout.comm)
-            self._halo.setGraph(layout.size, None, sources.astype(PETSc.IntType).ravel())
+            self._halo = PETSc.SF().create(layout.petsc_comm)
+            self._halo.setGraph(layout.size, None, sources.ravel().tolist())
 
     def padded(self, vector: Array) -> Array:
         """Return a padded copy of ``vector``."""
@@ -47,7 +47,7 @@ class Couplings:
             exchange = (MPI.DOUBLE, padded[: self._size], padded[self._size :], MPI.REPLACE)
             self._halo.bcastBegin(*exchange)
             self._halo.bcastEnd(*exchange)
-        return self._weights[rows] @ padded
+        return np.asarray(self._weights[rows] @ padded)
 
     def spread(self, rows: Array, amounts: Array, padded: Array) -> Array:
         """Add Σ_i amounts_i·w_ij to each padded_j. Return the owned j that may have changed."""

@@ -1,19 +1,20 @@
 """PETSc solvers with the options that this package chooses."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import petsctools
 from petsc4py import PETSc
 
 # PETSc's code for a zero pivot, which CHOLMOD raises and does not just report.
 NOT_POSITIVE_DEFINITE = 81
+# Pivoting can fill in far more than MUMPS foresees, so it gets 200% of spare work space.
 MUMPS = {"ksp_type": "preonly", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
+MUMPS_NEGATIVE_PIVOTS = 12  # The entry of INFOG that counts them.
 
 
-def cholesky_parameters(ranks: int) -> dict[str, Any]:
+def cholesky_parameters(ranks: int) -> dict[str, object]:
     """Return options for the fastest Cholesky factorisation that this PETSc has."""
-    parameters: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "cholesky"}
+    parameters: dict[str, object] = {"ksp_type": "preonly", "pc_type": "cholesky"}
     if ranks == 1 and PETSc.Sys.hasExternalPackage("cholmod"):
         # LLᵀ fails on an indefinite matrix, where LDLᵀ without pivoting would go on unstably.
         return parameters | {
@@ -39,7 +40,7 @@ class LinearSolver:
     """
 
     def __init__(
-        self, matrix: PETSc.Mat, parameters: Mapping[str, Any], prefix: str | None = None
+        self, matrix: PETSc.Mat, parameters: Mapping[str, object], prefix: str | None = None
     ) -> None:
         self._options = options_manager(parameters, prefix)
         self.matrix = matrix
@@ -58,7 +59,7 @@ class LinearSolver:
                 self.ksp.setUp()
                 self.ksp.getPC().setUpOnBlocks()
         except PETSc.Error as error:
-            if error.ierr != NOT_POSITIVE_DEFINITE:
+            if error.ierr != NOT_POSITIVE_DEFINITE:  # type: ignore[attr-defined]
                 raise
             return False
         failed = bool(self.ksp.getPC().getFailedReason())
@@ -69,12 +70,14 @@ class LinearSolver:
         pc = self.ksp.getPC()
         if pc.getType() != "cholesky" or pc.getFactorSolverType() != "mumps":
             return False
-        return pc.getFactorMatrix().getMumpsInfog(12) > 0
+        return pc.getFactorMatrix().getMumpsInfog(MUMPS_NEGATIVE_PIVOTS) > 0
 
     def destroy(self) -> None:
         """Free the factors now: in parallel, Python's collector would put that off."""
         self.ksp.destroy()
 
 
-def options_manager(parameters: Mapping[str, Any], prefix: str | None) -> Any:
+def options_manager(
+    parameters: Mapping[str, object], prefix: str | None
+) -> petsctools.OptionsManager:
     return petsctools.OptionsManager(dict(parameters), prefix, default_prefix="vmpt")

@@ -1,12 +1,12 @@
 """Distributed vectors: NumPy arrays of the owned entries, and reductions over the ranks."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 import scipy.sparse
 from mpi4py import MPI
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
 
 Array: TypeAlias = NDArray[Any]
@@ -27,7 +27,7 @@ class Layout:
     """
 
     def __init__(self, comm: MPI.Intracomm, size: int) -> None:
-        self.comm = comm
+        self.comm, self.petsc_comm = comm, PETSc.Comm(comm)  # type: ignore[call-arg]
         self.size = size
         self.serial = comm.size == 1
         sizes = [size] if self.serial else comm.allgather(size)
@@ -35,7 +35,7 @@ class Layout:
         self.start = int(self.starts[comm.rank])
         self.global_size = int(self.starts[-1])
 
-    def sum(self, local: Any) -> Array:
+    def sum(self, local: ArrayLike) -> Array:
         """Add up each rank's array of partial sums."""
         return self._reduce(local, MPI.SUM)
 
@@ -48,42 +48,50 @@ class Layout:
     def min(self, values: Array) -> float:
         return float(self._reduce(np.min(values, initial=np.inf), MPI.MIN))
 
-    def count(self, mask: Any) -> int:
+    def count(self, mask: ArrayLike) -> int:
         return int(self.sum(np.count_nonzero(mask)))
 
-    def any(self, mask: Any) -> bool:
+    def any(self, mask: ArrayLike) -> bool:
         return self.count(mask) > 0
 
     def wrap(self, values: Array) -> PETSc.Vec:
         """Return a PETSc vector that shares the memory of ``values``."""
-        return PETSc.Vec().createWithArray(values, (self.size, self.global_size), comm=self.comm)
+        sizes = (self.size, self.global_size)
+        return PETSc.Vec().createWithArray(cast(list[float], values), sizes, comm=self.petsc_comm)
 
-    def matrix(self, rows: Any, columns: "Layout | None" = None) -> PETSc.Mat:
+    def matrix(
+        self, rows: "Array | scipy.sparse.sparray", columns: "Layout | None" = None
+    ) -> PETSc.Mat:
         """Build a PETSc matrix from this rank's sparse ``rows``, with global column numbers."""
         columns = columns or self
         rows = scipy.sparse.csr_array(rows)
         rows.sort_indices()
         indices = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType))
         sizes = ((self.size, self.global_size), (columns.size, columns.global_size))
-        return PETSc.Mat().createAIJ(sizes, csr=(*indices, rows.data), comm=self.comm)
+        return PETSc.Mat().createAIJ(sizes, csr=(*indices, rows.data), comm=self.petsc_comm)
 
-    def _reduce(self, local: Any, operation: MPI.Op) -> Array:
+    def _reduce(self, local: ArrayLike, operation: MPI.Op) -> Array:
         values = np.array(local, dtype=float, order="C")
         if not self.serial:
             self.comm.Allreduce(MPI.IN_PLACE, values, operation)
         return values
 
 
-def owned_rows(matrix: PETSc.Mat) -> Any:
+def owned_rows(matrix: PETSc.Mat) -> scipy.sparse.csr_array:
     """Return this rank's rows of ``matrix`` as a SciPy array, with global column numbers."""
     pointers, columns, values = matrix.getValuesCSR()
     shape = (len(pointers) - 1, matrix.getSize()[1])
     return scipy.sparse.csr_array((values, columns, pointers), shape=shape)
 
 
+def set_option(matrix: PETSc.Mat, option: int, value: bool) -> None:
+    """Set a ``Mat.Option``, whose members petsc4py's stubs declare as plain integers."""
+    matrix.setOption(cast(PETSc.Mat.Option, option), value)
+
+
 def on_first_rank(comm: MPI.Intracomm, task: Callable[[], T]) -> T:
     """Run ``task`` on rank 0, and hand its result or its exception to every rank."""
-    outcome: tuple[Any, Exception | None] = (None, None)
+    outcome: tuple[T | None, Exception | None] = (None, None)
     if comm.rank == 0:
         try:
             outcome = (task(), None)
@@ -92,4 +100,4 @@ def on_first_rank(comm: MPI.Intracomm, task: Callable[[], T]) -> T:
     result, failure = outcome if comm.size == 1 else comm.bcast(outcome)
     if failure is not None:
         raise failure
-    return result
+    return cast(T, result)

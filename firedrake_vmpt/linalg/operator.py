@@ -1,9 +1,8 @@
 """The inner product of one iteration: sparse, plus low rank, plus matrix-free."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -11,6 +10,9 @@ from petsc4py import PETSc
 
 from .couplings import Couplings
 from .layout import Array, Layout
+
+# A Gram matrix's eigenvalues below this share of the largest are mostly rounding.
+GRAM_RANK_TOLERANCE = 1e-12
 
 
 class NegativeCurvatureError(ValueError):
@@ -29,7 +31,7 @@ class SparseMatrix:
     def __init__(self, layout: Layout, matrix: PETSc.Mat) -> None:
         self.layout = layout
         self.petsc = matrix
-        self._input, self._output = matrix.createVecs()
+        self._input, self._output = matrix.createVecRight(), matrix.createVecLeft()
 
     def __call__(self, vector: Array) -> Array:
         self._input.array[:] = vector
@@ -50,7 +52,7 @@ class SparseMatrix:
     def is_diagonal(self) -> bool:
         """Whether no entry is stored off the diagonal."""
         self.petsc.getDiagonal(self._output)
-        stored = self.petsc.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
+        stored = self.petsc.getInfo()["nz_used"]  # Summed over the ranks.
         return stored == self.layout.count(self._output.array_r)
 
     @cached_property
@@ -76,13 +78,16 @@ class Operator:
         U, with one distributed vector in each row, and the small matrix M.
     action
         F, known only by its products.
+    damping
+        The factor by which a shift that makes A definite shortens the step.
     """
 
     sparse: SparseMatrix
     scale: float = 1.0
     columns: Array | None = None
-    middle: Any = None
+    middle: Array = field(default_factory=lambda: np.zeros((0, 0)))
     action: Callable[[Array], Array] | None = None
+    damping: float = 1.0
 
     @property
     def layout(self) -> Layout:
@@ -108,7 +113,7 @@ class Operator:
         squares, axes = np.linalg.eigh(
             self.layout.sum(self.columns / self.diagonal @ self.columns.T)
         )
-        kept = squares > 1e-12 * squares.max()
+        kept = squares > GRAM_RANK_TOLERANCE * squares.max()
         axes, lengths = axes[:, kept], np.sqrt(squares[kept])
         curvatures, modes = np.linalg.eigh((axes * lengths).T @ self.middle @ (axes * lengths))
         stiff = curvatures > 1
@@ -118,8 +123,7 @@ class Operator:
     def plus_low_rank(self, columns: Array, middle: Array) -> "Operator":
         if self.columns is not None:
             columns = np.vstack([self.columns, columns])
-            middle = scipy.linalg.block_diag(self.middle, middle)
-        return replace(self, columns=columns, middle=middle)
+        return replace(self, columns=columns, middle=scipy.linalg.block_diag(self.middle, middle))
 
     def plus_action(self, action: Callable[[Array], Array]) -> "Operator":
         first = self.action
@@ -132,6 +136,6 @@ class Operator:
         return replace(
             self,
             scale=factor * self.scale,
-            middle=None if self.middle is None else factor * self.middle,
+            middle=factor * self.middle,
             action=None if action is None else lambda vector: factor * action(vector),
         )

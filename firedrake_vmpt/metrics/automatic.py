@@ -5,22 +5,24 @@ it, the base is L², weighted by the larger curvature along that and along a smo
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import firedrake as fd
 import numpy as np
+from pyadjoint import Control
 
 from .._internals import riesz_inner_product
-from ..constraints.nodal import is_nodal, shaped_for
-from ..core.state import Objective
 from ..linalg.layout import Array
 from ..linalg.operator import SparseMatrix
+from ..problem.measures import length_scale
+from ..problem.nodal import is_nodal, shaped_for
 from ..subproblem.admissible import AdmissibleSet
 from ..subproblem.projection import project_nodes
-from ..tape.controls import ControlSpace, Field
-from .forms import field_block, is_continuous, length_scale
+from ..tape.controls import Field
+from ..tape.model import Evaluation
+from .base import SparseMetric
+from .forms import block_diagonal, field_block, is_continuous
 from .kinds import H1, L2, Euclidean, FormMetric
-from .sparse import SparseMetric
+from .sparse import AssembledBase
 
 # The perturbations' size, relative to the control's.
 AMPLITUDE = 1e-2
@@ -38,42 +40,35 @@ class Fit:
     h1: float = 0.0
     is_measured: bool = True
 
-    def metric(self, control: Any) -> Any:
+    def metric(self, control: Control) -> SparseMetric:
         """Return the metric, in the shape of the control's ``riesz_map`` if it has one."""
         if control.riesz_map is not None and isinstance(control.control, fd.Function):
             return _from_riesz_map(control.riesz_map, self.l2)
         return H1(self.h1, self.l2) if self.h1 else L2(self.l2)
 
 
-def fit_metrics(
-    objective: Objective,
-    space: ControlSpace,
-    admissible: AdmissibleSet,
-    x: Array,
-    wanted: list[int],
-) -> dict[int, Fit]:
+def fit_metrics(start: Evaluation, admissible: AdmissibleSet, wanted: list[int]) -> dict[int, Fit]:
     """Fit the ``wanted`` controls. Those in the same space share their probes and their weights."""
+    space = start.model.space
     numbers = [c for c in wanted if all(field.is_global for field in space.fields_of(c))]
-    groups: dict[Any, list[int]] = {}
+    groups: dict[object, list[int]] = {}
     for index in wanted:
         control = space.controls[index]
         if index in numbers:
-            key: Any = index if len(numbers) <= MOST_SEPARATE_NUMBERS else None
+            key: object = index if len(numbers) <= MOST_SEPARATE_NUMBERS else None
         else:
             key = (control.control.function_space(), id(control.riesz_map))
         groups.setdefault(key, []).append(index)
-    prober = _Prober(objective, space, admissible, x)
+    prober = _Prober(start, admissible)
     fits = {index: prober.fit(group) for group in groups.values() for index in group[:1]}
     return {index: fits[group[0]] for group in groups.values() for index in group}
 
 
 class _Prober:
-    def __init__(
-        self, objective: Objective, space: ControlSpace, admissible: AdmissibleSet, x: Array
-    ) -> None:
-        self._objective, self._space, self._layout = objective, space, space.layout
-        self._admissible, self._x = admissible, x
-        self._value, self._gradient = objective.value(x), objective.derivative(x)
+    def __init__(self, start: Evaluation, admissible: AdmissibleSet) -> None:
+        self._model, self._space, self._layout = start.model, start.model.space, admissible.layout
+        self._admissible, self._x = admissible, start.x
+        self._value, self._gradient = start.value, start.gradient
 
     def fit(self, group: list[int]) -> Fit:
         space, layout = self._space, self._layout
@@ -87,7 +82,7 @@ class _Prober:
         size = self._size(chosen)
         probes = self._probe(fields, chosen, AMPLITUDE * size)
         shape = [Fit(1.0).metric(control) for control in space.controls]
-        norm = SparseMetric(space, shape, self._admissible, self._x).matrix
+        norm = AssembledBase(space, shape, self._admissible, self._x).matrix
         curvatures = [layout.dot(p, y) / (norm.norm(p) ** 2 or np.inf) for p, y in probes]
         # Where j is nearly linear, this weight lets the first full step cross the bounds.
         pull = layout.sum([np.abs(self._gradient) @ chosen, norm.diagonal @ chosen])
@@ -103,14 +98,14 @@ class _Prober:
     def _probe(self, fields: list[Field], chosen: Array, size: float) -> list[tuple[Array, Array]]:
         """Return a smooth and a rough step, each with the change in j' along it."""
         centre = self._off_the_bounds(chosen, size)
-        gradient = self._gradient if centre is self._x else self._objective.derivative(centre)
+        gradient = self._gradient if centre is self._x else self._model.at(centre).gradient
         probes = []
         for is_rough in (False,) if all(f.is_global for f in fields) else (False, True):
             pattern = np.zeros(self._layout.size)
             for number, field in enumerate(fields):
                 pattern[field.entries] = _pattern(field, is_rough, number)
             point = self._inside(centre + size * pattern * chosen)
-            probes.append((point - centre, self._objective.derivative(point) - gradient))
+            probes.append((point - centre, self._model.at(point).gradient - gradient))
         return probes
 
     def _blend(
@@ -118,11 +113,12 @@ class _Prober:
     ) -> Fit | None:
         """Return a fit with an H¹ part, if the rough probe shows one."""
         layout = self._layout
-        stiffness = self._space.block_diagonal(
+        stiffness = block_diagonal(
+            self._space,
             [
                 (f.entries, field_block(f, H1(), "") if f in fields else np.zeros(f.size))
                 for f in self._space.fields
-            ]
+            ],
         )
         columns = np.array([mass(step), stiffness(step), change])
         gram = layout.sum(columns * chosen / mass.diagonal @ columns.T)
@@ -136,7 +132,7 @@ class _Prober:
         h1 = shares[1] * lengths[2] / lengths[1]
         # Curvature that varies much in space, as a design's does, will also vary as the run goes
         # on. The update adds curvature more readily than it removes it, so that is left out.
-        unexplained = np.sqrt(max(1 - shares @ gram[:2, 2], 0.0))
+        unexplained = np.sqrt(np.maximum(1 - shares @ gram[:2, 2], 0.0))
         l2 = (shares[0] - unexplained) * lengths[2] / lengths[0]
         return Fit(_rounded(max(l2, h1 / length_scale(fields[0].mesh) ** 2)), _rounded(h1))
 
@@ -144,7 +140,7 @@ class _Prober:
         """Guess how far the control may move, in its own units."""
         admissible, layout = self._admissible, self._layout
         width = layout.max((admissible.upper - admissible.lower)[chosen])
-        slope = float(layout.sum(np.abs(self._gradient) @ chosen))
+        slope = layout.dot(np.abs(self._gradient), chosen)
         present = layout.max(np.abs(self._x[chosen]))
         to_zero = abs(self._value) / slope if slope else 0.0  # The move that would cancel j.
         size = min(max(present, to_zero), 10 * present) if present else to_zero
@@ -194,7 +190,7 @@ def _rounded(weight: float) -> float:
     return float(f"{weight:.2g}")
 
 
-def _from_riesz_map(riesz_map: Any, weight: float) -> Any:
+def _from_riesz_map(riesz_map: object, weight: float) -> SparseMetric:
     product = riesz_inner_product(riesz_map) if isinstance(riesz_map, fd.RieszMap) else riesz_map
     if isinstance(product, fd.Form):
         test, trial = product.arguments()

@@ -1,17 +1,18 @@
 """The metric that the forms of all controls assemble to."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import cast
 
 import firedrake as fd
 import numpy as np
 import scipy.linalg
 import ufl
+from petsc4py import PETSc
 
-from ..constraints.nodal import component_masks
-from ..core.state import State, VariableMetric
 from ..linalg.layout import Array
 from ..linalg.operator import NegativeCurvatureError, Operator, SparseMatrix
+from ..problem.measures import length_scale
+from ..problem.nodal import component_masks
 from ..subproblem.admissible import AdmissibleSet
 from ..subproblem.face import Face
 from ..subproblem.face_solver import FaceSolver
@@ -20,17 +21,29 @@ from ..subproblem.quadratic import Quadratic
 from ..tape.controls import ControlSpace
 from ..tape.replay.linear_solvers import is_symmetric
 from ..tape.replay.template import copy_values
-from .forms import assembled, field_block, length_scale, sobolev_form
-from .kinds import H1, FormMetric
+from .base import SparseMetric
+from .forms import assembled, block_diagonal, field_block, sobolev_form
+from .kinds import H1, L2, Euclidean, FormMetric
+
+# Relative to the diagonal, a product or a residual of this size is rounding.
+ROUNDING = 1e-14
+# The conditions on constants have entries of size 1, so below this they count as 0.
+RANK_TOLERANCE = 1e-8
+# For H¹, the ratio of the diagonals of stiffness and mass is about this, over h².
+STENCIL = 10
 
 
-class SparseMetric(VariableMetric):
+class AssembledBase:
     """One base metric for each control, as one block-diagonal matrix."""
 
     def __init__(
-        self, space: ControlSpace, metrics: Sequence[Any], admissible: AdmissibleSet, x: Array
+        self,
+        space: ControlSpace,
+        metrics: Sequence[SparseMetric],
+        admissible: AdmissibleSet,
+        x: Array,
     ) -> None:
-        self._space, self._metrics = space, metrics
+        self._space, self.metrics = space, metrics
         self._forms: dict[int, tuple[ufl.Form, fd.Function]] = {}
         for control, metric in enumerate(metrics):
             if isinstance(metric, FormMetric):
@@ -43,9 +56,9 @@ class SparseMetric(VariableMetric):
         if self._added:
             self.matrix = self._assemble()
 
-    def at(self, state: State) -> Operator:
-        if self._varies and state.x is not self._point:
-            self._point = state.x
+    def operator(self, x: Array) -> Operator:
+        if self._varies and x is not self._point:
+            self._point = x
             self.assemble_again()
         return Operator(self.matrix)
 
@@ -54,7 +67,7 @@ class SparseMetric(VariableMetric):
 
     def check_definite(self, admissible: AdmissibleSet, algebra: LinearAlgebra) -> None:
         """Raise `NegativeCurvatureError` if a solve on all admissible directions meets any."""
-        weights = [getattr(m, name, 0) for m in self._metrics for name in ("weight", "l2")]
+        weights = [getattr(m, name, 0) for m in self.metrics for name in ("weight", "l2")]
         if not self._forms and all(isinstance(w, int | float | fd.Constant) for w in weights):
             return
         steps, layout = admissible.steps_from(self._point), self._space.layout
@@ -63,11 +76,13 @@ class SparseMetric(VariableMetric):
         face = Face(-steps.pinned.astype(np.int8), -steps.equalities.astype(np.int8))
         faces = FaceSolver(algebra)
         try:
-            faces.minimise(problem, face, problem.origin, np.zeros(len(steps.rows)), 1e-14)
+            faces.minimise(problem, face, problem.origin, np.zeros(len(steps.rows)), ROUNDING)
         finally:
             faces.close()
 
-    def _user_form(self, control: int, metric: FormMetric, x: Array) -> tuple[ufl.Form, Any]:
+    def _user_form(
+        self, control: int, metric: FormMetric, x: Array
+    ) -> tuple[ufl.Form, fd.Function]:
         fields = self._space.fields_of(control)
         if any(field.is_global for field in fields):
             raise ValueError(
@@ -82,17 +97,17 @@ class SparseMetric(VariableMetric):
         return form, iterate
 
     def _assemble(self) -> SparseMatrix:
-        space, blocks = self._space, []
-        for control, metric in enumerate(self._metrics):
+        space, blocks = self._space, list[tuple[slice, PETSc.Mat | Array]]()
+        for control, metric in enumerate(self.metrics):
             if control in self._forms:
                 blocks.append((space.entries_of(control), self._form_block(control)))
                 continue
             for field in space.fields_of(control):
-                used = metric
-                if control in self._added and not field.is_global:
+                used = cast(L2 | H1 | Euclidean, metric)
+                if isinstance(metric, H1) and control in self._added and not field.is_global:
                     used = H1(metric.weight, metric.weight * self._added[control])
                 blocks.append((field.entries, field_block(field, used, space.name(control))))
-        matrix = space.block_diagonal(blocks)
+        matrix = block_diagonal(space, blocks)
         diagonal = matrix.petsc.getDiagonal().array_r
         if space.layout.any(~np.isfinite(diagonal)):
             raise ValueError("The metric has entries that are NaN or infinite. Check its weights.")
@@ -102,7 +117,7 @@ class SparseMetric(VariableMetric):
             raise ValueError("The metric is zero on the control. Add an L2 term to its form.")
         return matrix
 
-    def _form_block(self, control: int) -> Any:
+    def _form_block(self, control: int) -> PETSc.Mat:
         form, iterate = self._forms[control]
         copy_values(iterate, self._space.unpack_one(control, self._point))
         if control in self._added:
@@ -116,18 +131,21 @@ class SparseMetric(VariableMetric):
         """Find the controls to which a constant can be added that the metric does not see."""
         space, layout = self._space, self._space.layout
         unseen, owners = [], []
-        for control, metric in enumerate(self._metrics):
+        for control, metric in enumerate(self.metrics):
             if isinstance(metric, H1 | FormMetric):
                 for mask in component_masks(space.fields_of(control)):
                     constant = np.zeros(layout.size)
                     constant[space.entries_of(control)] = mask
                     size = layout.dot(constant, self.matrix.diagonal)
-                    if layout.sum(np.abs(self.matrix(constant)).sum()) <= 1e-14 * size:
+                    if layout.sum(np.abs(self.matrix(constant)).sum()) <= ROUNDING * size:
                         unseen.append(constant)
                         owners.append(control)
         if not unseen:
             return {}
-        free = np.abs(_admissible_combinations(admissible, np.array(unseen))).sum(axis=1) > 1e-8
+        free = (
+            np.abs(_admissible_combinations(admissible, np.array(unseen))).sum(axis=1)
+            > RANK_TOLERANCE
+        )
         return {control: self._l2_weight(control) for control in np.array(owners)[free].tolist()}
 
     def _l2_weight(self, control: int) -> float:
@@ -140,17 +158,19 @@ class SparseMetric(VariableMetric):
         mass = assembled(sobolev_form(own, 0, 1.0)).getDiagonal().sum()
         spacing = (space.comm.allreduce(mesh.cell_set.size)) ** (-1 / mesh.topological_dimension)
         stiffness = space.comm.allreduce(self.matrix.diagonal[space.entries_of(control)].sum())
-        return stiffness / mass * spacing**2 / 10
+        return stiffness / mass * spacing**2 / STENCIL
 
 
 def _admissible_combinations(admissible: AdmissibleSet, vectors: Array) -> Array:
     """Return a basis of the combinations that keep pinned entries, equalities and nodal sums."""
     layout, rows = admissible.layout, admissible.rows[admissible.equalities]
     sizes = layout.sum(np.abs(rows).sum(axis=1))
-    conditions = [layout.sum(rows @ vectors.T) / np.where(sizes > 0, sizes, 1.0)[:, None]]
+    conditions: list[Array] = [
+        layout.sum(rows @ vectors.T) / np.where(sizes > 0, sizes, 1.0)[:, None]
+    ]
     conditions.append(np.diag(layout.sum(vectors @ admissible.pinned) > 0))
     for block in admissible.simplices:
         conditions.append(layout.sum(vectors[:, block.entries].sum(axis=1))[None] > 0)
     # The extra 1 gives the rank decision an absolute scale.
     stacked = scipy.linalg.block_diag(np.vstack(conditions), 1.0)
-    return scipy.linalg.null_space(stacked, rcond=1e-10)[:-1]
+    return scipy.linalg.null_space(stacked, rcond=RANK_TOLERANCE)[:-1]

@@ -7,6 +7,13 @@ import numpy as np
 
 from ..linalg.layout import EPSILON, Array, Layout
 
+# The rounding error of a long sum, in units of the last place of its terms' total size.
+SUM_ROUND_OFF = 16 * EPSILON
+# A row this many rounding errors from a limit is on it: several sums went into placing it.
+ON_LIMIT = 16
+# A row this many rounding errors from a limit keeps its multiplier, since solves are inexact.
+NEAR_LIMIT = 1e6
+
 
 @dataclass(frozen=True)
 class SimplexBlock:
@@ -56,10 +63,10 @@ class AdmissibleSet:
         """Bound the rounding error of ``row_values(x)``."""
         if not len(self.rows):
             return np.zeros(0)
-        return 16 * EPSILON * self.layout.sum(np.abs(self.rows) @ np.abs(x))
+        return SUM_ROUND_OFF * self.layout.sum(np.abs(self.rows) @ np.abs(x))
 
     def rows_at_limits(self, x: Array) -> Array:
-        values, slack = self.row_values(x), 1e6 * self.row_round_off(x)
+        values, slack = self.row_values(x), NEAR_LIMIT * self.row_round_off(x)
         return (
             (values <= self.row_lower + slack)
             | (values >= self.row_upper - slack)
@@ -86,7 +93,7 @@ class AdmissibleSet:
 
     def steps_from(self, x: Array) -> "AdmissibleSet":
         """Return the set of steps v with x + v admissible. It holds v = 0 exactly."""
-        values, slack = self.row_values(x), 16 * self.row_round_off(x)
+        values, slack = self.row_values(x), ON_LIMIT * self.row_round_off(x)
         below, above = self.row_lower - values, self.row_upper - values
         return replace(
             self,
@@ -100,7 +107,7 @@ class AdmissibleSet:
     def move(self, x: Array, step: Array) -> Array:
         """Return x + step, exactly on each bound that it reaches to within rounding."""
         moved = x + step
-        slack = 2 * EPSILON * np.abs(step)
+        slack = 2 * EPSILON * np.abs(step)  # One rounding in the step, and one in the sum.
         moved = np.where(moved - self.lower <= slack, self.lower, moved)
         return np.where(self.upper - moved <= slack, self.upper, moved)
 

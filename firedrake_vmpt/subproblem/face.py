@@ -1,6 +1,7 @@
 """Faces of the admissible set, and orthonormal coordinates on them."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import scipy.sparse
@@ -8,10 +9,12 @@ from petsc4py import PETSc
 
 from ..linalg.layout import Array, Layout
 from ..linalg.operator import SparseMatrix
-from .admissible import AdmissibleSet
+from .admissible import ON_LIMIT, AdmissibleSet
 
 # Rows count as dependent on a face below this singular value, relative to their full length.
 RANK_TOLERANCE = 1e-10
+# One pass leaves rows orthogonal to rounding if their singular values are above this.
+WELL_SEPARATED = 1e-2
 
 
 @dataclass(frozen=True)
@@ -24,7 +27,7 @@ class Face:
     @classmethod
     def through(cls, admissible: AdmissibleSet, x: Array) -> "Face":
         """Return the smallest face that holds x. Limits that x breaks count as reached."""
-        values, slack = admissible.row_values(x), 16 * admissible.row_round_off(x)
+        values, slack = admissible.row_values(x), ON_LIMIT * admissible.row_round_off(x)
         row_sides = _sides(
             admissible.equalities | (values <= admissible.row_lower + slack),
             values >= admissible.row_upper - slack,
@@ -70,12 +73,12 @@ class FaceBasis:
         """Apply Zᵀ to a vector, or to each row of an array."""
         if self._basis is None:
             return np.take(vectors, self._indices, axis=-1)
-        return vectors @ self._basis
+        return np.asarray(vectors @ self._basis)
 
     def extend(self, coordinates: Array) -> Array:
         """Apply Z."""
         if self._basis is not None:
-            return self._basis @ coordinates
+            return np.asarray(self._basis @ coordinates)
         vector = np.zeros(self._full.size)
         vector[self._indices] = coordinates
         return vector
@@ -86,8 +89,8 @@ class FaceBasis:
     def restrict_matrix(self, matrix: SparseMatrix) -> PETSc.Mat:
         """Return ZᵀSZ."""
         if self._basis is None:
-            numbers = (self._indices + self._full.start).astype(PETSc.IntType)
-            chosen = PETSc.IS().createGeneral(numbers, comm=self._full.comm)
+            numbers = cast(list[int], (self._indices + self._full.start).astype(PETSc.IntType))
+            chosen = PETSc.IS().createGeneral(numbers, comm=self._full.petsc_comm)
             reduced = matrix.petsc.createSubMatrix(chosen, chosen)
             chosen.destroy()
             return reduced
@@ -144,7 +147,7 @@ class FaceRows:
             _, singular, axes = np.linalg.svd(stacked, full_matrices=False)
             kept = singular > RANK_TOLERANCE
             self._mix(axes[kept] / singular[kept, None])
-            if np.all(singular[kept] > 1e-2):
+            if np.all(singular[kept] > WELL_SEPARATED):
                 break
 
     def _mix(self, matrix: Array) -> None:
@@ -157,4 +160,4 @@ class FaceRows:
         """Return the part of ``vector`` that changes no row."""
         if not len(self.orthonormal):
             return vector
-        return vector - self.components(vector) @ self.orthonormal
+        return np.asarray(vector - self.components(vector) @ self.orthonormal)

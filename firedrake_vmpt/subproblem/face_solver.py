@@ -11,9 +11,16 @@ from .preconditioner import LinearAlgebra, SparseInverse, bordered_inverse
 from .projection import project_nodes
 from .quadratic import Point, Quadratic
 
+# Only a poor preconditioner needs more, and the next face goes on from where this one ends.
 MOST_CG_STEPS = 500
 # Relative to the diagonal. Flat directions get this curvature, and so run on to a bound.
 LEAST_CURVATURE = 1e-13
+# Relative to the diagonal. Rounding in a product cannot explain a curvature below this.
+NEGATIVE_CURVATURE = -100 * LEAST_CURVATURE
+# The share of a gradient that the few sums which make it leave uncertain.
+GRADIENT_ROUND_OFF = 8 * EPSILON
+# Held entries are pushed this many steps beyond their bounds, so that no nodal sum frees them.
+HOLDING_PUSH = 1e3
 
 
 class FaceSolver:
@@ -87,7 +94,7 @@ def _conjugate_gradients(
     diagonal = basis.restrict_diagonal(operator.diagonal)
     v, gradient, value = start.v.copy(), start.gradient.copy(), start.value
     residual = basis.restrict(gradient)
-    round_off = (8 * EPSILON) ** 2 * dot(residual, residual / diagonal)
+    round_off = GRADIENT_ROUND_OFF**2 * dot(residual, residual / diagonal)
     direction, previous = np.zeros_like(residual), np.inf
     for _ in range(MOST_CG_STEPS):
         residual = rows.remove_from(residual)
@@ -106,7 +113,7 @@ def _conjugate_gradients(
         product = operator(step)
         reduced_product = basis.restrict(product)
         curvature, size = dot(direction, reduced_product), dot(direction, diagonal * direction)
-        if curvature < -100 * LEAST_CURVATURE * size:
+        if curvature < NEGATIVE_CURVATURE * size:
             raise NegativeCurvatureError
         if size == 0:
             break
@@ -126,6 +133,6 @@ def clip_holding(problem: Quadratic, point: Point, sides: Array) -> Point:
     admissible = problem.admissible
     if not admissible.layout.any((point.v < admissible.lower) | (point.v > admissible.upper)):
         return point
-    push = 1e3 * admissible.layout.max(np.abs(point.v))
+    push = HOLDING_PUSH * admissible.layout.max(np.abs(point.v))
     clipped, _ = project_nodes(admissible, problem.operator.diagonal, point.v + push * sides)
     return problem.at(clipped)

@@ -13,14 +13,21 @@ import numpy as np
 
 from ..linalg.layout import Array
 from ..linalg.operator import NegativeCurvatureError
+from .admissible import ON_LIMIT
 from .face import Face
-from .face_solver import FaceSolver, clip_holding
+from .face_solver import NEGATIVE_CURVATURE, FaceSolver, clip_holding
 from .preconditioner import LinearAlgebra
 from .quadratic import Point, Quadratic, Solution
 from .release import release
 
+# Active-set steps that converge take about 5, so by now a descent cycle is the better bet.
 MOST_ACTIVE_SET_STEPS = 60
-PATIENCE = 4
+# Steps without progress before they stop freeing, and before they give way to a descent cycle.
+FREEING_PATIENCE, PATIENCE = 2, 4
+# A face is solved to this share of the error allowed in q, which leaves the rest for clipping.
+FACE_SHARE = 0.25
+# Each trial of a projected search costs a projection, so the lengths fall fast.
+SHORTENING = 0.25
 # Under a weak metric, a face's minimiser can be many orders of magnitude outside the bounds.
 MOST_SHORTENINGS = 25
 # Only rounding could keep the cycles going for this long.
@@ -91,7 +98,7 @@ class _Search:
             if failures == PATIENCE or changes == 0:
                 break
             # Holding more and freeing nothing cannot cycle, and ends at an admissible point.
-            is_shrinking = failures >= 2 and reached.distance(face, self.layout) > 0
+            is_shrinking = failures >= FREEING_PATIENCE and reached.distance(face, self.layout) > 0
             face = reached if is_shrinking else released
         return False
 
@@ -99,7 +106,7 @@ class _Search:
         """Tell cheaply whether the clipping cost little enough for the solve to end here."""
         rows = self.multipliers @ self.admissible.row_values(clipped.v - minimiser.v)
         loss = self.problem.rise(minimiser, clipped) + rows
-        return loss <= 4 * self.tolerance * abs(minimiser.value)
+        return bool(FACE_SHARE * loss <= self.tolerance * abs(minimiser.value))
 
     def _offer(self, minimiser: Point, clipped: Point, layers: int) -> bool:
         """Keep the nearest admissible point if it is the best. Return whether it is a solution."""
@@ -137,7 +144,8 @@ class _Search:
 
     def _minimise(self, face: Face, start: Point) -> tuple[Point, Array]:
         self.steps += 1
-        return self.faces.minimise(self.problem, face, start, self.multipliers, self.tolerance / 4)
+        tolerance = FACE_SHARE * self.tolerance
+        return self.faces.minimise(self.problem, face, start, self.multipliers, tolerance)
 
     def _gradient_step(self, point: Point) -> tuple[Array, float]:
         """Return P(v - D⁻¹∇q) and its squared distance from v, and update the multipliers."""
@@ -148,14 +156,14 @@ class _Search:
         move = projected.x - point.v
         springs = self.problem.springs
         stretch = np.zeros(0) if springs is None else self.layout.sum(springs @ move)
-        return projected.x, self.layout.dot(move, diagonal * move) + stretch @ stretch
+        return projected.x, self.layout.dot(move, diagonal * move) + float(stretch @ stretch)
 
     def _is_stationary(self, allowed: float, layers: int) -> bool:
         return (1 + layers) * self._gradient_step(self.best)[1] <= allowed
 
     def _holds(self, v: Array) -> bool:
         admissible = self.admissible
-        values, slack = admissible.row_values(v), 16 * admissible.row_round_off(v)
+        values, slack = admissible.row_values(v), ON_LIMIT * admissible.row_round_off(v)
         if np.any(
             (values < admissible.row_lower - slack) | (values > admissible.row_upper + slack)
         ):
@@ -169,7 +177,7 @@ class _Search:
         """Minimise q on the segment from ``start`` to ``start + move``."""
         operator, dot = self.problem.operator, self.layout.dot
         curvature, slope = dot(move, operator(move)), dot(move, start.gradient)
-        if curvature < -1e-11 * dot(move, operator.diagonal * move):
+        if curvature < NEGATIVE_CURVATURE * dot(move, operator.diagonal * move):
             raise NegativeCurvatureError
         length = 1.0 if curvature <= max(-slope, 0.0) else max(-slope / curvature, 0.0)
         return self.problem.at(self.admissible.move(start.v, length * move))
@@ -187,7 +195,7 @@ class _Search:
         blocked = np.where(entries <= first, limits, admissible.move(start.v, first * move))
         point = self._admissible_near(problem.at(blocked), face.sides)
         held_count = face.size(self.layout)
-        for length in 0.25 ** np.arange(MOST_SHORTENINGS):
+        for length in SHORTENING ** np.arange(MOST_SHORTENINGS):
             if length <= first:
                 break
             trial = problem.nearest_holding(start.v + length * move, face.sides)
@@ -202,4 +210,5 @@ def _room(start: Array, rate: Array, lower: Array, upper: Array) -> Array:
     """Return how far each entry can go at its rate before it meets a limit."""
     distance = np.where(rate < 0, lower, upper) - start
     with np.errstate(over="ignore"):
-        return np.divide(distance, rate, out=np.full(len(rate), np.inf), where=rate != 0)
+        room: Array = np.divide(distance, rate, out=np.full(len(rate), np.inf), where=rate != 0)
+    return room

@@ -2,14 +2,13 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import scipy.linalg
 from petsc4py import PETSc
 
 from ..linalg.factor import LinearSolver, cholesky_parameters
-from ..linalg.layout import Array
+from ..linalg.layout import Array, set_option
 from ..linalg.operator import NegativeCurvatureError, Operator, SparseMatrix
 from .face import FaceBasis, FaceRows
 
@@ -17,7 +16,12 @@ from .face import FaceBasis, FaceRows
 SHIFTS = (1e-11, 1e-6, 1e-4, 1e-2, 1.0, 1e2)
 # By mesh dimension, the most free entries for which Cholesky beats multigrid.
 DIRECT_LIMITS = {1: np.inf, 2: 50_000, 3: 5_000}
-MOST_DIRECT_RANKS = 8
+# Exact factors also invert a low-rank term, which saves enough CG steps to raise those limits.
+LOW_RANK_GAIN = 6
+# Factors scale poorly beyond this many ranks, where the limits fall by this factor.
+MOST_DIRECT_RANKS, MANY_RANKS_LOSS = 8, 10
+# Singular values of the equilibrated border below this share of the largest are rounding.
+BORDER_RANK_TOLERANCE = 1e-15
 
 
 @dataclass(frozen=True)
@@ -33,25 +37,24 @@ class LinearAlgebra:
     """
 
     dimension: int = 2
-    parameters: Mapping[str, Any] = field(default_factory=dict)
+    parameters: Mapping[str, object] = field(default_factory=dict)
     prefix: str | None = None
 
-    def choose(self, size: int, ranks: int, columns: int) -> dict[str, Any]:
+    def choose(self, size: int, ranks: int, columns: int) -> dict[str, object]:
         """Return PETSc options for ``size`` unknowns, with a term of rank ``columns``."""
         if "pc_type" in self.parameters:
             factorises = self.parameters["pc_type"] in ("lu", "cholesky")
             package = {"pc_factor_mat_solver_type": "mumps"} if factorises else {}
             return {"ksp_type": "preonly", **package, **self.parameters}
-        # Exact factors also invert a low-rank term, which saves many CG steps.
-        limit = DIRECT_LIMITS.get(self.dimension, np.inf) * (6 if columns else 1)
-        if size <= (limit if ranks <= MOST_DIRECT_RANKS else limit / 10):
+        limit = DIRECT_LIMITS.get(self.dimension, np.inf) * (LOW_RANK_GAIN if columns else 1)
+        if size <= (limit if ranks <= MOST_DIRECT_RANKS else limit / MANY_RANKS_LOSS):
             return {**cholesky_parameters(ranks), **self.parameters}
         return {"ksp_type": "preonly", **self._multigrid(), **self.parameters}
 
-    def _multigrid(self) -> dict[str, Any]:
+    def _multigrid(self) -> dict[str, object]:
         if not PETSc.Sys.hasExternalPackage("hypre"):
             return {"pc_type": "gamg"}
-        return {
+        return {  # Sparse coarse levels and a symmetric cycle: it is set up often, and serves CG.
             "pc_type": "hypre",
             "pc_hypre_boomeramg_coarsen_type": "HMIS",
             "pc_hypre_boomeramg_interp_type": "ext+i",
@@ -77,12 +80,12 @@ class SparseInverse:
             return
         parameters = algebra.choose(layout.global_size, layout.comm.size, columns)
         reduced = basis.restrict_matrix(matrix)
-        reduced.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-        self._input, self._output = reduced.createVecs()
+        set_option(reduced, PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        self._input, self._output = reduced.createVecRight(), reduced.createVecLeft()
         for shift in SHIFTS:
             self._input.array[:] = shift * self.diagonal
             reduced.setDiagonal(self._input, PETSc.InsertMode.ADD_VALUES)
-            reduced.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+            set_option(reduced, PETSc.Mat.Option.SYMMETRIC, True)
             self._solver = LinearSolver(reduced, parameters, algebra.prefix)
             if self._solver.set_up() and not self._solver.found_negative_pivots():
                 self.is_exact = self._solver.is_direct and shift == SHIFTS[0]
@@ -102,8 +105,8 @@ class SparseInverse:
         if self._solver is None or not self._solver.is_direct or len(rows) < 2:
             return np.array([self(row) for row in rows]).reshape(rows.shape)
         layout = self.basis.layout
-        sizes = ((layout.size, layout.global_size), (None, len(rows)))
-        block = PETSc.Mat().createDense(sizes, comm=layout.comm)
+        sizes = ((layout.size, layout.global_size), (PETSc.DECIDE, len(rows)))
+        block = PETSc.Mat().createDense(sizes, comm=layout.petsc_comm)
         block.getDenseArray()[:] = rows.T
         block.assemble()
         solved = block.duplicate()
@@ -145,7 +148,7 @@ def bordered_inverse(
     lengths = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1.0))
     system /= lengths
     heights = np.abs(system).max(axis=1, keepdims=True)
-    coupling = np.linalg.pinv(system / heights, rcond=1e-15) @ (weights / heights)
+    coupling = np.linalg.pinv(system / heights, rcond=BORDER_RANK_TOLERANCE) @ (weights / heights)
     coupling /= lengths[:, None]
 
     def apply(residual: Array) -> Array:

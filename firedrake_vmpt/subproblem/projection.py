@@ -17,8 +17,22 @@ from .simplex import shift_to_sum
 SLACK_WEIGHT = 1e-2
 # The dual is flat along redundant rows, and wherever all of a row's entries are on bounds.
 LEAST_CURVATURE = 1e-11
+# Dozens of degenerate rows can take hundreds of steps, since each may pass only one kink.
 MOST_NEWTON_STEPS = 1000
+# Steps that gain nothing before rounding is taken to be the cause.
 MOST_STALLS = 5
+# A step gains nothing if it changes the residual by less than this share.
+LEAST_CHANGE = 1e-9
+# Rounding in one row spreads to the others, by up to this share of the point's length.
+SPREAD_ROUND_OFF = 1e-12
+# Damping falls by this factor after a step of more than half its length, to regain Newton's rate.
+DAMPING_RELIEF = 10
+# Damping stays below any curvature that counts, and one short step raises it only so far.
+LEAST_DAMPING, SHORTEST_LENGTH = 1e-4 * LEAST_CURVATURE, 1e-8
+# A line search ends at this share of its first slope: the next Newton step does the rest.
+FLAT_SLOPE = 1e-2
+# The slope may drop at a kink arbitrarily near 0, so only the relative tolerance counts.
+ROOT_SEARCH = {"xtol": 1e-300, "rtol": 1e-10, "maxiter": 200, "disp": False}
 # A projection is given up once it is known to be this many times farther away than its rival.
 FARTHEST = 10.0
 
@@ -98,9 +112,9 @@ class DiagonalProjection:
         for _ in range(MOST_NEWTON_STEPS):
             round_off = floor + admissible.row_round_off(state.x)
             error = np.abs(state.residual / self._lengths).max()
-            if error > least / 2:  # Rounding in one row spreads to the others.
+            if error > least / 2:
                 size = np.sqrt(self._layout.dot(state.x, self.weights * state.x))
-                stalls += least <= 1e-12 * size + np.max(round_off / self._lengths)
+                stalls += least <= SPREAD_ROUND_OFF * size + np.max(round_off / self._lengths)
                 if rival is not None and self._is_beaten(targets, state, multipliers, rival):
                     break
             if best is None or error < least:
@@ -110,16 +124,16 @@ class DiagonalProjection:
                 break
             length, moved = self._line_search(state, direction)
             change = np.abs((moved.residual - state.residual) / self._lengths).max()
-            stalls += change <= 1e-9 * error and damping <= LEAST_CURVATURE
+            stalls += change <= LEAST_CHANGE * error and damping <= LEAST_CURVATURE
             # Damping keeps the flat directions from cutting short the step along the others.
-            damping = damping / 10 if length > 0.5 else min(damping / max(length, 1e-8), 1.0)
-            damping = max(damping, 1e-4 * LEAST_CURVATURE)
+            damping = damping / (DAMPING_RELIEF if 2 * length > 1 else max(length, SHORTEST_LENGTH))
+            damping = min(max(damping, LEAST_DAMPING), 1.0)
             multipliers += length * direction
             state = moved
         assert best is not None
         size = np.sqrt(self._layout.dot(best.x, self.weights * best.x))
         return replace(
-            best, is_admissible=least <= 1e-12 * size + np.max(round_off / self._lengths)
+            best, is_admissible=least <= SPREAD_ROUND_OFF * size + np.max(round_off / self._lengths)
         )
 
     def _is_beaten(
@@ -128,11 +142,11 @@ class DiagonalProjection:
         def squared_distance(x: Array, slack: Array) -> float:
             move, stretch = x - targets[0], slack - targets[1]
             nodal = self._layout.dot(move, self.weights * move)
-            return nodal + stretch @ (stretch / self._slack_mobility)
+            return nodal + float(stretch @ (stretch / self._slack_mobility))
 
         admissible = self.admissible
         slack = np.clip(state.targets[1], admissible.row_lower, admissible.row_upper)
-        bound = squared_distance(state.x, slack) + 2 * multipliers @ state.residual
+        bound = squared_distance(state.x, slack) + 2 * float(multipliers @ state.residual)
         return bound > FARTHEST**2 * squared_distance(rival, admissible.row_values(rival))
 
     def _advance(self, targets: tuple[Array, Array], change: Array) -> "_DualState":
@@ -162,7 +176,7 @@ class DiagonalProjection:
         pull = (state.residual / self._lengths) @ axes
         pull[np.abs(pull) <= (round_off / self._lengths) @ np.abs(axes) / 2] = 0.0
         curvatures[curvatures < LEAST_CURVATURE] = 0.0
-        return axes @ (pull / (curvatures + damping)) / self._lengths
+        return np.asarray(axes @ (pull / (curvatures + damping)) / self._lengths)
 
     def _line_search(self, state: "_DualState", direction: Array) -> tuple[float, "_DualState"]:
         """Maximise the concave dual along ``direction``, up to the full Newton step."""
@@ -177,13 +191,11 @@ class DiagonalProjection:
 
         def slope(length: float) -> float:
             ratio = direction @ reach(length).residual / initial if length else 1.0
-            return 0.0 if abs(ratio) < 1e-2 else ratio
+            return 0.0 if abs(ratio) < FLAT_SLOPE else ratio
 
         length = 1.0
         if initial > 0 and slope(1.0) < 0:
-            length = scipy.optimize.brentq(
-                slope, 0.0, 1.0, xtol=1e-300, rtol=1e-10, maxiter=200, disp=False
-            )
+            length = scipy.optimize.brentq(slope, 0.0, 1.0, **ROOT_SEARCH)
         return length, reach(length)
 
 

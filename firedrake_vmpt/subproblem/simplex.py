@@ -6,6 +6,10 @@ from ..linalg.layout import EPSILON, Array
 
 # A shift of more than this multiple of the result has cost digits, and is repeated.
 CANCELLATION = 8
+# The rounding error of a sum over a few phases, relative to the size of its terms.
+NODAL_ROUND_OFF = 4 * EPSILON
+# Passes beyond one for each phase. Each removes about 16 digits of cancellation.
+SPARE_PASSES = 3
 
 
 def shift_to_sum(z: Array, mobility: Array, lower: Array, upper: Array, total: float) -> None:
@@ -19,7 +23,7 @@ def shift_to_sum(z: Array, mobility: Array, lower: Array, upper: Array, total: f
     room = (((lower < z) & (z < upper)) * mobility) @ ones
     shifted = z + missing[:, None] * (mobility / np.where(room > 0, room, np.inf)[:, None])
     after = np.minimum(np.maximum(shifted, lower), upper)
-    is_hard = np.abs(total - after @ ones) > 4 * EPSILON * (np.abs(after) @ ones)
+    is_hard = np.abs(total - after @ ones) > NODAL_ROUND_OFF * (np.abs(after) @ ones)
     hard = np.flatnonzero(is_hard)
     rest, mobility, lower, upper = (a.take(hard, axis=0) for a in (z, mobility, lower, upper))
     _fix_variables(rest, mobility, lower, upper, total)
@@ -37,9 +41,10 @@ def _fix_variables(z: Array, mobility: Array, lower: Array, upper: Array, total:
     target, mobility, lower, upper = (
         np.ascontiguousarray(a.T) for a in (z, mobility, lower, upper)
     )
-    free, nodes = lower < upper, np.arange(len(z))
+    free: Array = lower < upper
+    nodes: Array = np.arange(len(z))
     fixed_values = np.where(free, 0.0, lower)
-    for number in range(z.shape[1] + 3):
+    for number in range(z.shape[1] + SPARE_PASSES):
         room = (free * mobility).sum(axis=0)
         missing = total - np.where(free, target, fixed_values).sum(axis=0)
         target += missing / np.where(room > 0, room, np.inf) * mobility

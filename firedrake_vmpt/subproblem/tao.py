@@ -5,14 +5,13 @@ the nodal sums. TAO's own ALMM is not used, since it hands its inner solver no H
 the work grows with the mesh. A last projection makes the step admissible to round-off.
 """
 
-from typing import Any
-
 import numpy as np
+import petsctools
 import scipy.sparse
 from petsc4py import PETSc
 
 from ..linalg.factor import options_manager
-from ..linalg.layout import Array, owned_rows
+from ..linalg.layout import Array, owned_rows, set_option
 from ..linalg.operator import NegativeCurvatureError
 from .face import Face
 from .preconditioner import LinearAlgebra
@@ -21,7 +20,19 @@ from .quadratic import Quadratic, Solution
 
 # The weight of a constraint's square, relative to the metric's diagonal.
 PENALTY = 10.0
+# Each update of the multipliers gains about a digit, unless the rows are nearly dependent.
 MOST_UPDATES = 60
+# The gradient understates the error in smooth directions, so it must fall this much further.
+GRADIENT_MARGIN = 10
+# This share of the diagonal lets the preconditioner of a seminorm be factorised.
+SHIFT = 1e-8
+DEFAULTS: dict[str, object] = {
+    "tao_type": "bnls",
+    "tao_max_it": 200,  # Newton's method frees one layer of nodes in each iteration.
+    "tao_max_funcs": 10**9,  # The iterations are limit enough.
+    "tao_bnk_ksp_rtol": 1e-3,  # More is wasted while the active set still changes.
+    "tao_bnk_as_tol": 1e-8,  # TAO's own value holds entries that are well off their bounds.
+}
 
 
 class TaoSolver:
@@ -37,7 +48,7 @@ class TaoSolver:
             return Solution(problem.origin.v, lagrangian.multipliers, 0)
         scaled, work = np.zeros(layout.size), 0
         tao, options = self._set_up(lagrangian, layout.wrap(scaled))
-        allowed = accuracy / 10 * lagrangian.first_residual
+        allowed = accuracy / GRADIENT_MARGIN * lagrangian.first_residual
         try:
             for _ in range(MOST_UPDATES):
                 tao.setTolerances(gatol=allowed, grtol=0.0, gttol=0.0)
@@ -53,25 +64,24 @@ class TaoSolver:
     def close(self) -> None:
         """Do nothing: TAO keeps no factors between solves."""
 
-    def _set_up(self, lagrangian: "_Lagrangian", solution: PETSc.Vec) -> tuple[PETSc.TAO, Any]:
+    def _set_up(
+        self, lagrangian: "_Lagrangian", solution: PETSc.Vec
+    ) -> tuple[PETSc.TAO, petsctools.OptionsManager]:
         admissible, algebra = lagrangian.admissible, self._algebra
         layout = admissible.layout
         linear = algebra.choose(layout.global_size, layout.comm.size, columns=1)
-        parameters = {"tao_type": "bnls", "tao_max_it": 200, "tao_max_funcs": 10**9}
-        parameters |= {"tao_bnk_ksp_rtol": 1e-3, "tao_bnk_as_tol": 1e-8}
         del linear["ksp_type"]
-        parameters |= {k if k.startswith("tao_") else f"tao_bnk_{k}": v for k, v in linear.items()}
-        options = options_manager(parameters, algebra.prefix)
-        tao = PETSc.TAO().create(layout.comm)
+        parameters = {k if k.startswith("tao_") else f"tao_bnk_{k}": v for k, v in linear.items()}
+        options = options_manager(DEFAULTS | parameters, algebra.prefix)
+        tao = PETSc.TAO().create(layout.petsc_comm)
         tao.setSolution(solution)
         bounds = (admissible.lower / lagrangian.unit, admissible.upper / lagrangian.unit)
-        tao.setVariableBounds(
-            *(layout.wrap(b.clip(PETSc.NINFINITY, PETSc.INFINITY)) for b in bounds)
-        )
+        lower, upper = (layout.wrap(b.clip(PETSc.NINFINITY, PETSc.INFINITY)) for b in bounds)
+        tao.setVariableBounds((lower, upper))
         tao.setObjectiveGradient(lagrangian.evaluate, solution.duplicate())
         sizes = (layout.size, layout.global_size)
-        hessian = PETSc.Mat().createPython((sizes, sizes), lagrangian, comm=layout.comm)
-        hessian.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        hessian = PETSc.Mat().createPython((sizes, sizes), lagrangian, comm=layout.petsc_comm)
+        set_option(hessian, PETSc.Mat.Option.SYMMETRIC, True)
         hessian.setUp()
         tao.setHessian(lagrangian.linearise, hessian, lagrangian.sparse_part())
         options.set_from_options(tao)
@@ -111,7 +121,7 @@ class _Lagrangian:
         values = self.admissible.row_values(v)
         slack = values - extra / self._row_weights
         value = self._layout.dot(v, product / 2 + linear) - self.multipliers @ slack
-        return (value + extra @ (extra / self._row_weights) / 2) / (self._force * self.unit)
+        return float(value + extra @ (extra / self._row_weights) / 2) / (self._force * self.unit)
 
     def linearise(self, _: PETSc.TAO, scaled: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         self._active = self.admissible.equalities | (
@@ -126,14 +136,14 @@ class _Lagrangian:
 
     def sparse_part(self) -> PETSc.Mat:
         operator, layout = self.problem.operator, self._layout
-        local = (self._sums + scipy.sparse.diags_array(1e-8 * operator.diagonal)).tocsr()
+        local = (self._sums + scipy.sparse.diags_array(SHIFT * operator.diagonal)).tocsr()
         shape = (layout.size, layout.global_size)
         added = scipy.sparse.csr_array(
             (local.data, local.indices + layout.start, local.indptr), shape
         )
         rows = operator.scale * owned_rows(operator.sparse.petsc) + added
         matrix = layout.matrix(rows / self._stiffness)
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        set_option(matrix, PETSc.Mat.Option.SYMMETRIC, True)
         return matrix
 
     def update(self, v: Array) -> float:
@@ -146,15 +156,14 @@ class _Lagrangian:
     def _row_forces(self, v: Array) -> Array:
         admissible = self.admissible
         shifted = admissible.row_values(v) + self.multipliers / self._row_weights
-        return self._row_weights * (
-            shifted - shifted.clip(admissible.row_lower, admissible.row_upper)
-        )
+        excess = shifted - shifted.clip(admissible.row_lower, admissible.row_upper)
+        return np.asarray(self._row_weights * excess)
 
     def _length(self, force: Array) -> float:
         return float(np.sqrt(self._layout.dot(force, force))) / self._force
 
 
-def _sum_penalty(problem: Quadratic) -> Any:
+def _sum_penalty(problem: Quadratic) -> scipy.sparse.csr_array:
     """Return the local matrix of the squared nodal sums."""
     size = len(problem.linear)
     matrix = scipy.sparse.csr_array((size, size))

@@ -1,6 +1,7 @@
 """What can be said about a tape before it is moved."""
 
 import firedrake as fd
+from pyadjoint import Block
 
 from .defects import Defect, find_defects
 from .internals import UnknownInternalsError
@@ -45,7 +46,7 @@ class Audit:
 
     def _unmended(self) -> list[str]:
         """Name the first block with each defect, since a time loop repeats it."""
-        cache, first = self._cache, {}
+        cache, first = self._cache, dict[str, Block]()
         feeding = set(cache.graph.feeding) if self.defects else set()
         for defect in self.defects:
             is_mended = defect.is_mended and defect.block in cache.stand_ins

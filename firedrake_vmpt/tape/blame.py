@@ -8,7 +8,8 @@ from pyadjoint.block_variable import BlockVariable
 from pyadjoint.drivers import marked_controls
 
 from ..linalg.layout import Array
-from .replay.cache import Cache, Value
+from .controls import Value
+from .replay.cache import Cache
 from .replay.template import entries
 
 

@@ -8,7 +8,8 @@ from pyadjoint.block_variable import BlockVariable
 from pyadjoint.enlisting import Enlist
 
 from .audit import Audit
-from .replay.cache import Cache, Value
+from .controls import Value
+from .replay.cache import Cache
 from .replay.template import duplicate
 from .report import TapeReport, TapeWarning
 
@@ -30,6 +31,10 @@ class CachedReducedFunctional(ReducedFunctional):
     TapeWarning
         If the tape has a known defect, or does not repeat what was recorded.
     """
+
+    _swept: tuple[float, int] | None
+    _seed: object
+    _adjoints: list[tuple[BlockVariable, object]]
 
     def __init__(self, rf: ReducedFunctional) -> None:
         if type(rf) not in (ReducedFunctional, CachedReducedFunctional):
@@ -94,9 +99,7 @@ class CachedReducedFunctional(ReducedFunctional):
     def _adopt(self, rf: ReducedFunctional, cache: Cache) -> None:
         self.__dict__.update({name: value for name, value in vars(rf).items() if name != "tape"})
         self._cache, self._is_repeating = cache, False
-        self._swept: tuple[float, int] | None = None
-        self._seed: object = None
-        self._adjoints: list[tuple[BlockVariable, object]] = []
+        self._swept, self._seed, self._adjoints = None, None, []
 
     def _check(self, values: list[Value]) -> None:
         if len(values) != len(self.controls):

@@ -4,13 +4,14 @@ import warnings
 from collections.abc import Callable, Iterable
 
 import numpy as np
+from firedrake.exceptions import ConvergenceError
 from pyadjoint import Tape, compute_derivative
 
-from ..core.differences import LENGTHS, SAME_SLOPE, measured_slope
 from ..linalg.layout import Array
+from ..method.differences import LENGTHS, SAME_SLOPE, measured_slope
 from .audit import NO_CONTROL, Audit
 from .blame import blame
-from .recording import SAME_RESULT, UNDEFINED, allowed_error
+from .recording import SAME_RESULT, allowed_error
 from .replay.cache import Cache
 from .report import TapeWarning
 from .wrappers import Unwrapped
@@ -69,7 +70,7 @@ class SelfCheck:
         if cache is not None and cache.stand_ins and self._audit is not None:
             try:
                 difference = self._difference(cache, self._audit, x, gradient_scale)
-            except UNDEFINED:
+            except ConvergenceError:
                 difference = "pyadjoint's own solvers fail where the cache's do not"
         differences = [text for text in self._comm.allgather(difference) if text]
         if differences and cache is not None and self._audit is not None:

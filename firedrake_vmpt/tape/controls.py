@@ -2,17 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
-import scipy.sparse
 from mpi4py import MPI
-from petsc4py import PETSc
 from pyadjoint import AdjFloat, Control
 
-from ..linalg.layout import EPSILON, Array, Layout, owned_rows
-from ..linalg.operator import SparseMatrix
+from ..linalg.layout import Array, Layout
+
+Value: TypeAlias = fd.Function | AdjFloat
+Controls: TypeAlias = Value | list[Value]
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Field:
 
     control: int
     part: int
-    space: Any
+    space: fd.FunctionSpace
     entries: slice
     width: int
     is_global: bool
@@ -41,16 +41,16 @@ class Field:
         return self.entries.stop - self.entries.start
 
     @property
-    def mesh(self) -> Any:
+    def mesh(self) -> fd.MeshGeometry:
         return self.space.mesh()
 
-    def read(self, function: Any) -> Array:
+    def read(self, function: Value) -> Array:
         """Return the owned entries of a function or number on this field alone."""
         values = np.array([float(function)]) if self.space is None else function.dat.data_ro
         return np.ravel(values)[: self.size]
 
 
-def one_or_list(values: list[Any]) -> Any:
+def one_or_list(values: list[Value]) -> Controls:
     """Return the controls as users get them: a single one by itself, and several as a list."""
     return values[0] if len(values) == 1 else values
 
@@ -101,7 +101,7 @@ class ControlSpace:
     def name(self, control: int) -> str:
         return "the control" if len(self.controls) == 1 else f"control {control}"
 
-    def find(self, wanted: Any, user: str) -> int:
+    def find(self, wanted: object, user: str) -> int:
         """Return the number of a control that is given as itself, as its function, or by number."""
         if wanted is None and len(self.controls) == 1:
             return 0
@@ -120,26 +120,26 @@ class ControlSpace:
                     return index
         raise ValueError(f"The control= of {user} is not one of the functional's controls.")
 
-    def pack(self, values: Sequence[Any]) -> Array:
+    def pack(self, values: Sequence[Value]) -> Array:
         """Return the vector of one function, cofunction or number for each control."""
         return np.concatenate([self.pack_one(index, value) for index, value in enumerate(values)])
 
-    def pack_one(self, control: int, value: Any) -> Array:
+    def pack_one(self, control: int, value: Value) -> Array:
         fields = self.fields_of(control)
         parts = [value] if len(fields) == 1 else value.subfunctions
         return np.concatenate([f.read(part) for f, part in zip(fields, parts, strict=True)])
 
-    def embed(self, control: int, value: Any) -> Array:
+    def embed(self, control: int, value: Value) -> Array:
         """Return the vector that is ``value`` on one control and zero on the others."""
         vector = np.zeros(self.layout.size)
         vector[self.entries_of(control)] = self.pack_one(control, value)
         return vector
 
-    def unpack(self, vector: Array) -> list[Any]:
+    def unpack(self, vector: Array) -> list[Value]:
         """Return new functions and numbers."""
         return [self.unpack_one(index, vector) for index in range(len(self.controls))]
 
-    def unpack_one(self, control: int, vector: Array) -> Any:
+    def unpack_one(self, control: int, vector: Array) -> Value:
         fields, original = self.fields_of(control), self.controls[control].control
         parts = [self.field_values(field, vector) for field in fields]
         if fields[0].space is None:
@@ -153,36 +153,3 @@ class ControlSpace:
         """Return the entries that a function on ``field`` holds on this rank."""
         values = vector[field.entries]
         return self.comm.bcast(values) if field.is_global else values
-
-    def block_diagonal(self, blocks: Sequence[tuple[slice, PETSc.Mat | Array]]) -> SparseMatrix:
-        """Join one matrix or diagonal for each run of entries, in order, and free the matrices."""
-        layout, rows = self.layout, []
-        for entries, block in blocks:
-            first = layout.start + entries.start
-            if isinstance(block, PETSc.Mat):
-                local, ranges = _significant_rows(block), np.array(block.getOwnershipRanges())
-                block.destroy()  # Its assembler would keep it until the next full collection.
-                owners = np.searchsorted(ranges, local.indices, side="right") - 1
-                columns = local.indices + (self.comm.allgather(first) - ranges[:-1])[owners]
-                pieces = (local.data, columns, local.indptr)
-            else:
-                pieces = (block, first + np.arange(len(block)), np.arange(len(block) + 1))
-            shape = (entries.stop - entries.start, layout.global_size)
-            rows.append(scipy.sparse.csr_array(pieces, shape=shape))
-        joined = scipy.sparse.vstack(rows, format="csr")
-        joined.eliminate_zeros()
-        return SparseMatrix(layout, layout.matrix(joined))
-
-
-def _significant_rows(matrix: PETSc.Mat) -> Any:
-    """Return this rank's rows, without the entries that are only rounding.
-
-    Edges at right angles have no coupling in H¹. On a box of tetrahedra, what rounding leaves of
-    these zeros would make up 40% of the matrix. One limit for all rows keeps the symmetry.
-    """
-    diagonal = matrix.getDiagonal()
-    diagonal.abs()
-    rows, limit = owned_rows(matrix), 16 * EPSILON * diagonal.min()[1]
-    rows.data[(-limit < rows.data) & (rows.data < limit)] = 0.0
-    rows.eliminate_zeros()
-    return rows

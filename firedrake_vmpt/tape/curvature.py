@@ -94,7 +94,7 @@ class _Term:
         for index, assembler in self._assemblers.items():
             assembler.assemble(tensor=self._matrices[index])
         pair = np.array([entries(block.output.saved_output), entries(block.adjoint)])
-        (states, cross), (_, adjoints) = block.adjoint.comm.allreduce(pair @ pair.T)
+        (states, cross), (_, adjoints) = block.equation.state.comm.allreduce(pair @ pair.T)
         is_multiple = cross**2 > (1 - SELF_ADJOINT**2) * states * adjoints
         self._weight = abs(factor * cross / states) if is_multiple else 1.0
 

@@ -35,11 +35,13 @@ class TapeInputs:
     def __init__(self, graph: Graph) -> None:
         self.constants: dict[Block, list[fd.Constant]] = {}
         self.opaque: set[Block] = set()
+        self._forms: list[ufl.BaseForm] = []
         known: dict[int, list[fd.Constant | None]] = {}
         for block in graph.blocks:
             for form in (forms := taped_forms(block)):
                 if id(form) not in known:
                     known[id(form)] = _constants(form)
+                    self._forms.append(form)
             found = [constant for form in forms for constant in known[id(form)]]
             self.constants[block] = [constant for constant in found if constant is not None]
             if len(self.constants[block]) < len(found) or not _is_known(block, graph):
@@ -59,6 +61,17 @@ class TapeInputs:
         if with_data:  # A checkpoint schedule replaces the data's checkpoints as it runs.
             watched += [v.output if v.checkpoint is None else v.checkpoint for v in self._leaves]
         return [version(item) for item in watched]
+
+    def fingerprint(self, with_data: bool) -> dict[str, list[float]]:
+        """Return the distinct numbers that the tape reads, and the norms of its data."""
+        boundary_values = [boundary_value(condition) for condition in self._conditions]
+        read = [*self.all_constants, *(v.saved_output for v in self._leaves if with_data)]
+        for expression in (*self._forms, *boundary_values):
+            read += extract_type(expression, (ufl.classes.RealValue, fd.Constant))
+        numbers = {float(item) for item in read if isinstance(item, float | ufl.classes.RealValue)}
+        numbers.update(n for item in read if isinstance(item, fd.Constant) for n in item.values())
+        data = [item.dat.norm for item in read if isinstance(item, fd.Function | fd.Cofunction)]
+        return {"numbers": sorted(numbers), "data": sorted(data)}
 
 
 class _Identity:

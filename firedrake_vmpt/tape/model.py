@@ -3,22 +3,24 @@
 import math
 import time
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager
 from functools import cached_property
 
+import firedrake as fd
 import numpy as np
+from firedrake.exceptions import ConvergenceError
 from petsc4py import PETSc
 from pyadjoint import ReducedFunctional, stop_annotating
 from pyadjoint.enlisting import Enlist
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
-from ..core.differences import SAME_SLOPE
 from ..linalg.layout import Array
+from ..method.differences import SAME_SLOPE
 from .cached import cache_of, through
-from .check import SelfCheck
+from .check import INSIDE, SelfCheck
 from .curvature import StateCurvature
 from .outputs import Output
-from .recording import UNDEFINED
+from .replay.cache import undefined_as_failure
 from .replay.options import tolerance
 from .report import TapeReport
 from .snapshot import Quantity, TapeValues
@@ -53,12 +55,6 @@ class Evaluation:
     def state_curvature(self, direction: Array) -> Array:
         """Return 2 Σ w·Bᵀ A⁻¹ B times the direction, over the state equations."""
         return self.model._state_curvature(self, direction)
-
-    def value_of(self, output: Output) -> float:
-        return self.model._output_value(self, output)
-
-    def gradient_of(self, output: Output) -> Array:
-        return self.model._output_gradient(self, output)
 
     def read(self, quantity: Quantity) -> Quantity:
         """Return a copy of a taped quantity, and leave the tape where it is."""
@@ -116,17 +112,23 @@ class Model:
         self._first = self._first or standing
         return standing
 
-    def value(self, x: Array) -> float:
-        return self.at(x).value
-
-    def derivative(self, x: Array) -> Array:
-        return self.at(x).gradient
-
     def output(self, rf: AbstractReducedFunctional, name: str) -> Output:
-        """Register another functional of the controls, for `Evaluation.value_of`."""
+        """Register another functional of the controls, for `value_of` and `gradient_of`."""
         return Output(rf, name, self.functional, self._cache, self._wants_cache)
 
-    def depends_on_controls(self, function: object) -> bool:
+    def value_of(self, output: Output, x: Array) -> float:
+        if output.is_shared and not math.isfinite(self.at(x).value):
+            return math.inf
+        with self._replaying():
+            return output.value(x)
+
+    def gradient_of(self, output: Output, x: Array) -> Array:
+        self.value_of(output, x)
+        self._has_adjoint = self._has_adjoint and self.is_scheduled
+        with self._timed("derivative"), self._replaying():
+            return output.gradient()
+
+    def depends_on_controls(self, function: fd.Function) -> bool:
         return self._cache is not None and function.block_variable in self._cache.graph.moving
 
     def has_changed(self, current: Evaluation, may_have_been_touched: bool) -> bool:
@@ -144,7 +146,7 @@ class Model:
                 self._check.evaluations += 1
             changed = not math.isclose(value, current.value, rel_tol=SAME_VALUE + self.noise)
         if changed:
-            self._standing = self._first = None
+            self._standing = self._first = self._stamp = None
         return bool(changed)
 
     def check(self, current: Evaluation, is_last: bool = False) -> bool:
@@ -172,17 +174,22 @@ class Model:
             self._standing = self._first = self._curvature = None
         return is_given_up
 
-    def diagnose(self, current: Evaluation, step: Array) -> str:
-        """Say what differences of j show, along a step on which no point lowers j."""
+    def diagnose(self, current: Evaluation, step: Array) -> str | None:
+        """Say what differences of j show, along a step on which no point lowers j.
+
+        Return None if the cache was to blame, and j must be evaluated afresh.
+        """
         slope = self.space.layout.dot(current.gradient, step)
         with self._checking(current):
-            found = self._test_slope(current, step, 0.0)
-        if found is None:
-            return (
-                "Differences of j along the last direction do not settle, so j is noisy or rough."
-            )
-        if found == slope:
-            return "Differences of j confirm j' along the last direction, so j is noisy or rough."
+            inside, typical = current.x + INSIDE * step, current.gradient / self.functional.scale
+            is_given_up = self._is_checked and self._check.compare(inside, typical)
+            found = None if is_given_up else self._test_slope(current, step, 0.0)
+        if is_given_up:
+            self._standing = self._first = self._curvature = None
+            return None
+        if found is None or found == slope:
+            verdict = "do not settle" if found is None else "confirm j'"
+            return f"Along the last direction, differences of j {verdict}, so j is noisy or rough."
         return (
             f"Along the last direction j' gives the slope {slope:.6g}, and differences of j give "
             f"{found:.6g}. So j' is wrong, or j has a kink here."
@@ -194,10 +201,20 @@ class Model:
             self._evaluate(evaluation.x)
             self._note_position(evaluation)
 
-    def freeze(self, evaluation: Evaluation) -> TapeValues:
+    def freeze(self, evaluation: Evaluation, runs_hooks: bool = True) -> TapeValues:
         """Leave the tape at this point, and return copies of its values."""
-        self.settle(evaluation)
+        if runs_hooks:
+            self.settle(evaluation)
+        else:
+            self._quiet_value(evaluation.x)
         return TapeValues(self._cache, is_frozen=True)
+
+    def fingerprint(self) -> dict[str, list[float]]:
+        """Return figures that tell this j from others on the same controls."""
+        inputs = self._cache and self._cache.inputs
+        mine = inputs.fingerprint(with_data=not self.is_scheduled) if inputs else {}
+        shares = self.functional.comm.allgather(mine if self.space.comm.rank == 0 else {})
+        return {key: [n for s in shares for n in s.get(key, ())] for key in ("numbers", "data")}
 
     def report(self) -> TapeReport:
         cache, check = self._cache, self._check
@@ -232,10 +249,10 @@ class Model:
         try:
             with self._replaying():
                 value = rf(self._as_given(x))
-        except UNDEFINED as error:
+        except ConvergenceError as error:
             self.failure, value = error, math.inf
         if not self.space.layout.serial:
-            PETSc.garbage_cleanup(self.space.comm)
+            PETSc.garbage_cleanup(self.space.comm)  # type: ignore[arg-type]
         value = math.inf if isinstance(value, complex) else self.functional.factor * _number(value)
         return value if math.isfinite(value) else math.inf
 
@@ -244,7 +261,7 @@ class Model:
         try:
             with self._timed("derivative"), self._replaying():
                 derivative = self._rf.derivative()
-        except UNDEFINED as error:
+        except ConvergenceError as error:
             self.failure = error
             return np.full(self.space.layout.size, np.nan)
         self._has_adjoint = True
@@ -268,20 +285,6 @@ class Model:
             curvature.linearise(evaluation, self.functional.factor)
         self._has_adjoint = False
         return curvature.product(direction)
-
-    def _output_value(self, evaluation: Evaluation, output: Output) -> float:
-        if not math.isfinite(evaluation.value):
-            return math.inf
-        if output.is_shared:
-            self.settle(evaluation)
-        with self._replaying():
-            return output.value(evaluation.x)
-
-    def _output_gradient(self, evaluation: Evaluation, output: Output) -> Array:
-        self._output_value(evaluation, output)
-        self._has_adjoint = self._has_adjoint and self.is_scheduled
-        with self._timed("derivative"), self._replaying():
-            return output.gradient()
 
     def _read(self, evaluation: Evaluation, quantity: Quantity) -> Quantity:
         with stop_annotating():
@@ -323,7 +326,11 @@ class Model:
             self.seconds[kind] += time.perf_counter() - sum(self.seconds.values()) - started
 
     def _replaying(self) -> AbstractContextManager[None]:
-        return nullcontext() if self._cache is None else self._cache.replaying()
+        return (
+            undefined_as_failure(everywhere=True)
+            if self._cache is None
+            else self._cache.replaying()
+        )
 
     def _as_given(self, x: Array) -> object:
         values, controls = self.space.unpack(x), self._rf.controls

@@ -13,13 +13,11 @@ from pyadjoint.drivers import marked_controls
 
 from .defects import live_constants
 from .internals import was_replaced
-from .replay.cache import Cache
+from .replay.cache import Cache, undefined_as_failure
 from .replay.conditions import Conditions
 from .replay.options import tolerance
 from .replay.template import duplicate, entries, same_values
 
-# What a solver or a number on the tape raises at a point where j is not defined.
-UNDEFINED = (ConvergenceError, ArithmeticError)
 # Two sound solves agree to this. ``project`` records with an iteration, and replays with LU.
 SAME_RESULT = 1e-6
 # The error of an iterative solve is up to this many times its tolerance on the residual.
@@ -102,7 +100,7 @@ class Recording:
         self.evaluations += 1
         try:
             value = self._cache.evaluate(values)
-        except UNDEFINED:
+        except ConvergenceError:
             return False
         return bool(np.isclose(value, self._cache.functional, rtol=self._error, atol=0))
 
@@ -115,9 +113,10 @@ class Recording:
         if isinstance(kept, fd.Function):
             variable.checkpoint = duplicate(kept)  # pyadjoint's solves overwrite it in place.
         try:
-            replayer.recompute()
+            with undefined_as_failure():
+                replayer.recompute()
             replayed = variable.saved_output
-        except UNDEFINED:
+        except ConvergenceError:
             return None
         finally:
             variable.checkpoint = kept
@@ -130,7 +129,7 @@ class Recording:
 
     def _unexcused(self, wrong: dict[Block, fd.Function | float]) -> Iterator[tuple[Block, str]]:
         """Yield the misfits that no change after the recording explains, with their cause."""
-        graph, excused = self._graph, set()
+        graph, excused = self._graph, set[Block]()
         for condition, blocks in self._live_conditions() if wrong else ():
             # A change after the recording would show alike in all of the condition's solves.
             sizes = [_on_boundary(wrong.get(block), [condition]) for block in blocks]

@@ -24,7 +24,7 @@ class TapeValues:
     def __init__(self, cache: Cache | None, is_frozen: bool) -> None:
         variables = [] if cache is None else cache.graph.variables
         # The originals are held too, since a freed id is given out again.
-        self._values: dict[int, tuple[object, object]] = {}
+        self._values: dict[int, tuple[fd.Function, object]] = {}
         self._constants: dict[fd.Constant, fd.Constant] = {}
         for key, variable in {id(variable.output): variable for variable in variables}.items():
             if isinstance(variable.output, fd.Function | fd.Cofunction | fd.Constant | float):
@@ -44,14 +44,14 @@ class TapeValues:
         if isinstance(quantity, fd.Constant) and quantity in self._constants:
             return self._constants[quantity]
         if id(quantity) in self._values:
-            value = self._values[id(quantity)][1]
+            original, value = self._values[id(quantity)]
             if value is None:
                 raise ValueError(
                     "The tape's checkpoint schedule does not keep this quantity's value."
                 )
             if isinstance(value, fd.Function | fd.Cofunction):
                 value = duplicate(value)
-                value.rename(quantity.name())
+                value.rename(original.name())
             return value
         is_expression = isinstance(quantity, ufl.classes.Expr | ufl.Form)
         if hasattr(quantity, "block_variable") or not is_expression:

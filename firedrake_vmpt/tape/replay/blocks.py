@@ -114,7 +114,8 @@ class KeptSolve(StandIn):
     ) -> None:
         super().__init__(original, form, equation)
         self.equation, self.jacobian, self._conditions = equation, jacobian, conditions
-        self._guess = self.inputs.pop(equation.state_index, self.inputs.get(equation.old_index))
+        old = None if equation.old_index is None else self.inputs[equation.old_index]
+        self._guess = self.inputs.pop(equation.state_index, old)
         self.adjoint: fd.Function | None = None
 
     def values(self) -> list[Terminal]:

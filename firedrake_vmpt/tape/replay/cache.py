@@ -1,24 +1,24 @@
 """A second tape over the same variables, whose blocks keep their work."""
 
 import logging
+import traceback
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import TypeAlias
 
 import firedrake as fd
+from firedrake.exceptions import ConvergenceError
 from pyadjoint import AdjFloat, Block, Control, ReducedFunctional, Tape, set_working_tape
 from pyadjoint.drivers import marked_controls
 
 from .. import internals
+from ..controls import Value
 from ..graph import Graph
 from ..inputs import TapeInputs, version
 from .blocks import KeptSolve, StandIn
 from .library import Library
 from .rules import UnprovedError
 from .template import same_values
-
-Value: TypeAlias = fd.Function | float
 
 
 class Cache:
@@ -115,7 +115,7 @@ class Cache:
         self._refresh_solvers()
         logging.root.addFilter(unreached := lambda record: "value is None" not in str(record.msg))
         try:
-            with set_working_tape(self.taped):
+            with set_working_tape(self.taped), undefined_as_failure():
                 yield
         finally:
             logging.root.removeFilter(unreached)
@@ -150,6 +150,19 @@ class Cache:
         assert self.inputs is not None
         versions = [version(variable.checkpoint) for variable in self.graph.controls]
         return self.taped.recompute_count, versions, self.inputs.stamp()
+
+
+@contextmanager
+def undefined_as_failure(everywhere: bool = False) -> Iterator[None]:
+    """Turn a block's overflow or domain error into a solver's failure. A hook's stays its own."""
+    try:
+        yield
+    except (ArithmeticError, ValueError) as error:
+        frames = (frame for frame, _ in traceback.walk_tb(error.__traceback__))
+        is_in_block = everywhere or any(isinstance(f.f_locals.get("self"), Block) for f in frames)
+        if is_in_block and (isinstance(error, ArithmeticError) or "domain" in str(error)):
+            raise ConvergenceError(f"j is not defined here: {error!r}") from error
+        raise
 
 
 def _is_at(control: Control, value: Value) -> bool:

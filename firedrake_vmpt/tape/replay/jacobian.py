@@ -102,7 +102,7 @@ class Jacobian:
 
         It must hold entry by entry: in a norm, a penalised boundary would hide all the rest.
         """
-        largest = np.argmax(np.abs(known), keepdims=True) if len(known) else []
+        largest = [np.argmax(np.abs(known))] if len(known) else []
         pivots = self._comm.allgather([(abs(known[i]), vector[i], known[i]) for i in largest])
         size, ours, theirs = max(pivot for found in pivots for pivot in found)
         if not size > 0:

@@ -41,8 +41,7 @@ def linear_solver(
 
 def is_symmetric(matrix: PETSc.Mat) -> bool:
     """Compare Ax with Aᵀx for a random x, row by row, since rows may differ in scale."""
-    probe, product = matrix.createVecs()
-    transposed = product.duplicate()
+    probe, product, transposed = (matrix.createVecRight() for _ in range(3))
     probe.array[:] = np.random.default_rng(matrix.comm.rank).uniform(-1, 1, probe.getLocalSize())
     matrix.mult(probe, product)
     matrix.multTranspose(probe, transposed)
@@ -87,7 +86,8 @@ class Factors:
         solution, ksp = fd.Function(load.function_space().dual()), self._solver.ksp
         with load.dat.vec_ro as right, solution.dat.vec_wo as left:
             (ksp.solveTranspose if transpose and not self.is_symmetric else ksp.solve)(right, left)
-        if (reason := ksp.getConvergedReason()) < 0:
+        if ksp.is_diverged:
+            reason = ksp.getConvergedReason()
             self._start_again(0)
             raise ConvergenceError(f"A linear solve failed with reason {reason}.")
         return solution

@@ -39,9 +39,9 @@ def prove_solve(block: Block, graph: Graph) -> Step:
     is_taped = all(id(function) in taped for function in step.residual.coefficients())
     if not step.has_exact_jacobian or not is_taped:
         raise UnprovedError("it has a Jacobian of its own")
-    if solve.has_constant_jacobian and (
-        not solve.is_linear or any(id(f) in graph.changing for f in solve.jacobian.coefficients())
-    ):
+    in_matrix = solve.jacobian.coefficients() if solve.jacobian else ()
+    is_fixed = solve.is_linear and graph.changing.isdisjoint(map(id, in_matrix))
+    if solve.has_constant_jacobian and not is_fixed:
         raise UnprovedError("its Jacobian is declared constant, but changes on the tape")
     return step
 

@@ -1,1 +1,0 @@
-"""Saves a run, and lets it go on from there."""

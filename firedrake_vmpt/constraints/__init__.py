@@ -1,1 +1,0 @@
-"""The user's bounds and constraints, turned into one admissible set."""

@@ -1,1 +1,0 @@
-"""The optimisation loop and its data. Nothing here imports Firedrake."""

@@ -1,0 +1,1 @@
+"""The entry points: the arguments of users go in, and a result comes out."""

@@ -1,0 +1,61 @@
+"""When an adaptive stage makes a new mesh, and where that is fine."""
+
+import firedrake as fd
+
+from ..io.callbacks import Callback
+from ..io.records import Iteration
+from ..method.reason import Reason
+from ..problem.box import Bounds
+from ..tape.controls import Controls
+from .meshes import FineZone, interface, marked_cells, refined_around
+from .result import Result
+from .stage import Stage
+
+# Each new mesh costs the quasi-Newton memory, so the zone is checked only this often.
+CHECK_EVERY = 10
+
+
+class Adaptation:
+    """The meshes of one adaptive stage."""
+
+    def __init__(self, stage: Stage, coarse: fd.MeshGeometry) -> None:
+        self._stage, self._coarse = stage, coarse
+        self._has_stopped = False
+
+    def new_mesh(self, control: Controls, bounds: Bounds) -> fd.MeshGeometry:
+        marks = self._marks(control, bounds)
+        return refined_around(self._coarse, marks, self._stage.refine, self._stage.margin)
+
+    def watcher(self, mesh: fd.MeshGeometry, bounds: Bounds) -> Callback:
+        """Return a callback that stops the run once ``mesh`` no longer suits it."""
+        self._zone, self._bounds = FineZone(self._coarse, mesh, self._stage.refine), bounds
+        self._has_stopped, steps = False, 0
+
+        def watch(iteration: Iteration) -> None:
+            nonlocal steps
+            steps += 1
+            if steps % CHECK_EVERY == 0:
+                marks = self._marks(iteration.control, bounds)
+                if self._zone.is_outdated(marks):
+                    self._has_stopped = True
+                    raise StopIteration
+
+        return watch
+
+    def wants_new_mesh(self, result: Result, took_steps: bool) -> bool:
+        if result.converged:
+            return took_steps and self._zone.is_left(self._marks(result.control, self._bounds))
+        return self._has_stopped and result.reason is Reason.CALLBACK
+
+    def _marks(self, control: Controls, bounds: Bounds) -> fd.Function:
+        first = control[0] if isinstance(control, list) else control
+        mesh = first.function_space().mesh()
+        if callable(self._stage.adapt):
+            return marked_cells(mesh, self._stage.adapt(control))
+        pair = bounds[0] if bounds else (None, None)
+        if not first.ufl_shape and any(bound is None for bound in pair):
+            raise ValueError(
+                "adapt=True finds the interface between a control's two bounds, and this one "
+                "lacks them. Give adapt a function of the control instead."
+            )
+        return marked_cells(mesh, interface(first, *pair))

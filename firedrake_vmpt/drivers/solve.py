@@ -1,0 +1,192 @@
+"""The one way into the method, which ``minimize``, `VMPTSolver` and `continuation` share."""
+
+import math
+import re
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from dataclasses import replace
+
+import numpy as np
+import petsctools
+from pyadjoint.optimization.optimization_problem import MaximizationProblem, OptimizationProblem
+
+from ..io.callbacks import Callback, Callbacks
+from ..io.checkpoints import Checkpoints, Files, source_of
+from ..io.progress import Progress
+from ..io.records import History
+from ..linalg.layout import Array
+from ..method.direction import DirectionFinder
+from ..method.loop import descend
+from ..method.phases import excess
+from ..method.reason import Reason
+from ..method.state import State
+from ..metrics.automatic import Fit, fit_metrics
+from ..metrics.base import Choice, Metric
+from ..metrics.sparse import AssembledBase
+from ..metrics.stack import Stack, put_together, take_apart
+from ..metrics.updates import LBFGS
+from ..problem.assembly import Constraints
+from ..problem.problem import TapedProblem
+from ..subproblem.pdas import ActiveSetSolver
+from ..subproblem.preconditioner import LinearAlgebra
+from ..subproblem.quadratic import SubproblemSolver
+from ..subproblem.tao import TaoSolver
+from ..tape.controls import one_or_list
+from ..tape.model import Model
+from ..tape.snapshot import TapeValues
+from ..tape.wrappers import Unwrapped
+from .options import Options
+from .result import Result
+from .watch import Watch
+
+SUBPROBLEM_SOLVERS: dict[str, Callable[..., SubproblemSolver]] = {
+    "pdas": ActiveSetSolver,
+    "tao": TaoSolver,
+}
+
+
+def solve(
+    given: OptimizationProblem,
+    metric: Choice,
+    options: Options,
+    callbacks: Sequence[Callback],
+    history: History | None = None,
+    files: Files | None = None,
+    keep: Callable[[Result], None] = lambda result: None,
+) -> Result:
+    """Check a problem, and run the method from its controls' values or from a checkpoint.
+
+    Parameters
+    ----------
+    history, files
+        A continuation's. By default the run starts its own, and takes the files from the options.
+    keep
+        Gets the result on every exit after the start was evaluated, exceptions included.
+    """
+    history = history or History()
+    functional = Unwrapped(given.reduced_functional, isinstance(given, MaximizationProblem))
+    comm, say = functional.comm, Progress(functional.comm, options.disp).say
+    files = files or Files(source_of(options.checkpoint, options.resume, comm), options.checkpoint)
+    model = Model(functional, options.cache, options.self_check)
+    problem = TapedProblem(model, Constraints(model, given.bounds, given.constraints))
+    checkpoints, x = Checkpoints(problem, files), problem.constraints.start
+    if saved := checkpoints.load():
+        x, history = saved.vectors[0], history.resumed(saved.history)
+        say(f"VMPT resumes at iteration {saved.header['iterate']['index']}.")
+    elif problem.constraints.was_projected:
+        say("The start broke the constraints, and was projected onto them.")
+
+    parameters = petsctools.flatten_parameters(options.solver_parameters)
+    algebra = LinearAlgebra(model.space.dimension, parameters, options.options_prefix)
+    stack, fits = _stack(problem, metric, options, x, saved.fits if saved else {})
+    metric = put_together(stack.base.metrics, stack.updates)
+    if fits and not saved:
+        say("VMPT chose metric=" + re.sub(r"\b(?=[A-Z]\w*\()", "vmpt.", repr(metric)))
+    stack.base.check_definite(problem.admissible, algebra)
+    state = State.first(
+        problem, options.settings, stack, problem.starting_at(x), history.first_index
+    )
+    checkpoints.note_start(state.point.value)
+
+    def save(state: State) -> None:
+        checkpoints.save(state, history.records, fits)
+
+    first = saved.restore(state) if saved else state
+    watch = Watch(first, options, history, Callbacks(callbacks, comm), save)
+    with closing(SUBPROBLEM_SOLVERS[options.subproblem](algebra)) as solver:
+        finder, reason = DirectionFinder(solver), Reason.INTERRUPTED
+        try:
+            with watch.budget.interrupt:
+                reason = descend(first, finder, watch)
+        except KeyboardInterrupt:
+            pass
+        except Exception:
+            save(watch.state)
+            values = model.freeze(watch.evaluation, runs_hooks=False)
+            keep(_result(problem, watch, finder, reason, metric, values))
+            raise
+    save(watch.state)
+    keep(result := _result(problem, watch, finder, reason, metric, model.freeze(watch.evaluation)))
+    watch.end()
+    problem.constraints.confirm_affine(watch.state.point.x)
+    model.settle(watch.evaluation)
+    model.release()
+    return result
+
+
+def _stack(
+    problem: TapedProblem, metric: Choice, options: Options, x: Array, fits: dict[int, Fit]
+) -> tuple[Stack, dict[int, Fit]]:
+    """Build the metric. Bases that the user left open are fitted, unless ``fits`` has them."""
+    model, controls = problem.model, problem.model.space.controls
+    given, updates = take_apart(metric, len(controls))
+    _check_tangents(model, updates)
+    if options.maxcor:
+        updates = [
+            replace(u, memory=options.maxcor) if isinstance(u, LBFGS) else u for u in updates
+        ]
+    unfitted = [control for control, base in enumerate(given) if base is None]
+    if not fits.keys() >= set(unfitted):
+        fits = fit_metrics(problem.starting_at(x).evaluation, problem.admissible, unfitted)
+    fits = {control: fits[control] for control in unfitted}
+    bases = [base or fits[index].metric(controls[index]) for index, base in enumerate(given)]
+    is_measured = len(fits) == len(bases) and any(fit.is_measured for fit in fits.values())
+    return Stack(
+        AssembledBase(model.space, bases, problem.admissible, x), updates, is_measured, {}
+    ), fits
+
+
+def _check_tangents(model: Model, updates: Sequence[Metric]) -> None:
+    for update in updates:
+        if update._needs_tangents and (model.is_scheduled or model.functional.ensemble is not None):
+            kind = "a checkpoint schedule" if model.is_scheduled else "an ensemble"
+            raise ValueError(
+                f"{type(update).__name__} needs second derivatives, which pyadjoint does not "
+                f"give with {kind}. Use LBFGS instead."
+            )
+
+
+def _result(
+    problem: TapedProblem,
+    watch: Watch,
+    finder: DirectionFinder,
+    reason: Reason,
+    metric: Choice,
+    values: TapeValues,
+) -> Result:
+    model, admissible = problem.model, problem.admissible
+    point, direction = watch.state.point, watch.direction
+    rows = admissible.row_values(point.x)
+    missed = rows - np.clip(rows, admissible.row_lower, admissible.row_upper)
+    violations = np.abs([*missed, *excess(problem, point.constraints)])
+    multipliers = np.full_like(violations, np.nan)
+    if direction is not None:  # While a run restores feasibility, the nonlinear rows have none.
+        multipliers = np.pad(
+            direction.multipliers, (0, len(violations) - len(direction.multipliers))
+        )
+    timings = dict(model.seconds)
+    timings |= {
+        "subproblem": max(finder.seconds - timings["hessian"], 0.0),
+        "callbacks": watch.seconds,
+    }
+    total = watch.history.seconds
+    has_failed = reason is Reason.EVALUATION and model.failure is not None
+    return Result(
+        control=one_or_list(model.space.unpack(point.x)),
+        reason=reason,
+        iterations=watch.state.index,
+        objective=model.functional.sign * point.value,
+        stationarity=math.nan if direction is None else direction.stationarity,
+        objective_evaluations=model.counts["objective"],
+        derivative_evaluations=model.counts["derivative"],
+        hessian_evaluations=model.counts["hessian"],
+        multipliers=problem.constraints.by_constraint(multipliers),
+        violations=problem.constraints.by_constraint(violations),
+        history=watch.history.records,
+        timings=timings | {"other": max(total - sum(timings.values()), 0.0), "total": total},
+        metric=metric,
+        tape=model.report(),
+        diagnosis=f"The last failure was {model.failure!r}." if has_failed else watch.diagnosis,
+        _values=values,
+        _comm=model.functional.comm,
+    )

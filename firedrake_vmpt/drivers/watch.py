@@ -1,0 +1,108 @@
+"""The loop's observer, which hands each iterate to all that watch a run."""
+
+import time
+from collections.abc import Callable
+from typing import cast
+
+import numpy as np
+
+from ..io.callbacks import Callbacks
+from ..io.interrupt import Interrupt
+from ..io.progress import Progress
+from ..io.records import History, Iteration
+from ..method.direction import Direction
+from ..method.reason import Reason
+from ..method.state import State
+from ..problem.problem import TapedPoint
+from ..tape.model import Evaluation, Model
+from .options import Options
+
+
+class Budget:
+    """The limits on a run, which hold on all ranks once they do on any."""
+
+    def __init__(self, model: Model, options: Options, history: History) -> None:
+        self._model, self._options, self._history = model, options, history
+        self.interrupt = Interrupt()
+
+    def exhausted(self, index: int) -> Reason | None:
+        options = self._options
+        reached = {
+            Reason.INTERRUPTED: self.interrupt.is_requested,
+            Reason.MAX_ITERATIONS: index >= options.maxiter,
+            Reason.MAX_EVALUATIONS: self._model.counts["objective"] >= options.maxfun,
+            Reason.MAX_TIME: self._history.seconds >= options.max_time,
+        }
+        anywhere = np.any(self._model.functional.comm.allgather(list(reached.values())), axis=0)
+        return next((r for r, holds in zip(reached, anywhere, strict=True) if holds), None)
+
+
+class Watch:
+    """Records, prints, calls back and saves, in that order.
+
+    Attributes
+    ----------
+    state, direction
+        The last accepted iterate, and its direction if that was found.
+    seconds
+        The time that callbacks and checkpoints took.
+    """
+
+    def __init__(
+        self,
+        first: State,
+        options: Options,
+        history: History,
+        callbacks: Callbacks,
+        save: Callable[[State], None],
+    ) -> None:
+        self.state, self.history, self._callbacks, self._save = first, history, callbacks, save
+        self._model, self._every = self.evaluation.model, options.checkpoint_every
+        self._progress = Progress(self._model.functional.comm, options.disp)
+        self.budget = Budget(self._model, options, history)
+        self.direction: Direction | None = None
+        self.diagnosis, self.seconds, self._is_due = "", 0.0, False
+        callbacks.begin(history.records)
+
+    @property
+    def evaluation(self) -> Evaluation:
+        return cast(TapedPoint, self.state.point).evaluation
+
+    def reach(self, state: State) -> None:
+        self.state, self.direction = state, None
+
+    def see(self, state: State, direction: Direction) -> Reason | None:
+        self.direction, history = direction, self.history
+        if history.note(self._model, state, direction):
+            self._progress.show(history.records[-1])
+            started = time.perf_counter()
+            self._callbacks.show(self._iteration(), state.index == history.first_index)
+            self.seconds += time.perf_counter() - started
+            self._is_due = state.index % self._every == 0
+        return self._callbacks.stop or self.budget.exhausted(state.index)
+
+    def finds_changed(self, state: State, ending: Reason | None = None) -> bool:
+        model, current = self._model, self.evaluation
+        if ending is Reason.LINE_SEARCH and self.direction is not None:
+            found = model.diagnose(current, self.direction.step)
+            self.diagnosis = found or ""
+            return found is None
+        if ending is not None:
+            return ending.converged and model.check(current, is_last=True)
+        if model.has_changed(current, self._callbacks.may_change_j):
+            self._progress.say("A value on the tape has changed, so j is evaluated afresh.")
+            return True
+        if model.check(current):
+            return True
+        if self._is_due:  # Only now is the state known to belong to the j that is saved with it.
+            started, self._is_due = time.perf_counter(), False
+            self._save(state)
+            self.seconds += time.perf_counter() - started
+        return False
+
+    def end(self) -> None:
+        if self.direction is not None:
+            self._callbacks.end(self._iteration())
+
+    def _iteration(self) -> Iteration:
+        return Iteration(self.history.records[-1], self.evaluation)

@@ -1,0 +1,1 @@
+"""Observers of a run: its history, progress table, callbacks, plots and checkpoints."""

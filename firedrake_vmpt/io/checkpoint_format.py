@@ -1,0 +1,58 @@
+"""The keys of a checkpoint's header, and the way from each older format to the present one."""
+
+from typing import Any, TypeAlias
+
+from .records import Record
+
+FORMAT_VERSION = 2
+Header: TypeAlias = dict[str, Any]
+
+# The key in the file, and the attribute of a `Record`.
+RECORD_KEYS = {
+    "index": "index",
+    "objective": "objective",
+    "stationarity": "stationarity",
+    "step_norm": "step_norm",
+    "step_length": "step_length",
+    "scaling": "scaling",
+    "free_nodes": "free_nodes",
+    "subproblem_steps": "subproblem_steps",
+    "objective_evaluations": "objective_evaluations",
+    "seconds": "seconds",
+    "violations": "violations",
+    "multipliers": "multipliers",
+    "stage": "stage",
+}
+
+
+def record_row(record: Record) -> Header:
+    return {key: getattr(record, name) for key, name in RECORD_KEYS.items()}
+
+
+def read_record(row: Header) -> Record:
+    row = row | {key: tuple(row[key]) for key in ("violations", "multipliers")}
+    return Record(**{name: row[key] for key, name in RECORD_KEYS.items()})
+
+
+def upgraded(header: Header, version: int) -> Header:
+    return _from_format_1(header) if version == 1 else header
+
+
+def _from_format_1(header: Header) -> Header:
+    """Format 1 has one flat state, no phase but the penalised one, and no fingerprint."""
+    old, arrays, count = header["state"], header["arrays"], header["vectors"]
+    penalty = {"attempt": 0, "nu": arrays["weights"], "rho": arrays["stiffnesses"]}
+    pairs = {"steps": list(range(1, count, 2)), "changes": list(range(2, count, 2))}
+    return header | {
+        "iterate": {
+            "index": int(old["index"]),
+            "j": old["value"] - old["penalty"],
+            "alpha": old["step_length"],
+            "step_norm": old["step_norm"],
+        },
+        "lambda": {"value": old["scaling"], "trusted": old["trusted_scaling"]},
+        "phase": {"name": "penalised", **penalty} if arrays["weights"] else {"name": "feasible"},
+        "stopping": {key: old[key] for key in ("largest_step", "first_stationarity")},
+        "metric": {"LBFGS": pairs if count > 1 else {}, "Newton": {"shift": old["shift"]}},
+        "fingerprints": None,
+    }

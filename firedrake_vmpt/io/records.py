@@ -1,0 +1,163 @@
+"""The figures of each iterate, and what a callback gets."""
+
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+
+from ..linalg.layout import Array
+from ..method.direction import Direction
+from ..method.phases import excess
+from ..method.state import State
+from ..tape.controls import Controls, one_or_list
+from ..tape.model import Evaluation, Model
+from ..tape.snapshot import Quantity
+
+
+@dataclass(frozen=True)
+class Record:
+    """The figures of one iterate.
+
+    Attributes
+    ----------
+    index
+        The number of steps taken. The start has index 0.
+    objective, stationarity
+        j, and ‖v‖/min(λ, 1) for the subproblem's solution v at this iterate.
+    step_norm, step_length
+        The norm of the step that led here, and its α.
+    scaling
+        λ at this iterate.
+    free_nodes
+        The number of degrees of freedom that are not on a bound.
+    subproblem_steps
+        The linear systems that the subproblem took.
+    objective_evaluations, seconds
+        Both since the start.
+    violations, multipliers
+        One for each nonlinear constraint.
+    stage
+        The stage of a continuation.
+    """
+
+    index: int
+    objective: float
+    stationarity: float
+    step_norm: float
+    step_length: float
+    scaling: float
+    free_nodes: int
+    subproblem_steps: int
+    objective_evaluations: int
+    seconds: float
+    violations: tuple[float, ...] = ()
+    multipliers: tuple[float, ...] = ()
+    stage: int = 0
+
+
+class Iteration(NDArrayOperatorsMixin):
+    """What a callback gets: the attributes of a `Record`, the control and the taped values.
+
+    In serial it also acts as the array of all degrees of freedom, as SciPy's callbacks expect.
+    """
+
+    def __init__(self, record: Record, evaluation: Evaluation) -> None:
+        self.__dict__.update(vars(record))
+        self._record, self._evaluation, self._space = record, evaluation, evaluation.model.space
+
+    @cached_property
+    def control(self) -> Controls:
+        """A copy of the control, or a list of copies if there are several."""
+        return one_or_list(self._space.unpack(self._evaluation.x))
+
+    def value(self, quantity: Quantity) -> Quantity:
+        """Return a copy of a taped ``Function`` or number at this iterate.
+
+        In an expression or a form, each taped function is replaced by that copy.
+        """
+        return self._evaluation.read(quantity)
+
+    def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> Array:
+        if not self._space.layout.serial:
+            raise TypeError("Under MPI, the control is not gathered. Use iteration.control.")
+        return np.array(self._evaluation.x, dtype=dtype)
+
+    def __array_ufunc__(
+        self, ufunc: np.ufunc, method: str, *inputs: object, **keywords: object
+    ) -> Any:
+        arrays = (np.asarray(item) if isinstance(item, Iteration) else item for item in inputs)
+        return getattr(ufunc, method)(*arrays, **keywords)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or not hasattr(np.ndarray, name):
+            raise AttributeError(f"An iteration has no attribute {name!r}.")
+        return getattr(np.asarray(self), name)
+
+    def __getitem__(self, key: int | slice) -> Array:
+        return np.asarray(self)[key]
+
+    def __iter__(self) -> Iterator[float]:
+        return iter(np.asarray(self))
+
+    def __len__(self) -> int:
+        return self._space.layout.global_size
+
+    def __repr__(self) -> str:
+        return repr(self._record)
+
+
+class History:
+    """The records of one run, after the ``earlier`` ones of other stages or of a run that resumes.
+
+    Parameters
+    ----------
+    pause
+        The seconds since the last record, which went into making the mesh and the problem.
+    """
+
+    def __init__(self, earlier: Sequence[Record] = (), stage: int = 0, pause: float = 0.0) -> None:
+        self.records, self.stage, self._started = list(earlier), stage, time.perf_counter()
+        self.first_index = earlier[-1].index if earlier else 0
+        self._seconds_before = pause + (earlier[-1].seconds if earlier else 0.0)
+        self._evaluations_before = earlier[-1].objective_evaluations if earlier else 0
+        self._last_index: int | None = None
+
+    @property
+    def seconds(self) -> float:
+        """The time that this run has taken."""
+        return time.perf_counter() - self._started
+
+    def resumed(self, earlier: Sequence[Record]) -> "History":
+        """Go on from a checkpoint's history, whose last iterate may come again."""
+        history = History(earlier, self.stage)
+        history._started = self._started
+        if earlier and earlier[-1].stage == self.stage:
+            history._last_index = earlier[-1].index
+        return history
+
+    def note(self, model: Model, state: State, direction: Direction) -> bool:
+        """Record an iterate, or renew its record. Return whether it is a new one."""
+        problem, point = state.phase.problem, state.point
+        multipliers = direction.multipliers[len(problem.admissible.rows) :].tolist()
+        record = Record(
+            state.index,
+            model.functional.sign * point.value,
+            direction.stationarity,
+            state.step_norm,
+            float(state.step_length),
+            float(state.scaling.value),
+            problem.admissible.free_count(point.x),
+            direction.work,
+            self._evaluations_before + model.counts["objective"],
+            model.functional.comm.bcast(self._seconds_before + self.seconds),  # One clock for all.
+            tuple(np.abs(excess(problem, point.constraints)).tolist()),
+            tuple(multipliers or [0.0] * len(problem.lower)),
+            self.stage,
+        )
+        is_new, self._last_index = state.index != self._last_index, state.index
+        self.records[len(self.records) - (not is_new) :] = [record]
+        return is_new

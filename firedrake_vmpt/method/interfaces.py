@@ -1,0 +1,77 @@
+"""What the method is given: a problem and a metric."""
+
+from typing import Protocol, Self
+
+from ..linalg.layout import Array
+from ..linalg.operator import Operator
+from ..subproblem.admissible import AdmissibleSet
+
+
+class Point(Protocol):
+    """A control x, with j and the nonlinear constraints c there. Each is computed when asked for.
+
+    Values are infinite, and derivatives NaN, where they are not defined.
+    """
+
+    @property
+    def x(self) -> Array: ...
+
+    @property
+    def value(self) -> float: ...
+
+    @property
+    def gradient(self) -> Array: ...
+
+    @property
+    def constraints(self) -> Array: ...
+
+    @property
+    def jacobian(self) -> Array:
+        """c'(x), with one dual vector in each row."""
+
+
+class Problem(Protocol):
+    """min j(x) over an admissible set, with lower ≤ c(x) ≤ upper.
+
+    Attributes
+    ----------
+    noise
+        The relative error in j that the tolerances of its solvers allow.
+    """
+
+    admissible: AdmissibleSet
+    lower: Array
+    upper: Array
+    noise: float
+
+    def at(self, x: Array) -> Point: ...
+
+
+class VariableMetric(Protocol):
+    """The inner product a_k. It is a value: what it learns gives a new one."""
+
+    @property
+    def scalings(self) -> tuple[float, float]:
+        """The defaults for the first and the largest λ."""
+
+    @property
+    def accuracy(self) -> float:
+        """The default relative error of the subproblem's solution."""
+
+    @property
+    def has_scale(self) -> bool:
+        """Whether it is known to be of the size of j's curvature from the start."""
+
+    def operator(self, point: Point) -> Operator: ...
+
+    def learned(self, point: Point, step: Array, change: Array) -> Self:
+        """Take in a step from the point, and the change in the derivative along it."""
+
+    def retreated(self) -> Self | None:
+        """Move towards the base metric after a failure, unless this is there already."""
+
+    def stiffened(self) -> Self | None:
+        """Respond to negative curvature, unless nothing can be done."""
+
+    def afresh(self) -> Self:
+        """Forget what was learned, since the function to minimise is another one."""

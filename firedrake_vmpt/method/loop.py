@@ -1,0 +1,47 @@
+"""The variable metric projection method."""
+
+from typing import Protocol
+
+from .direction import Direction, DirectionFinder
+from .reason import Reason
+from .state import State
+from .steps import plan_step, take_step
+
+
+class Observer(Protocol):
+    """Sees every iterate, and may end the run or change j. An iterate may come more than once."""
+
+    def reach(self, state: State) -> None:
+        """Note the state that the run could be resumed from."""
+
+    def see(self, state: State, direction: Direction) -> Reason | None:
+        """Return a reason to stop, if any."""
+
+    def finds_changed(self, state: State, ending: Reason | None = None) -> bool:
+        """Tell whether j is another function than it was, before a step or before the end."""
+
+
+def descend(state: State, finder: DirectionFinder, observer: Observer) -> Reason:
+    """Iterate from an admissible point, and return why that ended.
+
+    1. Find the v that minimises ½ a(v, v) + λ⟨j'(φ), v⟩ with φ + v admissible.
+    2. Stop if v is small.
+    3. Backtrack along v until j falls enough, and move there.
+    4. Update λ and the metric a.
+    """
+    while True:
+        observer.reach(state)
+        plan = plan_step(state, finder)  # 1
+        stop = observer.see(state, plan.direction)
+        if observer.finds_changed(state):
+            state = plan.state.evaluated_again()
+            continue
+        outcome = plan.ending or stop or take_step(plan, finder)  # 2, and then 3 and 4
+        if isinstance(outcome, State):
+            state = outcome
+        elif not isinstance(following := plan.state.phase.after(state.point, outcome), Reason):
+            state = plan.state.entering(following)
+        elif observer.finds_changed(state, following):
+            state = plan.state.evaluated_again()
+        else:
+            return following

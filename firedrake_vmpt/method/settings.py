@@ -1,0 +1,22 @@
+"""The constants of the method."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The constants of the method. The manual's page on options describes each."""
+
+    tol: float | None = None
+    rtol: float | None = None
+    ftol: float = 0.0
+    constraint_rtol: float = 1e-6
+    line_search: str = "armijo"
+    armijo_sigma: float = 1e-4
+    armijo_beta: float = 0.5
+    maxls: int = 50
+    lambda_initial: float | None = None
+    lambda_min: float = 1e-12
+    lambda_max: float | None = None
+    lambda_factor: float = 0.75
+    subproblem_rtol: float | None = None

@@ -1,0 +1,116 @@
+"""The user's metric as the loop sees it: one sparse base, and the updates on top of it."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Self, cast
+
+from ..linalg.layout import Array
+from ..linalg.operator import Operator
+from ..method.interfaces import Point
+from ..problem.problem import TapedPoint
+from .base import Choice, Context, Memory, Metric, SparseMetric, check_metric
+from .sparse import AssembledBase
+from .updates import LBFGS
+
+# The first λ and the largest: the paper's for a bare base, and 1 for a model of the Hessian.
+BARE_SCALINGS, UPDATED_SCALINGS = (0.005, 1e12), (1.0, 1.0)
+
+
+def take_apart(metric: Choice, count: int) -> tuple[list[SparseMetric | None], list[Metric]]:
+    """Return the base of each control, with None for one to be fitted, and the updates in order."""
+    check_metric(metric)
+    bases: list[SparseMetric | None] = [None] * count
+    updates: dict[int, Metric] = {}
+
+    def take(item: Choice, controls: Sequence[int], is_outermost: bool) -> None:
+        if isinstance(item, list | tuple):
+            if len(item) != len(controls):
+                raise ValueError(
+                    f"There are {len(item)} metrics for {len(controls)} controls. Give one for "
+                    "each, or a single one for all."
+                )
+            for part, control in zip(item, controls, strict=True):
+                take(part, [control], is_outermost)
+        elif isinstance(item := LBFGS() if item is None and is_outermost else item, Metric):
+            updates[item._rank] = updates.get(item._rank, item)._joined(item)
+            take(item.base, controls, False)
+        else:
+            for control in controls:
+                bases[control] = item
+
+    take(metric, range(count), True)
+    return bases, [updates[rank] for rank in sorted(updates)]
+
+
+def put_together(bases: Sequence[Choice], updates: Sequence[Metric]) -> Choice:
+    """Return the metric as a user would write it."""
+    metric = bases[0] if len({repr(base) for base in bases}) == 1 else list(bases)
+    for update in updates:
+        metric = update._over(metric)
+    return metric
+
+
+@dataclass(frozen=True)
+class Stack:
+    """The updates act on all controls together. ``memories`` has theirs, by class name."""
+
+    base: AssembledBase
+    updates: Sequence[Metric]
+    is_measured: bool
+    memories: Mapping[str, Memory]
+
+    @property
+    def scalings(self) -> tuple[float, float]:
+        return UPDATED_SCALINGS if self.updates else BARE_SCALINGS
+
+    @property
+    def accuracy(self) -> float:
+        return (self.updates[-1] if self.updates else Metric)._accuracy
+
+    @property
+    def has_scale(self) -> bool:
+        return self.is_measured or any(update._has_scale for update in self.updates)
+
+    def operator(self, point: Point, depth: int | None = None) -> Operator:
+        operator = self.base.operator(point.x)
+        for update in self.updates[:depth]:
+            operator = update.build(self._context(update, operator, point))
+        return operator
+
+    def learned(self, point: Point, step: Array, change: Array) -> Self:
+        memories = {
+            _name(update): update.learn(
+                self._context(update, self.operator(point, depth), point), step, change
+            )
+            for depth, update in enumerate(self.updates)
+        }
+        return replace(self, memories=memories)
+
+    def retreated(self) -> Self | None:
+        return self._first_change(reversed(self.updates), lambda update: update.retreat)
+
+    def stiffened(self) -> Self | None:
+        return self._first_change(self.updates, lambda update: update.stiffen)
+
+    def afresh(self) -> Self:
+        self.base.assemble_again()
+        return replace(self, memories={})
+
+    def _context(self, update: Metric, base: Operator, point: Point) -> Context:
+        return Context(
+            base, self.memories.get(_name(update), {}), cast(TapedPoint, point).evaluation
+        )
+
+    def _first_change(
+        self,
+        updates: Iterable[Metric],
+        respond: Callable[[Metric], Callable[[Memory], Memory | None]],
+    ) -> Self | None:
+        for update in updates:
+            if (memory := respond(update)(self.memories.get(_name(update), {}))) is not None:
+                return replace(self, memories={**self.memories, _name(update): memory})
+        return None
+
+
+def _name(update: Metric) -> str:
+    return type(update).__name__

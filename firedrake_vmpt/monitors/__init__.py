@@ -1,1 +1,0 @@
-"""Ways to watch a run and to save it."""

@@ -1,0 +1,1 @@
+"""Bounds and constraints, turned into an admissible set and the nonlinear rest."""

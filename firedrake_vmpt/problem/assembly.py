@@ -1,0 +1,210 @@
+"""Sorts the user's constraints into the admissible set and the nonlinear rest."""
+
+from collections.abc import Sequence
+
+import firedrake as fd
+import numpy as np
+from pyadjoint.optimization.constraints import MergedConstraints
+
+from ..linalg.layout import Array
+from ..subproblem.admissible import AdmissibleSet
+from ..subproblem.projection import project_nodes
+from ..tape.model import Model
+from .box import Bounds, Box
+from .feasibility import is_admissible, nearest_admissible
+from .functions import ConstraintFunction, constraint_function
+from .kinds import Fixed, Mean, Simplex, limits
+from .measures import is_zero, lumped_mass
+from .nodal import components_of
+
+# The subproblem works on dense matrices of this order, and each nonlinear row costs an adjoint.
+MOST_ROWS = 50
+MOST_NONLINEAR = 20
+# An affine function misses its linearisation by at most this share of its terms.
+AFFINE_TOLERANCE = 1e-9
+
+
+class Constraints:
+    """The bounds and constraints of one problem.
+
+    Attributes
+    ----------
+    admissible
+        The set that holds every iterate.
+    nonlinear
+        The other constraints, each with its lower and upper limits as arrays.
+    start, was_projected
+        An admissible point, and whether it differs from the one given.
+    """
+
+    def __init__(self, model: Model, bounds: Bounds, constraints: object) -> None:
+        given = _flattened(constraints)
+        self._space, self._layout = model.space, model.space.layout
+        self._count = len(given)
+        self._rows: list[tuple[Array, float, float, str]] = []
+        self._row_owners: list[int] = []
+        self._nonlinear_owners: list[int] = []
+        self._presumed: list[tuple[ConstraintFunction, Array, Array]] = []
+        self.nonlinear: list[ConstraintFunction] = []
+        start = model.start()
+        if count := self._layout.count(~np.isfinite(start)):
+            raise ValueError(f"The start is NaN or infinite at {count} nodes. Give it a value.")
+        nodal, dense = self._nodal_set(model, bounds, given, start)
+        inside, _ = project_nodes(nodal, np.ones_like(start), start)
+        for owner, constraint in dense:
+            if isinstance(constraint, Mean):
+                self._add_mean(owner, constraint)
+            else:
+                self._add_function(owner, constraint_function(constraint, model), nodal, inside)
+        self.admissible = self._with_rows(nodal)
+        self.was_projected = not is_admissible(self.admissible, start)
+        if self.was_projected:
+            names = [name for *_, name in self._rows]
+            start = nearest_admissible(self.admissible, lumped_mass(self._space), start, names)
+        self.start = start
+
+    def by_constraint(self, numbers: Array) -> list[Array | float | None]:
+        """Sort one number for each row by the user's constraints: None, a number or an array."""
+        owners = np.array(self._row_owners + self._nonlinear_owners)
+        groups = [numbers[owners == owner] for owner in range(self._count)]
+        return [g if len(g) > 1 else float(g[0]) if len(g) else None for g in groups]
+
+    def confirm_affine(self, x: Array) -> None:
+        """Check at x the constraints that were taken for affine without proof."""
+        for function, rows, offsets in self._presumed:
+            if not self._predicts(function, rows, offsets, x):
+                raise ValueError(
+                    f"{function.name} was taken for affine, but is not, so the result may break "
+                    "it. Put it on the tape, and pass it as Limit(rf, …) without affine=True."
+                )
+
+    def _nodal_set(
+        self, model: Model, bounds: Bounds, given: Sequence[object], start: Array
+    ) -> tuple[AdmissibleSet, list[tuple[int, object]]]:
+        box, dense = Box(self._space, bounds), []
+        for owner, constraint in enumerate(given):
+            if isinstance(constraint, Simplex):
+                box.add_simplex(constraint)
+            elif isinstance(constraint, Fixed):
+                box.add_fixed(constraint)
+            elif isinstance(constraint, fd.DirichletBC):
+                box.add_condition(constraint)
+            else:
+                dense.append((owner, constraint))
+        if dense and not model.functional.is_shared:
+            raise ValueError(
+                "With scatter_control=False, only bounds, Simplex and Fixed are supported. For "
+                "other constraints, share the controls among the ensemble's members."
+            )
+        if wanted := getattr(model.functional.local, "derivative_components", None):
+            for control in set(range(len(self._space.controls))) - set(wanted):
+                box.hold(control, start)
+        simplices, none = box.finish(), np.zeros(0)
+        rows = np.zeros((0, len(start)))
+        return AdmissibleSet(self._layout, box.lower, box.upper, rows, none, none, simplices), dense
+
+    def _with_rows(self, nodal: AdmissibleSet) -> AdmissibleSet:
+        if len(self._rows) > MOST_ROWS or len(self._nonlinear_owners) > MOST_NONLINEAR:
+            raise ValueError(
+                f"There are {len(self._rows)} affine and {len(self._nonlinear_owners)} nonlinear "
+                f"constraints, and the limits are {MOST_ROWS} and {MOST_NONLINEAR}. Use bounds or "
+                "Fixed for those that act at single nodes, and aggregate the others."
+            )
+        if not self._rows:
+            return nodal
+        rows, lower, upper, _ = map(np.array, zip(*self._rows, strict=True))
+        return AdmissibleSet(
+            self._layout, nodal.lower, nodal.upper, rows, lower, upper, nodal.simplices
+        )
+
+    def _add_row(self, owner: int, row: Array, lower: float, upper: float, name: str) -> None:
+        if self._layout.any(~np.isfinite(row)) or np.isnan(lower) or np.isnan(upper):
+            raise ValueError(f"{name} is NaN or infinite at the start. Check its data.")
+        self._rows.append((row, lower, upper, name))
+        self._row_owners.append(owner)
+
+    def _add_mean(self, owner: int, mean: Mean) -> None:
+        space = self._space
+        control = space.find(mean.control, repr(mean))
+        function, (lower, upper) = space.controls[control].control, limits(mean)
+        if not isinstance(function, fd.Function):
+            raise TypeError(f"{mean!r} needs a Function as its control. For a number, use bounds.")
+        tests = components_of(fd.TestFunction(function.function_space()))
+        if len(lower) != len(tests):
+            raise ValueError(
+                f"{mean!r} needs one number for each of the control's {len(tests)} components. "
+                "Use None for a component whose mean is free."
+            )
+        measure = fd.dx if mean.measure is None else mean.measure
+        weight = 1.0 if mean.weight is None else mean.weight
+        mesh = space.fields_of(control)[0].mesh
+        one = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).assign(1.0)
+        total = fd.assemble(weight * one * measure) if not is_zero(weight) else 0.0
+        if not 0 < total < np.inf:
+            raise ValueError(
+                f"The weight of {mean!r} integrates to {total:g} over its region, and must be "
+                "positive there. Check weight=, and the markers in measure=."
+            )
+        for index, test in enumerate(tests):
+            row = space.embed(control, fd.assemble(weight * test * measure)) / total
+            name = repr(mean) if len(tests) == 1 else f"component {index} of {mean!r}"
+            self._add_row(owner, row, lower[index], upper[index], name)
+
+    def _add_function(
+        self, owner: int, function: ConstraintFunction, nodal: AdmissibleSet, x: Array
+    ) -> None:
+        values = function.values(x)
+        function.lower, function.upper, _ = np.broadcast_arrays(
+            function.lower, function.upper, values
+        )
+        if function.affine is not False:
+            rows = function.gradients(x)
+            if len(rows) != len(values):
+                raise ValueError(
+                    f"{function.name} has {len(values)} values, but {len(rows)} rows in its "
+                    "jacobian. Return one row for each value."
+                )
+            offsets = values - self._layout.sum(rows @ x)
+            if function.affine or self._seems_affine(function, rows, offsets, nodal, x):
+                self._presumed.append((function, rows, offsets))
+                for row, low, high in zip(
+                    rows, function.lower - offsets, function.upper - offsets, strict=True
+                ):
+                    self._add_row(owner, row, low, high, function.name)
+                return
+        self.nonlinear.append(function)
+        self._nonlinear_owners += [owner] * len(values)
+
+    def _seems_affine(
+        self,
+        function: ConstraintFunction,
+        rows: Array,
+        offsets: Array,
+        nodal: AdmissibleSet,
+        x: Array,
+    ) -> bool:
+        """Compare the linearisation with the function at far points within the bounds."""
+        size = self._layout.max(np.abs(x)) or 1.0
+        noise = np.random.default_rng(self._layout.comm.rank).uniform(-1, 3, len(x))
+        points = [project_nodes(nodal, np.ones_like(x), x + s * size * noise)[0] for s in (1, -1)]
+        if all(self._predicts(function, rows, offsets, point) for point in points):
+            return True
+        if not any(self._layout.any(function.gradients(point) != rows) for point in points):
+            raise ValueError(
+                f"The jacobian of {function.name} is constant, but is not the derivative of its "
+                "function. Check its sign and scale, and that it is a Cofunction, not a gradient."
+            )
+        return False
+
+    def _predicts(
+        self, function: ConstraintFunction, rows: Array, offsets: Array, x: Array
+    ) -> bool:
+        linear, terms = self._layout.sum([rows @ x, np.abs(rows) @ np.abs(x)])
+        misfit = np.abs(function.values(x) - linear - offsets)
+        return bool(np.all(misfit <= AFFINE_TOLERANCE * (terms + np.abs(offsets))))
+
+
+def _flattened(constraints: object) -> list[object]:
+    if isinstance(constraints, MergedConstraints | list | tuple):
+        return [item for constraint in constraints for item in _flattened(constraint)]
+    return [] if constraints is None else [constraints]

@@ -1,0 +1,170 @@
+"""Constraints that are given as functions c of the controls, with lower ≤ c ≤ upper."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.adjoint.ufl_constraints import UFLConstraint
+from firedrake.exceptions import ConvergenceError
+from pyadjoint.optimization.constraints import Constraint, EqualityConstraint, InequalityConstraint
+
+from ..linalg.layout import Array
+from ..tape.controls import ControlSpace
+from ..tape.forms import is_affine
+from ..tape.model import Model
+from .kinds import Limit, limits
+
+
+class ConstraintFunction(ABC):
+    """One of the user's constraints.
+
+    Attributes
+    ----------
+    affine
+        Whether c is affine, or None if only its values can tell.
+    """
+
+    affine: bool | None = None
+
+    def __init__(self, name: str, lower: Array | float, upper: Array | float) -> None:
+        self.name, self.lower, self.upper = name, np.asarray(lower), np.asarray(upper)
+
+    @abstractmethod
+    def values(self, x: Array) -> Array:
+        """Return c(x)."""
+
+    @abstractmethod
+    def gradients(self, x: Array) -> Array:
+        """Return c'(x), with one dual vector in each row."""
+
+
+def constraint_function(constraint: object, model: Model) -> ConstraintFunction:
+    if isinstance(constraint, Limit):
+        return _Taped(constraint, model)
+    if not isinstance(constraint, EqualityConstraint | InequalityConstraint):
+        hint = " Give it a limit: Limit(rf, at_most=…)." if hasattr(constraint, "controls") else ""
+        raise TypeError(
+            f"A {type(constraint).__name__} is not a constraint. Use Mean, Simplex, Fixed, Limit, "
+            f"a DirichletBC, or pyadjoint's EqualityConstraint or InequalityConstraint.{hint}"
+        )
+    upper = 0.0 if isinstance(constraint, EqualityConstraint) else np.inf
+    if isinstance(constraint, UFLConstraint):
+        return _Integral(constraint, model, upper)
+    return _HandWritten(constraint, model.space, upper)
+
+
+class _Taped(ConstraintFunction):
+    def __init__(self, limit: Limit, model: Model) -> None:
+        super().__init__(repr(limit), *limits(limit))
+        self.affine = limit.affine
+        self._model, self._output = model, model.output(limit.functional, self.name)
+
+    def values(self, x: Array) -> Array:
+        return np.array([self._model.value_of(self._output, x)])
+
+    def gradients(self, x: Array) -> Array:
+        return self._model.gradient_of(self._output, x)[None]
+
+
+class _Integral(ConstraintFunction):
+    def __init__(self, constraint: UFLConstraint, model: Model, upper: float) -> None:
+        super().__init__(type(constraint).__name__, 0.0, upper)
+        self._constraint, self._space = constraint, model.space
+        self.affine = is_affine(constraint.form, constraint.u)
+        controls, others = self._space.controls, set(constraint.form.coefficients())
+        # The constraint holds a copy of its control, and any other function as itself.
+        matches = [
+            index
+            for index, control in enumerate(controls)
+            if isinstance(control.control, fd.Function)
+            and control.control.function_space() == constraint.V
+        ]
+        moving = any(map(model.depends_on_controls, others))
+        if len(matches) != 1 or moving:
+            cause = "holds a state or a second control" if moving else "fits no single control"
+            raise ValueError(
+                f"A {self.name} {cause}. Assemble its form on the tape, and pass "
+                "Limit(ReducedFunctional(value, controls), at_least=0) instead."
+            )
+        self._control = matches[0]
+
+    def values(self, x: Array) -> Array:
+        control = self._space.unpack_one(self._control, x)
+        return np.array([float(self._constraint.function(control))])
+
+    def gradients(self, x: Array) -> Array:
+        (row,) = self._constraint.jacobian(self._space.unpack_one(self._control, x))
+        return self._space.embed(self._control, row)[None]
+
+
+class _HandWritten(ConstraintFunction):
+    """A subclass of pyadjoint's. Each of pyadjoint's optimisers passes the controls its own way."""
+
+    def __init__(self, constraint: Constraint, space: ControlSpace, upper: float) -> None:
+        super().__init__(type(constraint).__name__, 0.0, upper)
+        self._constraint, self._space = constraint, space
+        self._styles: list[Callable[[Array], object]] = [space.unpack]
+        self._found: dict[str, Callable[[Array], object]] = {}
+        if len(space.controls) == 1:
+            self._styles.append(lambda x: space.unpack_one(0, x))
+        if space.layout.serial:
+            self._styles.append(np.copy)
+
+    def values(self, x: Array) -> Array:
+        return self._call(self._values, x)
+
+    def gradients(self, x: Array) -> Array:
+        return self._call(self._rows, x)
+
+    def _call(self, method: Callable[[object], Array], x: Array) -> Array:
+        """Find the style that the method takes. From then on, its errors are its own."""
+        name = method.__name__
+        if name in self._found:
+            return method(self._found[name](x))
+        failures = []
+        for style in self._styles:
+            try:
+                result = method(style(x))
+            except ConvergenceError:
+                raise
+            except Exception as error:
+                failures.append(error)
+            else:
+                self._found[name] = style
+                return result
+        raise ValueError(
+            f"The function or jacobian of {self.name} failed: {failures[0]!r}. Each gets a list "
+            "of the controls' values (or, in serial only, one array), and jacobian returns a "
+            "list with one Cofunction for each number that function returns."
+        ) from failures[0]
+
+    def _values(self, controls: object) -> Array:
+        return np.array(_flat(self._constraint.function(controls)))
+
+    def _rows(self, controls: object) -> Array:
+        pieces, pending = [], [self._constraint.jacobian(controls)]
+        while pending:
+            item = pending.pop(0)
+            if isinstance(item, list | tuple):
+                pending[:0] = item
+            else:
+                pieces.append(item)
+        space, count = self._space, len(self._space.controls)
+        if any(isinstance(piece, fd.Function | fd.Cofunction) for piece in pieces):
+            return np.array(
+                [space.pack(pieces[i : i + count]) for i in range(0, len(pieces), count)]
+            )
+        entries = np.concatenate([np.ravel(piece) for piece in pieces]).astype(float)
+        if not space.layout.serial:
+            raise TypeError("under MPI, the rows must be Cofunctions, not arrays")
+        return entries.reshape(-1, space.layout.size)
+
+
+def _flat(value: Any) -> list[float]:
+    if isinstance(value, fd.Constant):
+        return list(value.values())
+    if isinstance(value, list | tuple) or isinstance(value, np.ndarray) and value.ndim:
+        return [number for item in value for number in _flat(item)]
+    return [float(value)]

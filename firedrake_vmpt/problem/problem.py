@@ -1,0 +1,70 @@
+"""A taped functional and its constraints, as the method sees them."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from firedrake.exceptions import ConvergenceError
+
+from ..linalg.layout import Array
+from ..tape.model import Evaluation, Model
+from .assembly import Constraints
+from .functions import ConstraintFunction
+
+
+class TapedPoint:
+    """An evaluation of j, with the nonlinear constraints there."""
+
+    def __init__(self, evaluation: Evaluation, functions: Sequence[ConstraintFunction]) -> None:
+        self.evaluation, self.x, self.value = evaluation, evaluation.x, evaluation.value
+        self._functions, self._count = functions, sum(len(f.lower) for f in functions)
+
+    @property
+    def gradient(self) -> Array:
+        return self.evaluation.gradient
+
+    @cached_property
+    def constraints(self) -> Array:
+        try:
+            return np.concatenate([[], *(function.values(self.x) for function in self._functions)])
+        except ConvergenceError as error:
+            self.evaluation.model.failure = error
+            return np.full(self._count, np.inf)
+
+    @cached_property
+    def jacobian(self) -> Array:
+        rows = np.full((self._count, len(self.x)), np.nan)
+        try:
+            return np.vstack([rows[:0], *(f.gradients(self.x) for f in self._functions)])
+        except ConvergenceError as error:
+            self.evaluation.model.failure = error
+            return rows
+
+
+class TapedProblem:
+    """min j(x) over ``admissible``, with lower ≤ c(x) ≤ upper."""
+
+    def __init__(self, model: Model, constraints: Constraints) -> None:
+        self.model, self.constraints, self.noise = model, constraints, model.noise
+        self.admissible = constraints.admissible
+        self.lower = np.concatenate([[], *(f.lower for f in constraints.nonlinear)])
+        self.upper = np.concatenate([[], *(f.upper for f in constraints.nonlinear)])
+
+    def at(self, x: Array) -> TapedPoint:
+        return TapedPoint(self.model.at(x), self.constraints.nonlinear)
+
+    def starting_at(self, x: Array) -> TapedPoint:
+        """Evaluate at x, and refuse a point that the method cannot go on from."""
+        point, layout = self.at(x), self.admissible.layout
+        for name, values in (
+            ("j", lambda: point.value),
+            ("The derivative of j", lambda: point.gradient),
+            ("A constraint", lambda: point.constraints),
+            ("The derivative of a constraint", lambda: point.jacobian),
+        ):
+            if layout.any(~np.isfinite(values())):
+                raise ValueError(
+                    f"{name} is not finite at the start, or a solver fails there. Start from a "
+                    "control at which the state equation can be solved."
+                ) from self.model.failure
+        return point

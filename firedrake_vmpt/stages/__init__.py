@@ -1,1 +1,0 @@
-"""Sequences of meshes and parameters."""
