@@ -20,6 +20,7 @@ import firedrake_vmpt as vmpt
 
 LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 KRYLOV = {"pc_type": "jacobi", "ksp_rtol": 1e-13, "ksp_atol": 1e-50}
+TIGHT_NEWTON = {"snes_rtol": 1e-12, "snes_stol": 1e-12, "snes_max_it": 200}
 OPTIONS = {
     "default": None,
     "mumps": LU,
@@ -28,7 +29,7 @@ OPTIONS = {
     "cholesky": LU | {"pc_type": "cholesky"},
     "cg": KRYLOV | {"ksp_type": "cg"},
     "gmres": KRYLOV | {"ksp_type": "gmres", "ksp_gmres_restart": 60},
-    "lagged": LU | {"snes_lag_jacobian": -2, "snes_rtol": 1e-12, "snes_max_it": 200},
+    "lagged": LU | TIGHT_NEWTON | {"snes_lag_jacobian": -2},
     "ksponly": LU | {"snes_type": "ksponly"},
     "constant_jacobian": None,
     "shared": None,
@@ -39,7 +40,7 @@ AWKWARD_CONDITIONS = [
     "control", "state", "homogenised", "overlapping_control", "control_expression", "set_in_loop",
 ]  # fmt: skip
 QUANTITIES = ("j", "j'", "j''")
-STEP = 3e-3
+STEP = 7e-4
 # What central differences with that step resolve, given solvers with their default tolerances.
 TOLERANCES = np.array([1e-6, 2e-4, 5e-3])
 
