@@ -15,10 +15,9 @@ from pyadjoint import compute_derivative
 
 import firedrake_vmpt as vmpt
 
-import l_bracket
-import mbb
+from _set_up import set_up
 
-CASES = {"MBB beam": (mbb, (0.2, 0.5)), "L-bracket": (l_bracket, (0.03, 0.05))}
+CASES = {"MBB beam": ("mbb", (0.2, 0.5)), "L-bracket": ("l_bracket", (0.03, 0.05))}
 FEASIBLE = 1e-4
 
 
@@ -49,25 +48,27 @@ def mma_stage(problem, caution, cap, scale):
             return rf.controls[0].tape_value(), rows
 
 
-def mma_continuation(demo, mesh, stages, caution, cap):
+def mma_continuation(demo, caution, cap):
     """Return the solves so far, j and the relative excess, for each iterate of the last stage."""
     solves, scale, start, rows = 0, None, demo.START, []
-    for stage in stages:
+    for stage in demo.stages:
         solves += len(rows)
         with problems.taping():
-            problem = demo.build(mesh, start, **stage.parameters)
+            problem = demo.build(demo.mesh, start, **stage.parameters)
         scale = scale or 10 / float(problem.reduced_functional.functional)
         start, rows = mma_stage(problem, caution, cap, scale)
     return [(solves + number, *row) for number, row in enumerate(rows, 1)]
 
 
-def vmpt_continuation(demo, mesh, stages):
+def vmpt_continuation(demo):
     options = demo.OPTIONS | {"disp": False}
-    result = vmpt.continuation(demo.build, mesh, stages, start=demo.START, options=options)
+    result = vmpt.continuation(
+        demo.build, demo.mesh, demo.stages, start=demo.START, options=options
+    )
     return [
         (record.objective_evaluations, record.objective, record.violations[0] / demo.LIMIT)
         for record in result.history
-        if record.stage == len(stages) - 1
+        if record.stage == len(demo.stages) - 1
     ]
 
 
@@ -84,12 +85,12 @@ def main():
         *("problem", "optimiser", "state solves", "seconds", "best feasible j"),
         "solves until within 1% of MMA's j",
     )
-    for name, (demo, caution) in CASES.items():
-        mma_continuation(demo, *demo.set_up(quick=True), caution, 1)  # Compile the kernels.
-        mesh, stages = demo.set_up(quick=False)
+    for name, (script, caution) in CASES.items():
+        mma_continuation(set_up(script, "--quick"), caution, 1)  # Compile the kernels.
+        demo = set_up(script)
         runs = {
-            "VMPT": timed(vmpt_continuation, demo, mesh, stages),
-            "MMA": timed(mma_continuation, demo, mesh, stages, caution, args.cap),
+            "VMPT": timed(vmpt_continuation, demo),
+            "MMA": timed(mma_continuation, demo, caution, args.cap),
         }
         goal = 1.01 * best(runs["MMA"][0])
         for label, (rows, seconds) in runs.items():

@@ -8,11 +8,11 @@ import sys
 from firedrake import BoxMesh, PETSc
 from harness import GO_ON, Table, problems, timed
 
-import beam_3d
+from _set_up import set_up
 
 
 def seconds_for(n, iterations):
-    mesh = BoxMesh(2 * n, n, n, 2, 1, 1)
+    beam_3d, mesh = set_up("beam_3d", "--quick"), BoxMesh(2 * n, n, n, 2, 1, 1)
     with problems.taping():
         solver = beam_3d.build(mesh, beam_3d.MEAN, eps=0.04)
     solver.parameters = GO_ON | {"disp": False, "maxiter": iterations}

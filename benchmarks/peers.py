@@ -19,7 +19,9 @@ from other_optimisers import Enough, Trace, l_bfgs_b, mma, tao
 import firedrake_vmpt as vmpt
 from firedrake_vmpt.design import helmholtz_filter
 
-import mbb
+from _set_up import set_up
+
+mbb = set_up("mbb", "--quick")
 
 
 def filtered_mbb(cells):

@@ -1,13 +1,30 @@
-"""Inpainting: filling a hole in a picture with the shortest edges that fit.
-
-The picture is reduced to a few colours, and each is a phase on the simplex, with one node for
-each pixel. We minimise ½‖φ - f‖² outside the hole, in the L² or the H¹ norm, plus γ times the
-interface energy. There is no state equation, and j is quadratic, so the line search is exact.
-A wide interface first lets edges meet across the hole; a thin one then sharpens them.
-
-The hole is where the mask is bright, and where the picture is transparent. The built-in picture
-and all constants are this project's own.
 """
+Inpainting
+==========
+
+Filling a hole in a picture with the shortest edges that fit. It takes your own ``--image`` and
+``--mask``.
+
+.. image:: /pictures/inpainting.png
+   :alt: The result
+"""
+
+# %%
+# The problem
+# -----------
+# The picture is reduced to a few colours, and each is a phase. So the picture becomes a field
+# :math:`f` on the simplex, which is known outside the hole :math:`D`. We look for the
+# :math:`\varphi` on the simplex that minimises
+#
+# .. math::
+#
+#    j(\varphi) = \frac12 \int_{\Omega \setminus D} |\varphi - f|^2
+#    + s \, |\nabla(\varphi - f)|^2 \,dx + \gamma \int_\Omega
+#    \frac\varepsilon2 |\nabla\varphi|^2 + \frac{1 - |\varphi|^2}{2\varepsilon} \,dx.
+#
+# The misfit is in the :math:`L^2` norm for :math:`s = 0`, and in the :math:`H^1` norm for
+# :math:`s = 1`. In the hole, only the interface energy acts, and it measures the length of the
+# edges. There is no state equation. The built-in picture and all constants are this project's own.
 
 import argparse
 import warnings
@@ -21,7 +38,25 @@ from PIL import Image, ImageOps
 import firedrake_vmpt as vmpt
 from firedrake_vmpt.phasefield import ginzburg_landau
 
-GAMMA = 0.05  # Lengths are in pixels.
+parser = argparse.ArgumentParser(
+    description="Inpainting: filling a hole in a picture with the shortest edges that fit."
+)
+parser.add_argument("--image", type=Path, help="your own picture, such as a PNG or a JPEG")
+parser.add_argument("--mask", type=Path, help="a picture that is white on the hole")
+parser.add_argument("--phases", type=int, choices=range(2, 9), default=3, help="colours")
+parser.add_argument("--fidelity", choices=["L2", "H1"], default="L2")
+parser.add_argument("--quick", action="store_true", help="use a small built-in picture")
+parser.add_argument("--output", type=Path, default=Path("output/inpainting"))
+PETSc.Options()["options_left"] = False  # PETSc sees the flags too, and would warn.
+is_script = "__file__" in globals() and "get_ipython" not in globals()
+args = parser.parse_args(None if is_script else [])  # In a notebook, put flags in this list.
+
+# %%
+# Reading a picture
+# -----------------
+# This part has no mathematics, and you can skip to the next. The hole is where the mask is bright,
+# and where the picture is transparent.
+
 MOST_PIXELS = 512 * 512
 
 
@@ -66,90 +101,106 @@ def read_inputs(image, mask):
     return picture[..., :3], hole
 
 
-def built_in(size, phases):
-    """Return slanted stripes, and a hole across them."""
-    y, x = np.mgrid[:size, :size] / size
-    colours = np.array(
-        [[0.12, 0.16, 0.27], [0.95, 0.93, 0.88], [0.88, 0.54, 0.24], [0.3, 0.6, 0.55]]
-    )
-    stripes = np.floor(4 * y + 0.4 * np.sin(4 * x)).astype(int) % min(phases, 4)
-    return colours[stripes], (np.abs(x - 0.4) < 0.06) & (np.abs(y - 0.5) < 0.42)
+outputs = [(args.output / name).resolve() for name in ("filled.png", "design.png")]
+if args.mask and not args.image:
+    parser.error("--mask needs the --image that it belongs to")
+if any(path and path.resolve() in outputs for path in (args.image, args.mask)):
+    parser.error("the results would overwrite your picture: give another --output")
 
+# %%
+# Without ``--image``, we take slanted stripes with a hole across them.
 
-def reduce_colours(picture, hole, phases):
-    """Return the main colours outside the hole, and the nearest one for each pixel."""
-    known = Image.fromarray(np.rint(255 * picture[~hole][None]).astype(np.uint8))
-    reduced = known.quantize(phases, Image.Quantize.MAXCOVERAGE, kmeans=1)
-    palette = np.reshape(reduced.getpalette(), (-1, 3))[np.unique(reduced)] / 255
-    palette = np.resize(palette, (max(len(palette), 2), 3))
-    return palette, np.linalg.norm(picture[:, :, None] - palette, axis=3).argmin(axis=2)
-
-
-def inpaint(labels, hole, phases, fidelity):
-    height, width = hole.shape
-    mesh = RectangleMesh(width - 1, height - 1, width - 1, height - 1, quadrilateral=True)
-    columns, lines = np.rint(mesh.coordinates.dat.data_ro).astype(int).T
-    pixels = (height - 1 - lines, columns)
-    V = VectorFunctionSpace(mesh, "CG", 1, dim=phases)
-    given, missing = Function(V), Function(FunctionSpace(mesh, "CG", 1))
-    given.dat.data[:] = np.where(hole[pixels][:, None], 1 / phases, np.eye(phases)[labels[pixels]])
-    missing.dat.data[:] = hole[pixels]
-    known = Function(FunctionSpace(mesh, "DG", 0)).interpolate(conditional(lt(missing, 0.1), 1, 0))
-    slopes = Constant(1.0 if fidelity == "H1" else 0.0)
-
-    def build(mesh, start, eps):
-        phi = Function(V, name="phases").interpolate(start)
-        miss = phi - given
-        misfit = known * (inner(miss, miss) + slopes * inner(grad(miss), grad(miss))) / 2
-        j = assemble((misfit + GAMMA * ginzburg_landau(phi, Constant(eps))) * dx)
-        problem = MinimizationProblem(ReducedFunctional(j, Control(phi)), None, vmpt.Simplex())
-        # The metric is the convex part of j, so it follows the fidelity norm.
-        base = vmpt.H1(Constant(GAMMA * eps) + slopes * known, l2=known)
-        return vmpt.VMPTSolver(problem, {"line_search": "exact"}, metric=vmpt.LBFGS(base))
-
-    stages = [vmpt.Stage(eps=eps) for eps in (8.0, 3.0, 1.0)]
-    return vmpt.continuation(build, mesh, stages, start=given, options={"rtol": 1e-4}), pixels
-
-
-def main(arguments=None):
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--image", type=Path, help="your own picture, such as a PNG or a JPEG")
-    parser.add_argument("--mask", type=Path, help="a picture that is white on the hole")
-    parser.add_argument("--phases", type=int, choices=range(2, 9), default=3, help="colours")
-    parser.add_argument("--fidelity", choices=["L2", "H1"], default="L2")
-    parser.add_argument("--quick", action="store_true", help="use a small built-in picture")
-    parser.add_argument("--output", type=Path, default=Path("output/inpainting"))
-    args = parser.parse_args(arguments)
-    if args.mask and not args.image:
-        parser.error("--mask needs the --image that it belongs to")
-    outputs = [(args.output / name).resolve() for name in ("filled.png", "design.png")]
-    if any(path and path.resolve() in outputs for path in (args.image, args.mask)):
-        parser.error("the results would overwrite your picture: give another --output")
+if args.image:
     try:
-        size = 40 if args.quick else 128
-        picture, hole = (
-            read_inputs(args.image, args.mask) if args.image else built_in(size, args.phases)
-        )
+        picture, hole = read_inputs(args.image, args.mask)
     except ValueError as error:
         parser.error(str(error))
+else:
+    size = 40 if args.quick else 128
+    y, x = np.mgrid[:size, :size] / size
+    inks = np.array([[0.12, 0.16, 0.27], [0.95, 0.93, 0.88], [0.88, 0.54, 0.24], [0.3, 0.6, 0.55]])
+    picture = inks[np.floor(4 * y + 0.4 * np.sin(4 * x)).astype(int) % min(args.phases, 4)]
+    hole = (np.abs(x - 0.4) < 0.06) & (np.abs(y - 0.5) < 0.42)
 
-    palette, labels = reduce_colours(picture, hole, args.phases)
-    result, pixels = inpaint(labels, hole, len(palette), args.fidelity)
+# %%
+# From pixels to phases
+# ---------------------
+# The palette holds the main colours outside the hole, and at least two. Each pixel gets the label
+# of the nearest one.
 
-    # Only the hole is painted. All other pixels stay as they were.
-    painted = np.zeros_like(picture)
-    painted[pixels] = result.control.dat.data_ro @ palette
-    filled = np.where(hole[..., None], COMM_WORLD.allreduce(painted), picture)
-    VTKFile(args.output / "design.pvd").write(result.control)
-    if COMM_WORLD.rank == 0:
-        both = np.hstack(
-            [np.where(hole[..., None], 0.6, picture), np.ones_like(picture[:, :4]), filled]
-        )
-        for path, colours in zip(outputs, (filled, both), strict=True):
-            Image.fromarray(np.rint(255 * colours).astype(np.uint8)).save(path)
-    return result, np.abs(filled - picture).max(axis=2)[hole]
+outside = Image.fromarray(np.rint(255 * picture[~hole][None]).astype(np.uint8))
+reduced = outside.quantize(args.phases, Image.Quantize.MAXCOVERAGE, kmeans=1)
+palette = np.reshape(reduced.getpalette(), (-1, 3))[np.unique(reduced)] / 255
+phases = max(len(palette), 2)
+palette = np.resize(palette, (phases, 3))
+labels = np.linalg.norm(picture[:, :, None] - palette, axis=3).argmin(axis=2)
+
+# %%
+# The mesh has one node for each pixel, so lengths are in pixels. Each rank finds the pixels of its
+# nodes from their coordinates. ``given`` is :math:`f`, with an even mixture in the hole, and
+# ``known`` is 1 on the cells that have no corner in the hole.
+
+height, width = hole.shape
+mesh = RectangleMesh(width - 1, height - 1, width - 1, height - 1, quadrilateral=True)
+columns, lines = np.rint(mesh.coordinates.dat.data_ro).astype(int).T
+pixels = (height - 1 - lines, columns)
+V = VectorFunctionSpace(mesh, "CG", 1, dim=phases)
+given, missing = Function(V), Function(FunctionSpace(mesh, "CG", 1))
+given.dat.data[:] = np.where(hole[pixels][:, None], 1 / phases, np.eye(phases)[labels[pixels]])
+missing.dat.data[:] = hole[pixels]
+known = Function(FunctionSpace(mesh, "DG", 0)).interpolate(conditional(lt(missing, 0.1), 1, 0))
+
+# %%
+# One stage
+# ---------
+# The metric is the convex part of :math:`j`. With :math:`\chi` for ``known``, its weights vary in
+# space:
+#
+# .. math::
+#
+#    m(p, y) = \int_\Omega (\gamma\varepsilon + s \chi) \, \nabla p : \nabla y
+#    + \chi \, p \cdot y \,dx.
+#
+# As :math:`j` is quadratic, a parabola finds the best step along each direction. That is the exact
+# line search.
+
+GAMMA = 0.05
+slopes = Constant(1.0 if args.fidelity == "H1" else 0.0)
 
 
-if __name__ == "__main__":
-    PETSc.Options()["options_left"] = False  # PETSc sees our arguments too, and would warn.
-    main()
+def build(mesh, start, eps):
+    phi = Function(V, name="phases").interpolate(start)
+    miss = phi - given
+    misfit = known * (inner(miss, miss) + slopes * inner(grad(miss), grad(miss))) / 2
+    j = assemble((misfit + GAMMA * ginzburg_landau(phi, Constant(eps))) * dx)
+    problem = MinimizationProblem(ReducedFunctional(j, Control(phi)), None, vmpt.Simplex())
+    base = vmpt.H1(Constant(GAMMA * eps) + slopes * known, l2=known)
+    return vmpt.VMPTSolver(problem, {"line_search": "exact"}, metric=vmpt.LBFGS(base))
+
+
+# %%
+# The stages
+# ----------
+# A wide interface first lets edges meet across the hole. A thin one then sharpens them.
+
+stages = [vmpt.Stage(eps=eps) for eps in (8.0, 3.0, 1.0)]
+result = vmpt.continuation(build, mesh, stages, start=given, options={"rtol": 1e-4})
+
+# %%
+# The result
+# ----------
+# The phases mix the palette's colours. Only the hole is painted, and all other pixels stay as they
+# were. ``filled.png`` is the new picture, and ``design.png`` shows it beside the old one.
+
+painted = np.zeros_like(picture)
+painted[pixels] = result.control.dat.data_ro @ palette
+filled = np.where(hole[..., None], COMM_WORLD.allreduce(painted), picture)
+VTKFile(args.output / "design.pvd").write(result.control)
+if COMM_WORLD.rank == 0:
+    both = np.hstack(
+        [np.where(hole[..., None], 0.6, picture), np.ones_like(picture[:, :4]), filled]
+    )
+    for path, colours in zip(outputs, (filled, both), strict=True):
+        Image.fromarray(np.rint(255 * colours).astype(np.uint8)).save(path)
+
+# sphinx_gallery_thumbnail_path = "pictures/inpainting.png"

@@ -1,13 +1,29 @@
-"""The lightest L-bracket whose stress stays below a limit.
-
-The bracket hangs from its top edge, and carries a load at the tip of its arm. The stress peaks
-at the inner corner, so a good design rounds that corner off. The local limits are aggregated
-into one p-norm of the von Mises stress, which is relaxed by √ρ so that void carries none. The
-constraint is on the tape of j, and so shares its solves and its factors.
-
-A strip of fixed void lines the inner edges, or else the filter would make material cling to them.
-The load, the limit and the filter are this project's own.
 """
+The L-bracket
+=============
+
+The lightest bracket whose stress stays below a limit: a nonlinear constraint on the state.
+
+.. image:: /pictures/l_bracket.png
+   :alt: The result
+"""
+
+# %%
+# The problem
+# -----------
+# The bracket hangs from its top edge, and carries a load at the tip of its arm. As for the MBB
+# beam, the control :math:`\rho` lies between 0 and 1, and the design is its filtered and projected
+# form :math:`\bar\rho`. The von Mises stress :math:`\sigma_\text{vM}` should be limited at every
+# point. We aggregate all those limits into one :math:`p`-norm, with :math:`p = 12`:
+#
+# .. math::
+#
+#    \min_\rho \frac1A \int_\Omega \bar\rho \,dx \quad \text{subject to} \quad
+#    \left( \frac1A \int_\Omega \left(\sqrt{\bar\rho} \, \sigma_\text{vM}\right)^p dx \right)^{1/p}
+#    \le 2.9.
+#
+# Here :math:`A` is the area of the L. The factor :math:`\sqrt{\bar\rho}` relaxes the stress, so
+# that void carries none. The load, the limit and the filter are this project's own.
 
 import argparse
 from pathlib import Path
@@ -19,16 +35,42 @@ import firedrake_vmpt as vmpt
 from firedrake_vmpt.design import heaviside, helmholtz_filter, plane_stress, simp
 from firedrake_vmpt.phasefield import plot_phases
 
-ARM, PADDING, RADIUS = 0.4, 0.05, 0.05
-POWER, LIMIT, START = 12, 2.9, 0.8
-OPTIONS = {"rtol": 1e-2, "constraint_rtol": 1e-4}
+parser = argparse.ArgumentParser(
+    description="The lightest L-bracket whose stress stays below a limit."
+)
+parser.add_argument("--quick", action="store_true", help="use a coarse mesh and one stage")
+parser.add_argument("--output", type=Path, default=Path("output/l_bracket"))
+PETSc.Options()["options_left"] = False  # PETSc sees the flags too, and would warn.
+is_script = "__file__" in globals() and "get_ipython" not in globals()
+args = parser.parse_args(None if is_script else [])  # In a notebook, put flags in this list.
 
+# %%
+# The mesh
+# --------
+# We cut the L out of a square, a little wider than its arms. The extra strip will be fixed as void,
+# or else the filter would make material cling to the inner edges.
 
-def make_mesh(cells):
-    square = UnitSquareMesh(cells, cells, quadrilateral=True)
-    inside = conditional(lt(min_value(*SpatialCoordinate(square)), ARM + PADDING), 1, 0)
-    square.mark_entities(Function(FunctionSpace(square, "DG", 0)).interpolate(inside), 9)
-    return Submesh(square, 2, 9)
+ARM, PADDING = 0.4, 0.05
+
+cells = 40 if args.quick else 80
+square = UnitSquareMesh(cells, cells, quadrilateral=True)
+inside = conditional(lt(min_value(*SpatialCoordinate(square)), ARM + PADDING), 1, 0)
+square.mark_entities(Function(FunctionSpace(square, "DG", 0)).interpolate(inside), 9)
+mesh = Submesh(square, 2, 9)
+
+# %%
+# One stage
+# ---------
+# The displacement comes from the SIMP stiffness. The stress :math:`\sigma` is what solid material
+# would have at that strain, and in a thin plate
+#
+# .. math::
+#
+#    \sigma_\text{vM}^2 = \sigma_{xx}^2 + \sigma_{yy}^2 - \sigma_{xx} \sigma_{yy} + 3 \sigma_{xy}^2.
+#
+# The constraint is on the tape of :math:`j`, and so shares its solves and its factors.
+
+RADIUS, POWER, LIMIT = 0.05, 12, 2.9
 
 
 def physical_density(rho, beta):
@@ -54,26 +96,26 @@ def build(mesh, start, beta):
     return MinimizationProblem(volume, (0, 1), [limit, padding])
 
 
-def set_up(quick):
-    cells, betas = (40, (6,)) if quick else (80, (4, 12))
-    return make_mesh(cells), [vmpt.Stage(beta=beta) for beta in betas]
+# %%
+# The stages
+# ----------
+# We start from a nearly solid bracket. A gentle projection finds the layout, and a steeper one
+# makes it black and white.
 
+START, OPTIONS = 0.8, {"rtol": 1e-2, "constraint_rtol": 1e-4}
 
-def main(arguments=None):
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true", help="use a coarse mesh and one stage")
-    parser.add_argument("--output", type=Path, default=Path("output/l_bracket"))
-    args = parser.parse_args(arguments)
+betas = (6,) if args.quick else (4, 12)
+stages = [vmpt.Stage(beta=beta) for beta in betas]
+result = vmpt.continuation(build, mesh, stages, start=START, options=OPTIONS)
 
-    mesh, stages = set_up(args.quick)
-    result = vmpt.continuation(build, mesh, stages, start=START, options=OPTIONS)
+# %%
+# The result
+# ----------
+# The stress would peak at a square inner corner, so the design rounds that corner off.
+# ``result.multipliers[0]`` is the rate at which the volume would fall if the limit were raised.
 
-    density = physical_density(result.control, **stages[-1].parameters)
-    plot_phases(2 * density - 1, args.output / "design.png")
-    VTKFile(args.output / "design.pvd").write(result.control)
-    return result, density
+density = physical_density(result.control, betas[-1])
+plot_phases(2 * density - 1, args.output / "design.png")
+VTKFile(args.output / "design.pvd").write(result.control)
 
-
-if __name__ == "__main__":
-    PETSc.Options()["options_left"] = False  # PETSc sees our arguments too, and would warn.
-    main()
+# sphinx_gallery_thumbnail_path = "pictures/l_bracket.png"

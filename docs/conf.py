@@ -1,14 +1,17 @@
-"""Sphinx's settings. Each demo becomes a tutorial page: its docstring, then its code."""
-
-import ast
-from pathlib import Path
+"""Sphinx's settings. Sphinx-Gallery renders each demo as a tutorial, without running it."""
 
 from firedrake.petsc import PETSc
+from sphinx_gallery.sorting import ExplicitOrder
 
 PETSc.Options()["options_left"] = False  # PETSc sees Sphinx's arguments too.
 
 project = "firedrake_vmpt"
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+extensions = [
+    "myst_parser",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.napoleon",
+    "sphinx_gallery.gen_gallery",
+]
 exclude_patterns = ["_build"]
 myst_heading_anchors = 2
 default_role = "code"
@@ -17,14 +20,29 @@ autodoc_typehints = "none"
 napoleon_use_ivar = True
 html_theme_options = {"page_width": "1100px"}
 
-DOCS = Path(__file__).parent
-(DOCS / "tutorials").mkdir(exist_ok=True)
-for demo in (DOCS.parent / "demos").glob("*.py"):
-    module = ast.parse(demo.read_text(encoding="utf-8"))
-    title, _, prose = ast.get_docstring(module).partition("\n")
-    (DOCS / "tutorials" / f"{demo.stem}.md").write_text(
-        f"# {title.rstrip('.')}\n{prose}\n\n![The result](../pictures/{demo.stem}.png)\n\n"
-        f"```{{literalinclude}} ../../demos/{demo.name}\n"
-        f":lines: {module.body[1].lineno}-\n```\n",
-        encoding="utf-8",
-    )
+TUTORIALS = [
+    "poisson_control",
+    "cantilever",
+    "three_materials",
+    "beam_3d",
+    "cruncher",
+    "drag",
+    "inclusion",
+    "inpainting",
+    "double_pipe",
+    "bracket",
+    "mbb",
+    "l_bracket",
+]
+sphinx_gallery_conf = {
+    "examples_dirs": "../demos",
+    "gallery_dirs": "tutorials",
+    "ignore_pattern": r"_set_up\.py",
+    "within_subsection_order": ExplicitOrder([*(f"{name}.py" for name in TUTORIALS), "*"]),
+    "plot_gallery": "False",  # The pages show the pictures in docs/pictures.
+    "notebook_images": True,
+    "remove_config_comments": True,
+    "download_all_examples": False,
+    "write_computation_times": False,
+    "min_reported_time": 1,
+}

@@ -1,22 +1,48 @@
 """Each demo at its quick size: feasible, stationary, and physically sensible."""
 
-import importlib
+import re
+import runpy
+import sys
+from types import SimpleNamespace
+from unittest.mock import patch
 
-import inpainting
 import numpy as np
 import pytest
 from firedrake import *
 from optimality import gathered, mean
 from PIL import Image
-from problems import CANTILEVER_OPTIMA
+from problems import CANTILEVER_OPTIMA, DEMOS
 
 import firedrake_vmpt as vmpt
 
+from _set_up import set_up
 
-def run_demo(name, folder, *arguments, bounds=(0, 1), violation=1e-11):
-    """Run a demo, check what all have in common, and return what its ``main`` returns."""
-    outcome = importlib.import_module(name).main(["--quick", "--output", str(folder), *arguments])
-    result = outcome[0] if isinstance(outcome, tuple) else outcome
+NAMES = sorted(path.stem for path in DEMOS.glob("[!_]*.py"))
+JUPYTER = ["ipykernel_launcher.py", "-f", "kernel.json"]
+
+
+def as_script(name, *flags):
+    with patch.object(sys, "argv", [f"{name}.py", *flags]):
+        return runpy.run_path(str(DEMOS / f"{name}.py"), run_name="__main__")
+
+
+def cells(name):
+    """The cells of a demo's notebook. The docstring is text there, so it is left out."""
+    return re.split(r"^# %%$", (DEMOS / f"{name}.py").read_text(encoding="utf-8"), flags=re.M)[1:]
+
+
+def as_notebook(name, *flags):
+    names = {"__name__": "__main__", "__doc__": None}
+    with patch.object(sys, "argv", JUPYTER):
+        for cell in cells(name):
+            exec(cell.replace("if is_script else []", f"if is_script else {list(flags)}"), names)
+    return names
+
+
+def run_demo(name, folder, *flags, bounds=(0, 1), violation=1e-11, way=as_script):
+    """Run a demo, check what all have in common, and return its variables."""
+    demo = SimpleNamespace(**way(name, "--quick", "--output", str(folder), *flags))
+    result = demo.result
     assert result.reason is vmpt.Reason.CONVERGED
     assert result.stationarity < 0.1 * max(record.stationarity for record in result.history)
     values = gathered(result.control)
@@ -27,7 +53,7 @@ def run_demo(name, folder, *arguments, bounds=(0, 1), violation=1e-11):
     assert (folder / "design.pvd").exists()
     with Image.open(folder / "design.png") as picture:
         assert np.asarray(picture).std() > 10
-    return outcome
+    return demo
 
 
 def average(function, condition):
@@ -44,86 +70,127 @@ both = pytest.mark.parallel([1, 2])
 
 @both
 def test_cantilever(folder):
-    result = run_demo("cantilever", folder, bounds=(-1, 1))
+    result = run_demo("cantilever", folder, bounds=(-1, 1)).result
     assert result.objective == pytest.approx(CANTILEVER_OPTIMA[16], abs=1e-5)
     assert (folder / "convergence.png").exists()
 
 
 @both
 def test_the_stiff_material_carries_more_stress_than_the_soft_one(folder):
-    result, stress_squared = run_demo("three_materials", folder)
-    shares = result.control
+    demo = run_demo("three_materials", folder)
+    shares, strain = demo.result.control, sym(grad(demo.u))
+    stress_squared = demo.result.value(inner(strain, strain) * demo.lame**2)
     carried = [assemble(shares[i] * stress_squared * dx) / mean(shares)[i] for i in range(3)]
     assert carried[0] > carried[1] > carried[2]
 
 
 @both
 def test_the_3d_beam_has_flanges_at_the_wall(folder):
-    phi = run_demo("beam_3d", folder, bounds=(-1, 1)).control
+    phi = run_demo("beam_3d", folder, bounds=(-1, 1)).result.control
     x, _, z = position(phi)
     flanges = average(phi, And(lt(x, 0.4), gt(abs(z - 0.5), 0.33)))
     assert flanges > average(phi, And(lt(x, 0.4), lt(abs(z - 0.5), 0.17))) + 0.5
 
 
 def test_the_jaws_close_on_the_nut(folder):
-    _, closing = run_demo("cruncher", folder)
-    assert closing > 0.015
+    assert run_demo("cruncher", folder).closing > 0.015
 
 
 @both
 def test_the_body_has_less_drag_than_a_disc(folder):
-    result, ours, discs = run_demo("drag", folder, bounds=(-1, 1))
-    assert ours < 0.85 * discs and mean(result.control) == pytest.approx(0.75)
+    demo = run_demo("drag", folder, bounds=(-1, 1))
+    assert demo.ours < 0.85 * demo.discs and mean(demo.result.control) == pytest.approx(0.75)
 
 
 @both
 def test_the_inclusions_are_found(folder):
-    _, misclassified = run_demo("inclusion", folder, bounds=(-1, 1))
+    misclassified = run_demo("inclusion", folder, bounds=(-1, 1)).wrong
     assert misclassified < 0.05  # They cover 15% of the square.
 
 
 @both
 @pytest.mark.parametrize("arguments", [("--phases", "2", "--fidelity", "H1"), ("--phases", "3")])
 def test_the_hole_is_filled_rightly(folder, arguments):
-    _, errors = run_demo("inpainting", folder, *arguments)
+    demo = run_demo("inpainting", folder, *arguments)
+    errors = np.abs(demo.filled - demo.picture).max(axis=2)[demo.hole]
     assert np.mean(errors > 0.3) < 0.05
 
 
 @both
 def test_the_source_has_a_flat_top(folder):
-    source = run_demo("poisson_control", folder, bounds=(0, 0.8)).control
+    source = run_demo("poisson_control", folder, bounds=(0, 0.8)).result.control
     x, y = position(source)
     assert average(source, lt((x - 0.5) ** 2 + (y - 0.5) ** 2, 0.02)) == pytest.approx(0.8)
 
 
 @both
 def test_the_two_pipes_join(folder):
-    fluid = run_demo("double_pipe", folder).control
+    fluid = run_demo("double_pipe", folder).result.control
     x, y = position(fluid)
     assert average(fluid, And(lt(abs(x - 0.75), 0.1), lt(abs(y - 0.5), 0.08))) > 0.95
     assert mean(fluid) == pytest.approx(1 / 3)
 
 
 @both
-def test_the_brackets_ring_stays_solid(folder):
-    density = run_demo("bracket", folder).control
+def test_the_brackets_ring_stays_solid(folder, monkeypatch):
+    # This demo alone reads a file, so it must find that both as a notebook and as a script.
+    monkeypatch.chdir(folder)
+    way = as_notebook if COMM_WORLD.size == 1 else as_script
+    density = run_demo("bracket", folder, way=way).result.control
     assert assemble((1 - density) * dx(4)) == 0 and mean(density) == pytest.approx(0.35)
 
 
 @both
 def test_the_mbb_beam_uses_all_its_volume(folder):
-    result, volume = run_demo("mbb", folder, violation=0.5e-4)
+    demo = run_demo("mbb", folder, violation=0.5e-4)
+    result, volume = demo.result, assemble(demo.projected * dx(degree=2)) / 1200
     assert volume == pytest.approx(0.5, rel=1e-3) and result.objective < 200
 
 
 def test_the_l_brackets_inner_corner_is_rounded(folder):
-    result, density = run_demo("l_bracket", folder, violation=2.9e-4)
+    demo = run_demo("l_bracket", folder, violation=2.9e-4)
+    result, density = demo.result, demo.density
     assert result.multipliers[0] > 0 and result.objective < 0.6
     x, y = position(result.control)
     radius, inside_the_bend = sqrt((x - 0.52) ** 2 + (y - 0.45) ** 2), And(lt(x, 0.52), lt(y, 0.45))
     # With a square corner, the arm would fill 39% of this quarter disc.
     assert average(density, And(inside_the_bend, lt(radius, 0.1))) < 0.25
     assert average(density, And(inside_the_bend, lt(abs(radius - 0.16), 0.02))) > 0.8
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_notebook_ignores_jupyters_arguments(name, monkeypatch):
+    monkeypatch.setattr(sys, "argv", JUPYTER)
+    # An editor that runs a file cell by cell may define __file__.
+    for names in ({}, {"__file__": f"{name}.py", "get_ipython": object}):
+        exec(cells(name)[0], names)
+        assert not names["args"].quick and names["args"].output.parts == ("output", name)
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "message"),
+    [
+        *((name, "--quikc", "unrecognized arguments: --quikc") for name in NAMES),
+        ("cantilever", "--n 3", "--n must be at least 4"),
+        ("cantilever", "--metric h2", "invalid choice"),
+        ("inpainting", "--mask mask.png", "--mask needs the --image"),
+        ("inpainting", "--image out/filled.png --output out", "would overwrite your picture"),
+    ],
+)
+def test_bad_flags_are_errors(capsys, name, flags, message):
+    with pytest.raises(SystemExit, match="2"):
+        as_script(name, *flags.split())
+    assert message in capsys.readouterr().err
+
+
+def test_a_demo_can_be_set_up_without_solving_it():
+    demo = set_up("mbb", "--quick")
+    assert len(demo.stages) == 2 and callable(demo.build) and not hasattr(demo, "result")
+
+
+@pytest.fixture(scope="module")
+def inpainting():
+    return set_up("inpainting", "--quick")
 
 
 def halves(mode):
@@ -149,7 +216,7 @@ def band(size=(24, 16)):
         ("CMYK", "jpg"),
     ],
 )
-def test_pictures_are_read_in_every_mode(tmp_path, mode, suffix):
+def test_pictures_are_read_in_every_mode(inpainting, tmp_path, mode, suffix):
     halves(mode).save(tmp_path / f"in.{suffix}")
     colours = inpainting.read_picture(tmp_path / f"in.{suffix}")
     assert colours[8, [2, 21], :3] * 255 == pytest.approx(np.array([[40] * 3, [220] * 3]), abs=4)
@@ -167,7 +234,7 @@ def test_a_rotated_photo_is_filled_upright(tmp_path):
         assert np.asarray(filled)[7, [3, 20], 0] == pytest.approx([40, 220], abs=8)
 
 
-def test_transparent_pixels_are_a_hole(tmp_path):
+def test_transparent_pixels_are_a_hole(inpainting, tmp_path):
     picture = halves("RGBA")
     picture.putalpha(Image.fromarray(~np.asarray(band())))
     picture.save(tmp_path / "in.png")
@@ -186,6 +253,7 @@ def test_transparent_pixels_are_a_hole(tmp_path):
 def test_bad_pictures_are_explained(tmp_path, capsys, image, mask, message):
     image.save(tmp_path / "in.png") if image else (tmp_path / "in.png").write_text("text")
     mask.save(tmp_path / "mask.png")
+    files = ("--image", str(tmp_path / "in.png"), "--mask", str(tmp_path / "mask.png"))
     with pytest.raises(SystemExit):
-        inpainting.main(["--image", str(tmp_path / "in.png"), "--mask", str(tmp_path / "mask.png")])
+        as_script("inpainting", *files)
     assert message in capsys.readouterr().err
