@@ -33,7 +33,7 @@ from pathlib import Path
 import numpy as np
 from firedrake import *
 from firedrake.adjoint import *
-from PIL import Image, ImageOps
+from PIL import ExifTags, Image, ImageOps
 
 import firedrake_vmpt as vmpt
 from firedrake_vmpt.phasefield import ginzburg_landau
@@ -55,22 +55,49 @@ args = parser.parse_args(None if is_script else [])  # In a notebook, put flags 
 # Reading a picture
 # -----------------
 # This part has no mathematics, and you can skip to the next. The hole is where the mask is bright,
-# and where the picture is transparent.
+# and where the picture is transparent or holds no finite number.
+#
+# Floating-point and 32-bit files do not say which value is white. We take a usual one, such as 1,
+# 255 or 65535, if the values fit it and are not all nearly black. Otherwise we stretch them to the
+# range from black to white, as we do for every mask of more than 8 bits.
 
 MOST_PIXELS = 512 * 512
 
 
-def read_picture(path):
+def deep_grey(picture, values, is_mask):
+    """Scale a grey picture of more than 8 bits to [0, 1]. Pillow's conversion would clip it."""
+    tags = getattr(picture, "tag_v2", {})
+    bits = tags.get(ExifTags.Base.BitsPerSample, [16])[0]
+    is_signed = tags.get(ExifTags.Base.SampleFormat, [1])[0] == 2
+    largest = 2 ** (bits - is_signed) - 1
+    if picture.mode == "I" and tags and not is_signed:
+        values = values.view(np.uint32)  # Pillow reads these as signed.
+    opaque = np.isfinite(values) & (values != picture.info.get("transparency"))
+    grey = np.where(opaque, values, 0).astype(float)
+    black, white = min(grey.min(), 0), max(grey.max(), 0)
+    usual = [1, 255, 65535] if picture.mode == "F" else [1, 255, min(65535, largest), largest]
+    # Resampling overshoots a little, at both ends.
+    fitting = [top for top in usual if -0.1 * top <= black and top / 16 < white <= 1.1 * top]
+    if bits <= 16 and picture.mode != "F" and not is_signed and white > 255:
+        fitting = [largest]
+    if fitting and not is_mask:
+        black, white = 0, fitting[0]
+    grey = np.clip((grey - black) / (white - black or 1), 0, 1)
+    if tags.get(ExifTags.Base.PhotometricInterpretation) == 0:  # In such a TIFF, 0 is white.
+        grey = 1 - grey
+    return np.dstack([grey, grey, grey, opaque])
+
+
+def read_picture(path, is_mask=False):
     """Return red, green, blue and opacity in [0, 1], upright, with one row for each line."""
     try:
         with warnings.catch_warnings(action="ignore"), Image.open(path) as picture:
             if picture.width * picture.height > MOST_PIXELS:
                 raise Image.DecompressionBombError
             upright = ImageOps.exif_transpose(picture)
-            if not upright.mode.startswith("I"):
-                return np.asarray(upright.convert("RGBA")) / 255
-            grey = np.asarray(upright)  # Converting 16 bits would clip them, not scale them.
-            return np.dstack([grey / 65535] * 3 + [grey != upright.info.get("transparency")])
+            if upright.mode.startswith(("I", "F")):
+                return deep_grey(picture, np.asarray(upright), is_mask)
+            return np.asarray(upright.convert("RGBA")) / 255
     except Image.DecompressionBombError:
         raise ValueError(
             f"{path} is too large to mesh with one node for each pixel. Crop it around the hole, "
@@ -85,7 +112,7 @@ def read_inputs(image, mask):
     picture = read_picture(image)
     hole = picture[..., 3] < 0.5
     if mask is not None:
-        marks = read_picture(mask)
+        marks = read_picture(mask, is_mask=True)
         if marks.shape != picture.shape:
             sizes = [f"{array.shape[1]} × {array.shape[0]}" for array in (marks, picture)]
             raise ValueError(

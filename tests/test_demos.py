@@ -223,6 +223,64 @@ def test_pictures_are_read_in_every_mode(inpainting, tmp_path, mode, suffix):
     assert np.all(colours[..., 3] == 1)
 
 
+def two_values(path, kind, left, right, **options):
+    Image.fromarray(np.repeat(np.array([[left, right]] * 16, kind), 12, 1)).save(path, **options)
+    return path
+
+
+@pytest.mark.parametrize(
+    ("suffix", "kind", "values", "greys"),
+    [
+        ("tif", "f4", (0.2, 0.8), (0.2, 0.8)),
+        ("pfm", "f4", (0.2, 0.8), (0.2, 0.8)),
+        *(("tif", kind, (51, 204), (0.2, 0.8)) for kind in ("f4", "i4", "u2")),
+        *(("tif", kind, (13107, 52428), (0.2, 0.8)) for kind in ("f4", "i4", "u2", ">u2")),
+        ("tif", "i4", (2**29, 2**30), (0.25, 0.5)),
+        # With 16 bits, white is known. So a dark picture stays dark, unless nothing would show.
+        *((suffix, "u2", (0, 655), (0, 0.01)) for suffix in ("png", "pgm", "tif")),
+        ("tif", "f4", (-0.02, 1.03), (0, 1)),
+        ("tif", "f4", (1, 4), (0.25, 1)),
+        ("tif", "f4", (1e-6, 4e-6), (0.25, 1)),
+        ("tif", "i4", (1000, 4000), (0.25, 1)),
+        ("tif", "i4", (-1000, 3000), (0, 1)),
+        ("tif", "f4", (-3e38, 3e38), (0, 1)),
+        ("tif", "f4", (0, 0), (0, 0)),
+    ],
+)
+def test_deep_pictures_are_scaled(inpainting, tmp_path, suffix, kind, values, greys):
+    colours = inpainting.read_picture(two_values(tmp_path / f"in.{suffix}", kind, *values))
+    assert colours[8, [2, 21]] == pytest.approx(np.array([[g, g, g, 1] for g in greys]), abs=1e-4)
+
+
+def test_a_tiffs_tags_say_how_to_read_it(inpainting, tmp_path):
+    inverted = two_values(tmp_path / "inverted.tif", "f4", 0.2, 0.8, tiffinfo={262: 0})
+    assert inpainting.read_picture(inverted)[8, [2, 21], 0] == pytest.approx([0.8, 0.2])
+
+    # Pillow writes only signed 32-bit integers, so we change the file's SampleFormat.
+    path, entry = two_values(tmp_path / "in.tif", "i4", 2**30, -(2**30)), b"S\1\3\0\1\0\0\0"
+    path.write_bytes(path.read_bytes().replace(entry + b"\2", entry + b"\1"))
+    assert inpainting.read_picture(path)[8, [2, 21], 0] == pytest.approx([0.25, 0.75])
+
+
+@pytest.mark.parametrize("kind", ["f4", "i4", "u2"])
+def test_deep_masks_mark_the_hole(inpainting, tmp_path, kind):
+    halves("L").save(tmp_path / "in.png")
+    for white in (1, 100, 255, 4095, 65535):
+        Image.fromarray((np.asarray(band()) * white).astype(kind)).save(tmp_path / "mask.tif")
+        _, hole = inpainting.read_inputs(tmp_path / "in.png", tmp_path / "mask.tif")
+        assert np.array_equal(hole, np.asarray(band())), white
+
+
+def test_a_floating_point_picture_is_filled_where_it_has_no_number(tmp_path):
+    grey = np.asarray(halves("L"), np.float32) / 255
+    grey[6:8], grey[8] = np.nan, np.inf
+    Image.fromarray(grey).save(tmp_path / "in.tif")
+    demo = run_demo("inpainting", tmp_path, "--image", str(tmp_path / "in.tif"), "--phases", "2")
+    assert np.array_equal(demo.hole, np.asarray(band()))
+    with Image.open(tmp_path / "filled.png") as filled:
+        assert np.asarray(filled)[[0, 7, 7], [3, 3, 20], 0] == pytest.approx([40, 40, 220], abs=8)
+
+
 def test_a_rotated_photo_is_filled_upright(tmp_path):
     exif = Image.Exif()
     exif[0x0112] = 6
