@@ -1,5 +1,6 @@
 """The examples in the README and the manual, and the layering that the manual describes."""
 
+import ast
 import re
 from pathlib import Path
 
@@ -41,9 +42,28 @@ def test_only_the_tape_layer_touches_blocks_and_adjoint_values():
             assert not re.search(touched, path.read_text(encoding="utf-8")), path
 
 
-def test_the_core_knows_no_firedrake_and_nothing_uses_all_ranks():
-    for path in PACKAGE.rglob("*.py"):
-        source = path.read_text(encoding="utf-8")
-        assert "COMM_WORLD" not in source, path
-        if path.parent.name in ("core", "subproblem"):
-            assert not re.search(r"(import|from) (firedrake|pyadjoint|ufl)\b", source), path
+LAYERS = ["linalg", "subproblem", "method", "tape", "problem", "metrics", "io", "drivers"]
+
+
+def imports(path):
+    """Yield the first name of each absolute import, and the layer of each relative one."""
+    folders = path.relative_to(PACKAGE).parts[:-1]
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (name.name.split(".")[0] for name in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            inside = folders[: len(folders) + 1 - node.level] if node.level else ()
+            yield [*inside, *(node.module or node.names[0].name).split(".")][0]
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_go_one_way_and_the_lowest_layers_know_no_firedrake(layer):
+    above = {*LAYERS[LAYERS.index(layer) + 1 :], "firedrake_vmpt", "design", "phasefield"}
+    if layer in LAYERS[:3]:
+        above |= {"firedrake", "pyadjoint", "ufl", "_internals"}
+    paths = list((PACKAGE / layer).rglob("*.py"))
+    assert len(paths) > 1 and [(p.name, n) for p in paths for n in imports(p) if n in above] == []
+
+
+def test_nothing_uses_all_ranks():
+    assert [p for p in PACKAGE.rglob("*.py") if "COMM_WORLD" in p.read_text(encoding="utf-8")] == []

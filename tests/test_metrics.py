@@ -263,3 +263,30 @@ def test_a_large_shift_of_the_hessian_does_not_pass_for_convergence():
     newton = run(beam.rf, options, metric=vmpt.Newton(beam.base), **beam.limits)
     onward = run(beam.rf, options | {"maxiter": 50}, metric=vmpt.LBFGS(beam.base), **beam.limits)
     assert onward.objective < newton.objective - 1e-5 and not newton.converged
+
+
+def test_an_inactive_limit_leaves_the_second_order_metric_as_it_is():
+    def history(is_limited):
+        beam = cantilever(4)
+        continue_annotation()
+        size = ReducedFunctional(assemble(inner(beam.u, beam.u) * dx), beam.rf.controls)
+        rf = ReducedFunctional(1000 * beam.rf.functional, beam.rf.controls)
+        pause_annotation()
+        limits = [vmpt.Mean(0.0)] + [vmpt.Limit(size, at_most=1e9)] * is_limited
+        options = {"maxiter": 3, "error_on_nonconvergence": False, "subproblem_rtol": 1e-8}
+        metric = vmpt.H1(20)
+        result = run(
+            rf, options, metric=vmpt.SecondOrder(metric), bounds=(-1, 1), constraints=limits
+        )
+        return [record.objective for record in result.history]
+
+    assert history(True) == pytest.approx(history(False), rel=1e-6)
+
+
+def test_a_subclass_of_newton_is_newton():
+    class Mine(vmpt.Newton):
+        pass
+
+    mine, theirs = (run(poisson_control().rf, metric=k(vmpt.L2(1e-4))) for k in (Mine, vmpt.Newton))
+    assert mine.hessian_evaluations == theirs.hessian_evaluations > 0
+    assert isinstance(mine.metric, Mine)

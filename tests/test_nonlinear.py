@@ -155,3 +155,22 @@ def test_false_claims_and_too_many_constraints_are_refused():
         run(problem.rf, constraints=[vmpt.Limit(problem.ball, at_most=1)] * 21)
     with pytest.raises(TypeError, match="Limit"):
         run(problem.rf, constraints=problem.ball)
+
+
+@pytest.mark.parametrize("error", [ConvergenceError, ZeroDivisionError])
+def test_a_constraint_whose_solver_fails_shortens_the_step_and_other_errors_pass(error):
+    class Fragile(Ball):
+        def function(self, m):
+            calls.append(len(seen))
+            if calls.count(1) == 1:
+                raise error("no solution")
+            return super().function(m)
+
+    problem, calls, seen = Modes(16), [], []
+    amplitudes, radius, _ = problem.answer(ball=0.8)
+    if error is ZeroDivisionError:
+        with pytest.raises(ZeroDivisionError):
+            run(problem.rf, constraints=Fragile(radius), callback=seen.append)
+    else:
+        result = run(problem.rf, constraints=Fragile(radius), callback=seen.append)
+        assert seen[1].step_length < 1 and problem.error(result.control, amplitudes) < 1e-5
