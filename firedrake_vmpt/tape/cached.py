@@ -121,5 +121,9 @@ def through(cache: Cache, rf: ReducedFunctional) -> CachedReducedFunctional:
     return cached
 
 
+def without_hooks(rf: ReducedFunctional) -> ReducedFunctional:
+    return ReducedFunctional(rf.functional, rf.controls, scale=rf.scale, tape=rf.tape)
+
+
 def _copy(value: object) -> object:
     return duplicate(value) if isinstance(value, fd.Function | fd.Cofunction) else value

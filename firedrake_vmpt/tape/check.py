@@ -54,9 +54,8 @@ class SelfCheck:
         self.evaluations += audit.evaluations
         self.note(audit.notes)
         is_reached = any(self._comm.allgather(cache.graph.functional in cache.graph.moving))
-        self._warn(
-            audit.warnings() or [NO_CONTROL] * (self._functional.is_plain and not is_reached)
-        )
+        is_cut_off = self._functional.is_plain and not is_reached
+        self._warn(audit.warnings() or [NO_CONTROL] * is_cut_off)
 
     def compare(self, x: Array, gradient_scale: Array | None) -> bool:
         """Compare the cache with pyadjoint, and give it up if they differ. Return whether so.

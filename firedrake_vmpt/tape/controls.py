@@ -98,6 +98,15 @@ class ControlSpace:
         fields = self.fields_of(control)
         return slice(fields[0].entries.start, fields[-1].entries.stop)
 
+    def in_space(self, space: fd.FunctionSpace) -> list[int]:
+        """Return the numbers of the controls that are functions in ``space``."""
+        return [
+            index
+            for index, control in enumerate(self.controls)
+            if isinstance(control.control, fd.Function)
+            and control.control.function_space() == space
+        ]
+
     def name(self, control: int) -> str:
         return "the control" if len(self.controls) == 1 else f"control {control}"
 
@@ -111,13 +120,10 @@ class ControlSpace:
             )
         if isinstance(wanted, int) and 0 <= wanted < len(self.controls):
             return wanted
-        for matches in (
-            lambda c: isinstance(wanted, Control) and c.block_variable is wanted.block_variable,
-            lambda c: c.control is wanted,
-        ):
-            for index, control in enumerate(self.controls):
-                if matches(control):
-                    return index
+        variable = wanted.block_variable if isinstance(wanted, Control) else None
+        for index, control in enumerate(self.controls):
+            if control.block_variable is variable or control.control is wanted:
+                return index
         raise ValueError(f"The control= of {user} is not one of the functional's controls.")
 
     def pack(self, values: Sequence[Value]) -> Array:

@@ -97,9 +97,8 @@ def _of_conditions(block: Block, graph: Graph, moving_data: set[int]) -> Iterato
                 )
                 yield Defect(block, text, is_mended=False)
             elif variable in graph.moving:
-                yield Defect(
-                    block, "has a boundary value that was replaced. Make a new DirichletBC."
-                )
+                text = "has a boundary value that was replaced. Make a new DirichletBC."
+                yield Defect(block, text)
             continue
         if is_solver_object:
             text = (

@@ -109,15 +109,12 @@ def _constants(form: object) -> list[fd.Constant | None]:
 
 
 def _is_known(block: Block, graph: Graph) -> bool:
+    if any(type(variable) is not BlockVariable for variable in block.get_dependencies()):
+        return False
     if solve := graph.solves.get(block):
         return (
             solve.keywords.keys() <= NULL_SPACES
             and (solve.solver is None or type(solve.solver) in SOLVER_CLASSES)
             and all(type(condition) is fd.DirichletBC for condition in solve.conditions)
-            and _has_plain_variables(block)
         )
-    return kind_of(block) in KNOWN_BLOCKS and _has_plain_variables(block)
-
-
-def _has_plain_variables(block: Block) -> bool:
-    return all(type(variable) is BlockVariable for variable in block.get_dependencies())
+    return kind_of(block) in KNOWN_BLOCKS

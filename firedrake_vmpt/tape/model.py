@@ -10,21 +10,21 @@ import firedrake as fd
 import numpy as np
 from firedrake.exceptions import ConvergenceError
 from petsc4py import PETSc
-from pyadjoint import ReducedFunctional, stop_annotating
+from pyadjoint import stop_annotating
+from pyadjoint.block_variable import BlockVariable
 from pyadjoint.enlisting import Enlist
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
 from ..linalg.layout import Array
 from ..method.differences import SAME_SLOPE
-from .cached import cache_of, through
+from .cached import cache_of, through, without_hooks
 from .check import INSIDE, SelfCheck
 from .curvature import StateCurvature
 from .outputs import Output
 from .replay.cache import undefined_as_failure
-from .replay.options import tolerance
 from .report import TapeReport
 from .snapshot import Quantity, TapeValues
-from .wrappers import Unwrapped
+from .wrappers import Unwrapped, as_given
 
 # Two replays of one tape at one point agree to this, on top of the tolerance of its solvers.
 SAME_VALUE = 1e-12
@@ -81,14 +81,12 @@ class Model:
         self._rf = self._quiet_rf = functional.rf
         if own is not None:
             self._rf = functional.with_local(lambda rf: through(own, rf))
-            self._quiet_rf = functional.with_local(lambda rf: through(own, _without_hooks(rf)))
+            self._quiet_rf = functional.with_local(lambda rf: through(own, without_hooks(rf)))
         self.counts = dict.fromkeys(("objective", "derivative", "hessian"), 0)
         self.seconds = dict.fromkeys((*self.counts, "check"), 0.0)
         self.failure: Exception | None = None
         self.is_scheduled = own is not None and own.is_scheduled
-        solves = own.graph.solves.values() if own and own.inputs else ()
-        loosest = max((tolerance(solve.parameters) for solve in solves), default=0.0)
-        self.noise = float(max(functional.comm.allgather(loosest)))
+        self.noise = float(max(functional.comm.allgather(own.noise if own else 0.0)))
         self._check, self._is_checked = SelfCheck(functional, own), self_check
         if own is not None and own.inputs is None:
             self._check.note(f"Left to pyadjoint: {reason}." for reason in own.uncached)
@@ -96,7 +94,7 @@ class Model:
         self._stamp: object = None
         self._first: Evaluation | None = None
         self._standing: Evaluation | None = None
-        self._marks: list[object] = []
+        self._marks: dict[BlockVariable, object] = {}
         self._has_adjoint = self._has_compared = False
         self._curvature: StateCurvature | None = None
 
@@ -163,10 +161,8 @@ class Model:
             is_given_up = self._check.compare(current.x, typical if is_first else None)
             if is_away and not is_given_up:
                 step, dot = first.x - current.x, self.space.layout.dot
-                rise, estimate = (
-                    first.value - current.value,
-                    dot(first.gradient + current.gradient, step) / 2,
-                )
+                rise = first.value - current.value
+                estimate = dot(first.gradient + current.gradient, step) / 2
                 if abs(estimate - rise) > SAME_SLOPE * abs(rise):  # The trapezoidal rule is free.
                     self._test_slope(current, step, rise)
         self._has_compared = not is_given_up
@@ -234,7 +230,6 @@ class Model:
         if self._is_checked and not self._check.has_audited:
             with self._timed("check"):
                 self._check.audit()
-        self._standing, self._has_adjoint = None, False
         with self._timed("objective"):
             value = self._value(self._rf, x)
         if self._stamp is None:
@@ -242,13 +237,13 @@ class Model:
         return value
 
     def _quiet_value(self, x: Array) -> float:
-        self._standing, self._has_adjoint = None, False
         return self._value(self._quiet_rf, x)
 
     def _value(self, rf: AbstractReducedFunctional, x: Array) -> float:
+        self._standing, self._has_adjoint = None, False
         try:
             with self._replaying():
-                value = rf(self._as_given(x))
+                value = rf(as_given(rf, self.space.unpack(x)))
         except ConvergenceError as error:
             self.failure, value = error, math.inf
         if not self.space.layout.serial:
@@ -274,7 +269,7 @@ class Model:
     def _hessian(self, evaluation: Evaluation, direction: Array) -> Array:
         self._with_adjoint(evaluation)
         with self._timed("hessian"), self._replaying():
-            product = self._rf.hessian(self._as_given(direction))
+            product = self._rf.hessian(as_given(self._rf, self.space.unpack(direction)))
         return self.functional.factor * self.space.pack(Enlist(product))
 
     def _state_curvature(self, evaluation: Evaluation, direction: Array) -> Array:
@@ -326,37 +321,23 @@ class Model:
             self.seconds[kind] += time.perf_counter() - sum(self.seconds.values()) - started
 
     def _replaying(self) -> AbstractContextManager[None]:
-        return (
-            undefined_as_failure(everywhere=True)
-            if self._cache is None
-            else self._cache.replaying()
-        )
-
-    def _as_given(self, x: Array) -> object:
-        values, controls = self.space.unpack(x), self._rf.controls
-        return controls.delist(values) if isinstance(controls, Enlist) else values
+        return self._cache.replaying() if self._cache else undefined_as_failure(everywhere=True)
 
     def _take_stamp(self) -> object:
         inputs = self._cache and self._cache.inputs
         return inputs.stamp(with_data=not self.is_scheduled) if inputs else []
 
     def _note_position(self, evaluation: Evaluation) -> None:
-        self._standing, self._marks = evaluation, self._current_marks()
-
-    def _current_marks(self) -> list[object]:
         # Every replay, whoever asks for it, gives the controls new checkpoints.
-        return [control.block_variable.checkpoint for control in self.space.controls]
+        self._standing = evaluation
+        self._marks = {c.block_variable: c.block_variable.checkpoint for c in self.space.controls}
 
     def _stands_at(self, evaluation: Evaluation) -> bool:
-        marks = zip(self._marks, self._current_marks(), strict=True)
-        return self._standing is evaluation and all(ours is now for ours, now in marks)
+        marks = self._marks.items()
+        return self._standing is evaluation and all(v.checkpoint is mark for v, mark in marks)
 
     def _differs(self, left: Array, right: Array) -> bool:
         return any(self.functional.comm.allgather(not np.array_equal(left, right)))
-
-
-def _without_hooks(rf: ReducedFunctional) -> ReducedFunctional:
-    return ReducedFunctional(rf.functional, rf.controls, scale=rf.scale, tape=rf.tape)
 
 
 def _number(value: object) -> float:

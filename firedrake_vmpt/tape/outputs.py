@@ -9,7 +9,7 @@ from ..linalg.layout import Array
 from .cached import through
 from .controls import ControlSpace
 from .replay.cache import Cache
-from .wrappers import Unwrapped
+from .wrappers import Unwrapped, as_given
 
 HOOKS = ("eval_cb_pre", "eval_cb_post", "derivative_cb_pre", "derivative_cb_post")
 
@@ -62,18 +62,15 @@ class Output:
         if self.is_shared:
             return float(self._factor * rf.scale * rf.functional.block_variable.saved_output)
         values = [self._space.unpack_one(index, x) for index in self._controls]
-        return self._factor * float(
-            rf(rf.controls.delist(values) if isinstance(rf.controls, Enlist) else values)
-        )
+        return self._factor * float(rf(as_given(rf, values)))
 
     def gradient(self) -> Array:
         """Return the derivative at the point of the last `value`."""
         rf, space = self._rf, self._space
         if self.is_shared and self._cache is not None:
             seed = float(self._factor * rf.scale)
-            return space.pack(
-                compute_derivative(rf.functional, space.controls, self._cache.tape, seed)
-            )
+            parts = compute_derivative(rf.functional, space.controls, self._cache.tape, seed)
+            return space.pack(parts)
         parts = zip(self._controls, Enlist(rf.derivative()), strict=True)
         return self._factor * np.sum([space.embed(index, part) for index, part in parts], axis=0)
 

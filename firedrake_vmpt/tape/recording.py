@@ -15,7 +15,6 @@ from .defects import live_constants
 from .internals import was_replaced
 from .replay.cache import Cache, undefined_as_failure
 from .replay.conditions import Conditions
-from .replay.options import tolerance
 from .replay.template import duplicate, entries, same_values
 
 # Two sound solves agree to this. ``project`` records with an iteration, and replays with LU.
@@ -44,8 +43,7 @@ _VERDICTS: WeakKeyDictionary[BlockVariable, list[str]] = WeakKeyDictionary()
 
 def allowed_error(cache: Cache) -> float:
     """Return the relative difference that two sound evaluations may show."""
-    solves = cache.graph.solves.values() if cache.inputs else ()
-    return SAME_RESULT + CONDITIONING * max((tolerance(s.parameters) for s in solves), default=0.0)
+    return SAME_RESULT + CONDITIONING * cache.noise
 
 
 class Recording:
@@ -144,9 +142,8 @@ class Recording:
                 yield block, GUESS
             read = block.get_dependencies()
             data = [v for v in read if v in graph.controls or first_readers[v] is block]
-            if not any(map(self._may_be_updated, data)) and not self._may_read_changes(
-                block, wrong
-            ):
+            is_updated = any(map(self._may_be_updated, data))
+            if not is_updated and not self._may_read_changes(block, wrong):
                 yield block, OTHER
 
     def _is_in_null_space(self, misfit: fd.Function, block: Block) -> bool:

@@ -22,19 +22,19 @@ class TapeValues:
     """
 
     def __init__(self, cache: Cache | None, is_frozen: bool) -> None:
-        variables = [] if cache is None else cache.graph.variables
         # The originals are held too, since a freed id is given out again.
         self._values: dict[int, tuple[fd.Function, object]] = {}
         self._constants: dict[fd.Constant, fd.Constant] = {}
-        for key, variable in {id(variable.output): variable for variable in variables}.items():
+        if cache is None:
+            return
+        for key, variable in {id(v.output): v for v in cache.graph.variables}.items():
             if isinstance(variable.output, fd.Function | fd.Cofunction | fd.Constant | float):
-                assert cache is not None
                 is_lost = variable.checkpoint is None and cache.is_scheduled
                 value = None if is_lost else variable.saved_output
                 if is_frozen and isinstance(value, fd.Function | fd.Cofunction):
                     value = duplicate(value)
                 self._values[key] = (variable.output, value)
-        if is_frozen and cache is not None and cache.inputs is not None:
+        if is_frozen and cache.inputs is not None:
             for constant in cache.inputs.all_constants:
                 values = constant.values().reshape(constant.ufl_shape).copy()
                 self._constants[constant] = fd.Constant(values, name=constant.name)

@@ -7,11 +7,12 @@ import firedrake as fd
 from firedrake.adjoint import EnsembleReducedFunctional
 from mpi4py import MPI
 from pyadjoint import AdjFloat, Control, ReducedFunctional
+from pyadjoint.enlisting import Enlist
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 from pyadjoint.reduced_functional_numpy import ReducedFunctionalNumPy
 
 from .cached import CachedReducedFunctional, cache_of
-from .controls import ControlSpace
+from .controls import Controls, ControlSpace, Value
 from .graph import tape_meshes
 from .replay.cache import Cache
 
@@ -97,6 +98,11 @@ class Unwrapped:
         if any(comm.Compare(comms[0]) > MPI.CONGRUENT for comm in comms):
             raise ValueError("The controls are on different communicators. Put them on one.")
         return comms[0] if comms else MPI.COMM_SELF
+
+
+def as_given(rf: AbstractReducedFunctional, values: list[Value]) -> Controls:
+    """Return the values in a list or not, as ``rf`` was given its controls."""
+    return rf.controls.delist(values) if isinstance(rf.controls, Enlist) else values
 
 
 def _check_kind(control: object) -> None:

@@ -19,7 +19,7 @@ class StandIn(Block):
 
     def __init__(self, original: Block, form: ufl.Form, template: Template) -> None:
         super().__init__()
-        self.original, self.template = original, template
+        self.template = template
         self.get_dependencies().extend(original.get_dependencies())
         self.get_outputs().extend(original.get_outputs())
         self.output = self.get_outputs()[0]
@@ -82,14 +82,12 @@ class KeptIntegral(StandIn):
     ) -> fd.Cofunction:
         """Return factor·∂form/∂slot, or its derivative along the slots that are ``moving``."""
         template = self.template
-
-        def derive() -> ufl.Form:
-            form = template.form if moving is None else template.along(template.form, moving)
-            return template.gradient(form, index)
-
-        gradient = template.assemble(("gradient", index, moving), derive) if factor else None
-        if gradient is None:
+        if not factor:
             return fd.Cofunction(template.slots[index].function_space().dual())
+        form = template.form
+        gradient = template.gradient(
+            index, moving, lambda: form if moving is None else template.along(form, moving)
+        )
         for part in gradient.dat:
             part.data[...] *= float(factor)
         return gradient
@@ -223,9 +221,6 @@ class KeptSolve(StandIn):
 
         def derive() -> ufl.Form:
             form = equation.along(equation.lagrangian(1), moving)
-            return equation.gradient(form + equation.lagrangian(order) if order else form, index)
+            return form + equation.lagrangian(order) if order else form
 
-        gradient = equation.assemble(("gradient", index, order, moving), derive)
-        if gradient is None:
-            return fd.Cofunction(equation.slots[index].function_space().dual())
-        return gradient
+        return equation.gradient(index, (order, moving), derive)

@@ -17,6 +17,7 @@ from ..graph import Graph
 from ..inputs import TapeInputs, version
 from .blocks import KeptSolve, StandIn
 from .library import Library
+from .options import tolerance
 from .rules import UnprovedError
 from .template import same_values
 
@@ -68,6 +69,12 @@ class Cache:
     def cached(self) -> Counter[str]:
         stand_ins = self.stand_ins.values()
         return Counter("solve" if isinstance(b, KeptSolve) else "integral" for b in stand_ins)
+
+    @property
+    def noise(self) -> float:
+        """The loosest tolerance of the tape's iterative solvers."""
+        solves = self.graph.solves.values() if self.inputs else ()
+        return max((tolerance(solve.parameters) for solve in solves), default=0.0)
 
     def give_up(self, reason: str) -> None:
         """Leave the whole tape to pyadjoint from now on, and free the factors."""

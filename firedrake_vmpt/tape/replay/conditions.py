@@ -37,9 +37,8 @@ class Conditions:
     def __init__(self, block: Block, graph: Graph) -> None:
         solve, self._graph = graph.solves[block], graph
         variables = {id(variable.output): variable for variable in block.get_dependencies()}
-        self.variables = [
-            variables[id(c)] for c in solve.conditions if isinstance(c, fd.DirichletBC)
-        ]
+        dirichlet = (c for c in solve.conditions if isinstance(c, fd.DirichletBC))
+        self.variables = [variables[id(condition)] for condition in dirichlet]
         self._is_solver_object = solve.solver is not None
 
     def is_taped(self, variable: BlockVariable) -> bool:

@@ -33,10 +33,6 @@ class Jacobian:
         self._comm = form.ufl_domain().comm
         self._solved: deque[tuple[Array, fd.Function]] = deque(maxlen=REMEMBERED_SOLVES)
 
-    @property
-    def is_symmetric(self) -> bool:
-        return self._solver.is_symmetric
-
     def matrix(self) -> PETSc.Mat:
         """Return the operator without entries, for the line searches that multiply by it."""
         if self._action is None:
@@ -83,7 +79,7 @@ class Jacobian:
         for condition in self._bcs:
             condition.zero(load)
         values = entries(load)
-        for known, solution in self._solved if not transpose or self.is_symmetric else ():
+        for known, solution in self._solved if not transpose or self._solver.is_symmetric else ():
             ratio = self._ratio(values, known)
             if ratio is not None:
                 scaled = duplicate(solution)

@@ -31,9 +31,8 @@ def linear_solver(
         return FiredrakeSolver(form, bcs, parameters, solve.keywords)
     if parameters == dict(fd.LinearVariationalSolver.DEFAULT_KSP_PARAMETERS):
         fastest = cholesky_parameters(space.comm.size)
-        return Factors(
-            form, bcs, [fastest, MUMPS | {"pc_type": "cholesky"}, MUMPS | {"pc_type": "lu"}]
-        )
+        ladder = [fastest, MUMPS | {"pc_type": "cholesky"}, MUMPS | {"pc_type": "lu"}]
+        return Factors(form, bcs, ladder)
     if package in TRANSPOSING_PACKAGES:
         return Factors(form, bcs, [{k: v for k, v in parameters.items() if k != "mat_type"}])
     return FiredrakeSolver(form, bcs, parameters, {})
@@ -141,10 +140,8 @@ class FiredrakeSolver:
                 solver.snes.ksp.getOperators()[0].getNullSpace().remove(vector)
         self._solution.zero()
         solver.solve()
-        self._solvers[is_transposed], self._is_assembled = (
-            solver,
-            was_assembled or not is_transposed,
-        )
+        self._solvers[is_transposed] = solver
+        self._is_assembled = was_assembled or not is_transposed
         return duplicate(self._solution)
 
     def _new_solver(self, is_transposed: bool) -> fd.LinearVariationalSolver:

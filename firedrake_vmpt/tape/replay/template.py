@@ -65,10 +65,9 @@ class Template:
         self._directions: dict[int, fd.Function] = {}
         self._assemblers: dict[Hashable, Callable[[], fd.Cofunction]] = {}
 
-    def load(self, values: Sequence[Terminal | None]) -> None:
+    def load(self, values: Sequence[Terminal]) -> None:
         for slot, value in zip(self.slots, values, strict=True):
-            if value is not None:
-                copy_values(slot, value)
+            copy_values(slot, value)
 
     def load_directions(self, directions: dict[int, fd.Function]) -> tuple[int, ...]:
         """Load a direction for some of the slots, and return their numbers."""
@@ -83,11 +82,16 @@ class Template:
         terms = (fd.derivative(form, self.slots[i], self._directions[i]) for i in indices)
         return sum(terms, ufl.Form([]))
 
-    def gradient(self, form: ufl.Form, index: int) -> ufl.Form:
-        slot = self.slots[index]
-        if form.empty():
-            return form
-        return fd.derivative(form, slot, fd.TestFunction(slot.function_space()))
+    def gradient(self, index: int, name: Hashable, form: Callable[[], ufl.Form]) -> fd.Cofunction:
+        """Assemble the derivative, in one slot, of the form of this name."""
+        slot, space = self.slots[index], self.slots[index].function_space()
+
+        def derive() -> ufl.Form:
+            whole = form()
+            return whole if whole.empty() else fd.derivative(whole, slot, fd.TestFunction(space))
+
+        gradient = self.assemble(("gradient", index, name), derive)
+        return fd.Cofunction(space.dual()) if gradient is None else gradient
 
     def assemble(self, name: Hashable, derive: Callable[[], ufl.Form]) -> fd.Cofunction:
         """Assemble the form of this name into a new object, or return None if it is zero."""
