@@ -101,6 +101,5 @@ def _check_weights(name: str, *weights: Weight) -> None:
 
 
 def _shown(weight: Weight) -> str:
-    return (
-        f"{float(weight):.12g}" if isinstance(weight, numbers.Real | fd.Constant) else str(weight)
-    )
+    is_number = isinstance(weight, numbers.Real | fd.Constant)
+    return f"{float(weight):.12g}" if is_number else str(weight)

@@ -1,6 +1,7 @@
 """The metric that the forms of all controls assemble to."""
 
 from collections.abc import Sequence
+from contextlib import closing
 from typing import cast
 
 import firedrake as fd
@@ -74,11 +75,8 @@ class AssembledBase:
         noise = np.random.default_rng(layout.comm.rank).normal(size=layout.size)
         problem = Quadratic(Operator(self.matrix), noise * np.sqrt(self.matrix.diagonal), steps)
         face = Face(-steps.pinned.astype(np.int8), -steps.equalities.astype(np.int8))
-        faces = FaceSolver(algebra)
-        try:
+        with closing(FaceSolver(algebra)) as faces:
             faces.minimise(problem, face, problem.origin, np.zeros(len(steps.rows)), ROUNDING)
-        finally:
-            faces.close()
 
     def _user_form(
         self, control: int, metric: FormMetric, x: Array
@@ -142,10 +140,8 @@ class AssembledBase:
                         owners.append(control)
         if not unseen:
             return {}
-        free = (
-            np.abs(_admissible_combinations(admissible, np.array(unseen))).sum(axis=1)
-            > RANK_TOLERANCE
-        )
+        combinations = _admissible_combinations(admissible, np.array(unseen))
+        free = np.abs(combinations).sum(axis=1) > RANK_TOLERANCE
         return {control: self._l2_weight(control) for control in np.array(owners)[free].tolist()}
 
     def _l2_weight(self, control: int) -> float:
@@ -165,10 +161,8 @@ def _admissible_combinations(admissible: AdmissibleSet, vectors: Array) -> Array
     """Return a basis of the combinations that keep pinned entries, equalities and nodal sums."""
     layout, rows = admissible.layout, admissible.rows[admissible.equalities]
     sizes = layout.sum(np.abs(rows).sum(axis=1))
-    conditions: list[Array] = [
-        layout.sum(rows @ vectors.T) / np.where(sizes > 0, sizes, 1.0)[:, None]
-    ]
-    conditions.append(np.diag(layout.sum(vectors @ admissible.pinned) > 0))
+    kept = layout.sum(rows @ vectors.T) / np.where(sizes > 0, sizes, 1.0)[:, None]
+    conditions: list[Array] = [kept, np.diag(layout.sum(vectors @ admissible.pinned) > 0)]
     for block in admissible.simplices:
         conditions.append(layout.sum(vectors[:, block.entries].sum(axis=1))[None] > 0)
     # The extra 1 gives the rank decision an absolute scale.

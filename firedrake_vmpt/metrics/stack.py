@@ -78,12 +78,10 @@ class Stack:
         return operator
 
     def learned(self, point: Point, step: Array, change: Array) -> Self:
-        memories = {
-            _name(update): update.learn(
-                self._context(update, self.operator(point, depth), point), step, change
-            )
-            for depth, update in enumerate(self.updates)
-        }
+        memories = {}
+        for depth, update in enumerate(self.updates):
+            context = self._context(update, self.operator(point, depth), point)
+            memories[_name(update)] = update.learn(context, step, change)
         return replace(self, memories=memories)
 
     def retreated(self) -> Self | None:
@@ -97,9 +95,8 @@ class Stack:
         return replace(self, memories={})
 
     def _context(self, update: Metric, base: Operator, point: Point) -> Context:
-        return Context(
-            base, self.memories.get(_name(update), {}), cast(TapedPoint, point).evaluation
-        )
+        memory = self.memories.get(_name(update), {})
+        return Context(base, memory, cast(TapedPoint, point).evaluation)
 
     def _first_change(
         self,

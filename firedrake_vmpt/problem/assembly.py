@@ -1,6 +1,7 @@
 """Sorts the user's constraints into the admissible set and the nonlinear rest."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import firedrake as fd
 import numpy as np
@@ -14,7 +15,7 @@ from .box import Bounds, Box
 from .feasibility import is_admissible, nearest_admissible
 from .functions import ConstraintFunction, constraint_function
 from .kinds import Fixed, Mean, Simplex, limits
-from .measures import is_zero, lumped_mass
+from .measures import is_zero, lumped
 from .nodal import components_of
 
 # The subproblem works on dense matrices of this order, and each nonlinear row costs an adjoint.
@@ -60,7 +61,8 @@ class Constraints:
         self.was_projected = not is_admissible(self.admissible, start)
         if self.was_projected:
             names = [name for *_, name in self._rows]
-            start = nearest_admissible(self.admissible, lumped_mass(self._space), start, names)
+            mass = np.concatenate([lumped(field) for field in self._space.fields])
+            start = nearest_admissible(self.admissible, mass, start, names)
         self.start = start
 
     def by_constraint(self, numbers: Array) -> list[Array | float | None]:
@@ -113,9 +115,7 @@ class Constraints:
         if not self._rows:
             return nodal
         rows, lower, upper, _ = map(np.array, zip(*self._rows, strict=True))
-        return AdmissibleSet(
-            self._layout, nodal.lower, nodal.upper, rows, lower, upper, nodal.simplices
-        )
+        return replace(nodal, rows=rows, row_lower=lower, row_upper=upper)
 
     def _add_row(self, owner: int, row: Array, lower: float, upper: float, name: str) -> None:
         if self._layout.any(~np.isfinite(row)) or np.isnan(lower) or np.isnan(upper):
@@ -154,9 +154,8 @@ class Constraints:
         self, owner: int, function: ConstraintFunction, nodal: AdmissibleSet, x: Array
     ) -> None:
         values = function.values(x)
-        function.lower, function.upper, _ = np.broadcast_arrays(
-            function.lower, function.upper, values
-        )
+        function.lower = np.broadcast_to(function.lower, values.shape)
+        function.upper = np.broadcast_to(function.upper, values.shape)
         if function.affine is not False:
             rows = function.gradients(x)
             if len(rows) != len(values):
@@ -167,9 +166,8 @@ class Constraints:
             offsets = values - self._layout.sum(rows @ x)
             if function.affine or self._seems_affine(function, rows, offsets, nodal, x):
                 self._presumed.append((function, rows, offsets))
-                for row, low, high in zip(
-                    rows, function.lower - offsets, function.upper - offsets, strict=True
-                ):
+                lower, upper = function.lower - offsets, function.upper - offsets
+                for row, low, high in zip(rows, lower, upper, strict=True):
                     self._add_row(owner, row, low, high, function.name)
                 return
         self.nonlinear.append(function)

@@ -49,12 +49,7 @@ class Box:
 
     def add_condition(self, condition: fd.DirichletBC) -> None:
         space, whole = self._space, condition.parent_function_space
-        matches = [
-            index
-            for index, control in enumerate(space.controls)
-            if isinstance(control.control, fd.Function)
-            and control.control.function_space() == whole
-        ]
+        matches = space.in_space(whole)
         if len(matches) != 1:
             raise ValueError(
                 f"A DirichletBC among the constraints is on the space of {len(matches)} controls, "

@@ -35,11 +35,8 @@ def nearest_admissible(
 def _meets_rows(admissible: AdmissibleSet, x: Array, tolerance: float = ROW_TOLERANCE) -> bool:
     values = admissible.row_values(x)
     slack = tolerance * admissible.row_round_off(x) / (16 * EPSILON)
-    return bool(
-        np.all(
-            np.abs(np.clip(values, admissible.row_lower, admissible.row_upper) - values) <= slack
-        )
-    )
+    nearest = np.clip(values, admissible.row_lower, admissible.row_upper)
+    return bool(np.all(np.abs(nearest - values) <= slack))
 
 
 def _explain(

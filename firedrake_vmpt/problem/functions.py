@@ -73,15 +73,9 @@ class _Integral(ConstraintFunction):
         super().__init__(type(constraint).__name__, 0.0, upper)
         self._constraint, self._space = constraint, model.space
         self.affine = is_affine(constraint.form, constraint.u)
-        controls, others = self._space.controls, set(constraint.form.coefficients())
         # The constraint holds a copy of its control, and any other function as itself.
-        matches = [
-            index
-            for index, control in enumerate(controls)
-            if isinstance(control.control, fd.Function)
-            and control.control.function_space() == constraint.V
-        ]
-        moving = any(map(model.depends_on_controls, others))
+        matches = self._space.in_space(constraint.V)
+        moving = any(map(model.depends_on_controls, constraint.form.coefficients()))
         if len(matches) != 1 or moving:
             cause = "holds a state or a second control" if moving else "fits no single control"
             raise ValueError(
@@ -144,22 +138,21 @@ class _HandWritten(ConstraintFunction):
         return np.array(_flat(self._constraint.function(controls)))
 
     def _rows(self, controls: object) -> Array:
-        pieces, pending = [], [self._constraint.jacobian(controls)]
-        while pending:
-            item = pending.pop(0)
-            if isinstance(item, list | tuple):
-                pending[:0] = item
-            else:
-                pieces.append(item)
+        pieces = _leaves(self._constraint.jacobian(controls))
         space, count = self._space, len(self._space.controls)
         if any(isinstance(piece, fd.Function | fd.Cofunction) for piece in pieces):
-            return np.array(
-                [space.pack(pieces[i : i + count]) for i in range(0, len(pieces), count)]
-            )
+            firsts = range(0, len(pieces), count)
+            return np.array([space.pack(pieces[i : i + count]) for i in firsts])
         entries = np.concatenate([np.ravel(piece) for piece in pieces]).astype(float)
         if not space.layout.serial:
             raise TypeError("under MPI, the rows must be Cofunctions, not arrays")
         return entries.reshape(-1, space.layout.size)
+
+
+def _leaves(nested: fd.Cofunction) -> list[fd.Cofunction]:
+    if isinstance(nested, list | tuple):
+        return [item for part in nested for item in _leaves(part)]
+    return [nested]
 
 
 def _flat(value: Any) -> list[float]:

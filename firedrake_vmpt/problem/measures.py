@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 
 from ..linalg.layout import Array
-from ..tape.controls import ControlSpace, Field
+from ..tape.controls import Field
 
 Weight: TypeAlias = float | ufl.classes.Expr
 
@@ -34,15 +34,10 @@ def length_scale(mesh: fd.MeshGeometry) -> float:
 def lumped(field: Field, weight: Weight = 1.0) -> Array:
     """Return the diagonal of the mass matrix, scaled to the same total."""
     if field.is_global:
-        return np.full(
-            field.size, float(weight) if field.space is None else volume(field.mesh, weight)
-        )
+        total = float(weight) if field.space is None else volume(field.mesh, weight)
+        return np.full(field.size, total)
     # Row sums would do for P1, but vanish at the vertices of P2 triangles.
     product = fd.inner(fd.TrialFunction(field.space), fd.TestFunction(field.space))
     diagonal = field.read(fd.assemble(as_coefficient(weight) * product * fd.dx, diagonal=True))
     total = field.mesh.comm.allreduce(diagonal.sum())
     return diagonal * (field.space.value_size * volume(field.mesh, weight) / total)
-
-
-def lumped_mass(space: ControlSpace) -> Array:
-    return np.concatenate([lumped(field) for field in space.fields])

@@ -36,10 +36,6 @@ def unit_values(field: Field) -> Array:
     return field.read(fd.Function(field.space).interpolate(shaped_for(field, [1.0] * field.width)))
 
 
-def degree(field: Field) -> int:
-    return 0 if field.is_global else int(np.max(field.space.ufl_element().degree()))
-
-
 def check_nodal(field: Field, what: str) -> None:
     """Refuse or warn where limits on the degrees of freedom are not limits on the function."""
     family = None if field.space is None else field.space.ufl_element().family()
@@ -50,9 +46,10 @@ def check_nodal(field: Field, what: str) -> None:
             f"{what} cannot act on a control in a {family} space, whose degrees of freedom are "
             "not values at points. Use a Lagrange space for the control."
         )
-    if degree(field) > 1:
+    degree = 0 if field.is_global else int(np.max(field.space.ufl_element().degree()))
+    if degree > 1:
         warnings.warn(
-            f"On a control of degree {degree(field)}, {what} hold at the nodes only: between "
+            f"On a control of degree {degree}, {what} hold at the nodes only: between "
             "them the control may overshoot.",
             stacklevel=2,
         )
@@ -101,12 +98,9 @@ def shaped_for(field: Field, components: list[ufl.classes.Expr]) -> ufl.classes.
 
 def region_mask(space: ControlSpace, control: int, where: object) -> Array:
     """Return which entries of a control lie in a region. Global fields lie in none."""
-    return np.concatenate(
-        [
-            np.zeros(field.size, bool) if field.is_global else field.read(_marked(field, where)) > 0
-            for field in space.fields_of(control)
-        ]
-    )
+    fields = space.fields_of(control)
+    marks = [np.zeros(f.size) if f.is_global else f.read(_marked(f, where)) for f in fields]
+    return np.concatenate(marks) > 0
 
 
 def _marked(field: Field, where: object) -> fd.Function:
