@@ -4,9 +4,9 @@ Importing the package makes ``minimize(rf, method="VMPT")`` and ``maximize`` ava
 """
 
 from .drivers.continuation import continuation
-from .drivers.plugin import register as _register
 from .drivers.result import ConvergenceError, Result
 from .drivers.solver import VMPTSolver
+from .drivers.solver import register as _register
 from .drivers.stage import Stage
 from .io.records import Iteration, Record
 from .io.writers import CSVHistory, ParaViewSeries

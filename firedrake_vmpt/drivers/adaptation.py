@@ -2,7 +2,6 @@
 
 import firedrake as fd
 
-from ..io.callbacks import Callback
 from ..io.records import Iteration
 from ..method.reason import Reason
 from ..problem.box import Bounds
@@ -16,31 +15,25 @@ CHECK_EVERY = 10
 
 
 class Adaptation:
-    """The meshes of one adaptive stage."""
+    """The meshes of one adaptive stage. As a callback, it stops a run that its mesh hampers."""
 
     def __init__(self, stage: Stage, coarse: fd.MeshGeometry) -> None:
         self._stage, self._coarse = stage, coarse
-        self._has_stopped = False
 
     def new_mesh(self, control: Controls, bounds: Bounds) -> fd.MeshGeometry:
         marks = self._marks(control, bounds)
         return refined_around(self._coarse, marks, self._stage.refine, self._stage.margin)
 
-    def watcher(self, mesh: fd.MeshGeometry, bounds: Bounds) -> Callback:
-        """Return a callback that stops the run once ``mesh`` no longer suits it."""
+    def begin(self, mesh: fd.MeshGeometry, bounds: Bounds) -> None:
         self._zone, self._bounds = FineZone(self._coarse, mesh, self._stage.refine), bounds
-        self._has_stopped, steps = False, 0
+        self._has_stopped, self._steps = False, 0
 
-        def watch(iteration: Iteration) -> None:
-            nonlocal steps
-            steps += 1
-            if steps % CHECK_EVERY == 0:
-                marks = self._marks(iteration.control, bounds)
-                if self._zone.is_outdated(marks):
-                    self._has_stopped = True
-                    raise StopIteration
-
-        return watch
+    def __call__(self, iteration: Iteration) -> None:
+        self._steps += 1
+        if self._steps % CHECK_EVERY == 0:
+            self._has_stopped = self._zone.is_outdated(self._marks(iteration.control, self._bounds))
+            if self._has_stopped:
+                raise StopIteration
 
     def wants_new_mesh(self, result: Result, took_steps: bool) -> bool:
         if result.converged:

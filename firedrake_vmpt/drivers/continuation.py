@@ -161,20 +161,18 @@ class _Continuation:
             self._own_files.add(options.checkpoint)
         left = self._options.max_time - (time.perf_counter() - self._started)
         options = replace(options, maxiter=first_index + options.maxiter, max_time=max(left, 0.0))
-        self._bounds, callbacks = (
-            solver.problem.bounds,
-            [*read_callbacks(solver.callback), *self._callbacks],
-        )
+        self._bounds = solver.problem.bounds
+        callbacks = [*read_callbacks(solver.callback), *self._callbacks]
         if adaptation is not None:
-            callbacks.append(adaptation.watcher(mesh, self._bounds))
+            adaptation.begin(mesh, self._bounds)
+            callbacks.append(adaptation)
         progress = {"stage": number, "first_index": first_index, "stages": self._names(number)}
         files, self._source = Files(self._source, options.checkpoint, progress), None
         history = History(self._history, number, time.perf_counter() - self._paused)
         with set_working_tape(tape):
             result = solve(solver.problem, solver.metric, options, callbacks, history, files)
-        self._result = result
+        self._result, self._history, self._control = result, result.history, result.control
         self._paused = time.perf_counter()
-        self._history, self._control = result.history, result.control
         self._counts.update({name: getattr(result, name) for name in COUNTS})
         self._timings = {k: self._timings.get(k, 0.0) + v for k, v in result.timings.items()}
         return options.error_on_nonconvergence, result.iterations > history.first_index
@@ -195,13 +193,10 @@ class _Continuation:
             )
         if self._control is not None:
             values = start if isinstance(start, list) else [start]
-            for control, value in zip(
-                solver.problem.reduced_functional.controls, values, strict=True
-            ):
-                if (
-                    not isinstance(value, fd.Function)
-                    or value.function_space() == control.function_space()
-                ):
+            controls = solver.problem.reduced_functional.controls
+            for control, value in zip(controls, values, strict=True):
+                is_function = isinstance(value, fd.Function)
+                if not is_function or value.function_space() == control.function_space():
                     control.update(value)
         return solver, tape
 

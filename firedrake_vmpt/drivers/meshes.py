@@ -66,9 +66,8 @@ def refined_around(
     if not coarse.ufl_cell().is_simplex or coarse.topological_dimension < 2:
         raise ValueError("adapt needs a mesh of triangles or tetrahedra. Use refine alone.")
     old = marks.function_space().mesh()
-    centres = fd.Function(fd.VectorFunctionSpace(old, "DG", 0)).interpolate(
-        fd.SpatialCoordinate(old)
-    )
+    centres = fd.Function(fd.VectorFunctionSpace(old, "DG", 0))
+    centres.interpolate(fd.SpatialCoordinate(old))
     points = centres.dat.data_ro[marks.dat.data_ro > 0]
     if not coarse.comm.allreduce(len(points)):
         return coarse

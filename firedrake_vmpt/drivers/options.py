@@ -43,9 +43,7 @@ def _is_number(value: object) -> bool:
 
 def _count(least: int) -> Rule:
     return (
-        lambda value: (
-            _is_number(value) and value >= least and (value == math.inf or value % 1 == 0)
-        ),
+        lambda n: _is_number(n) and n >= least and (n == math.inf or n % 1 == 0),
         f"a whole number ≥ {least}",
         lambda value: int(min(value, 2**62)),
     )
@@ -106,9 +104,8 @@ def read_options(*layers: Given) -> Options:
     for layer in layers:
         values |= _checked(layer)
     values = {key: value for key, value in values.items() if value is not None}
-    settings = Settings(
-        **{f.name: values.pop(f.name) for f in fields(Settings) if f.name in values}
-    )
+    constants = {f.name: values.pop(f.name) for f in fields(Settings) if f.name in values}
+    settings = Settings(**constants)
     order = [settings.lambda_min, settings.lambda_initial, settings.lambda_max]
     if (scalings := [value for value in order if value is not None]) != sorted(scalings):
         raise ValueError("The options must satisfy lambda_min ≤ lambda_initial ≤ lambda_max.")

@@ -21,7 +21,7 @@ from ..method.phases import excess
 from ..method.reason import Reason
 from ..method.state import State
 from ..metrics.automatic import Fit, fit_metrics
-from ..metrics.base import Choice, Metric
+from ..metrics.base import Choice
 from ..metrics.sparse import AssembledBase
 from ..metrics.stack import Stack, put_together, take_apart
 from ..metrics.updates import LBFGS
@@ -83,10 +83,9 @@ def solve(
     if fits and not saved:
         say("VMPT chose metric=" + re.sub(r"\b(?=[A-Z]\w*\()", "vmpt.", repr(metric)))
     stack.base.check_definite(problem.admissible, algebra)
-    state = State.first(
-        problem, options.settings, stack, problem.starting_at(x), history.first_index
-    )
-    checkpoints.note_start(state.point.value)
+    start = problem.starting_at(x)
+    state = State.first(problem, options.settings, stack, start, history.first_index)
+    checkpoints.note_start(start.value)
 
     def save(state: State) -> None:
         checkpoints.save(state, history.records, fits)
@@ -96,7 +95,7 @@ def solve(
     with closing(SUBPROBLEM_SOLVERS[options.subproblem](algebra)) as solver:
         finder, reason = DirectionFinder(solver), Reason.INTERRUPTED
         try:
-            with watch.budget.interrupt:
+            with watch.interrupt:
                 reason = descend(first, finder, watch)
         except KeyboardInterrupt:
             pass
@@ -120,7 +119,13 @@ def _stack(
     """Build the metric. Bases that the user left open are fitted, unless ``fits`` has them."""
     model, controls = problem.model, problem.model.space.controls
     given, updates = take_apart(metric, len(controls))
-    _check_tangents(model, updates)
+    for update in updates:
+        if update._needs_tangents and (model.is_scheduled or model.functional.ensemble is not None):
+            kind = "a checkpoint schedule" if model.is_scheduled else "an ensemble"
+            raise ValueError(
+                f"{type(update).__name__} needs second derivatives, which pyadjoint does not "
+                f"give with {kind}. Use LBFGS instead."
+            )
     if options.maxcor:
         updates = [
             replace(u, memory=options.maxcor) if isinstance(u, LBFGS) else u for u in updates
@@ -131,19 +136,8 @@ def _stack(
     fits = {control: fits[control] for control in unfitted}
     bases = [base or fits[index].metric(controls[index]) for index, base in enumerate(given)]
     is_measured = len(fits) == len(bases) and any(fit.is_measured for fit in fits.values())
-    return Stack(
-        AssembledBase(model.space, bases, problem.admissible, x), updates, is_measured, {}
-    ), fits
-
-
-def _check_tangents(model: Model, updates: Sequence[Metric]) -> None:
-    for update in updates:
-        if update._needs_tangents and (model.is_scheduled or model.functional.ensemble is not None):
-            kind = "a checkpoint schedule" if model.is_scheduled else "an ensemble"
-            raise ValueError(
-                f"{type(update).__name__} needs second derivatives, which pyadjoint does not "
-                f"give with {kind}. Use LBFGS instead."
-            )
+    assembled = AssembledBase(model.space, bases, problem.admissible, x)
+    return Stack(assembled, updates, is_measured, {}), fits
 
 
 def _result(
@@ -161,14 +155,10 @@ def _result(
     violations = np.abs([*missed, *excess(problem, point.constraints)])
     multipliers = np.full_like(violations, np.nan)
     if direction is not None:  # While a run restores feasibility, the nonlinear rows have none.
-        multipliers = np.pad(
-            direction.multipliers, (0, len(violations) - len(direction.multipliers))
-        )
-    timings = dict(model.seconds)
-    timings |= {
-        "subproblem": max(finder.seconds - timings["hessian"], 0.0),
-        "callbacks": watch.seconds,
-    }
+        missing = len(violations) - len(direction.multipliers)
+        multipliers = np.pad(direction.multipliers, (0, missing))
+    subproblem = max(finder.seconds - model.seconds["hessian"], 0.0)
+    timings = model.seconds | {"subproblem": subproblem, "callbacks": watch.seconds}
     total = watch.history.seconds
     has_failed = reason is Reason.EVALUATION and model.failure is not None
     return Result(

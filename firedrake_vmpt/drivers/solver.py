@@ -1,20 +1,26 @@
-"""VMPT as one of pyadjoint's optimisation solvers."""
+"""The two ways in from pyadjoint: as a solver class, and as a method of ``minimize``."""
 
 import gc
+from collections.abc import Mapping
 from functools import partial
 
-from pyadjoint import stop_annotating
+import numpy as np
+from pyadjoint import MinimizationProblem, stop_annotating
 from pyadjoint.enlisting import Enlist
+from pyadjoint.optimization.optimization import optimization_algorithms_dict
 from pyadjoint.optimization.optimization_problem import OptimizationProblem
 from pyadjoint.optimization.optimization_solver import OptimizationSolver
+from pyadjoint.reduced_functional import AbstractReducedFunctional
 
 from ..io.callbacks import Callback, read_callbacks
 from ..io.progress import Progress
 from ..metrics.base import Choice, check_metric
 from ..tape.controls import Controls
-from .options import Given, read_options
+from .options import RULES, Given, read_options, unknown_key
 from .result import Result, raise_unless_converged
 from .solve import solve
+
+KEYWORDS = ("bounds", "constraints", "metric", "tol", "options", "callback", "full_output")
 
 
 class VMPTSolver(OptimizationSolver):
@@ -79,3 +85,65 @@ class VMPTSolver(OptimizationSolver):
         controls = problem.reduced_functional.controls
         is_list = len(controls) == 1 and isinstance(controls, Enlist) and controls.listed
         return [result.control] if is_list else result.control
+
+
+def register() -> None:
+    description = "Variable metric projection, with bounds, the simplex and other constraints."
+    optimization_algorithms_dict["VMPT"] = (description, minimize_vmpt)
+
+
+def minimize_vmpt(
+    rf: AbstractReducedFunctional,
+    bounds: object = None,
+    constraints: object = None,
+    metric: Choice = None,
+    tol: float | None = None,
+    options: Given = None,
+    callback: Callback | list[Callback] | None = None,
+    full_output: bool = False,
+    **others: object,
+) -> object:
+    """Return the list of optimal controls, which pyadjoint unpacks if it has one item."""
+    if options is not None and not isinstance(options, Mapping):
+        raise TypeError(f"options must be a dictionary, not a {type(options).__name__}.")
+    parameters = {"tol": tol, **(options or {})}
+    for key, value in others.items():
+        if key in ("solver_parameters", "options_prefix"):
+            parameters[key] = value
+        elif key in RULES:
+            raise TypeError(f"{key} is an option of VMPT. Pass options={{{key!r}: {value!r}}}.")
+        else:
+            raise TypeError(unknown_key(key, KEYWORDS, "argument"))
+    # These are set afterwards, since the constructor refuses Constants, expressions and tuples.
+    problem = MinimizationProblem(rf)
+    problem.constraints = constraints
+    problem.bounds = _bounds_by_control(bounds, len(getattr(rf, "rf", rf).controls))
+    solver = VMPTSolver(problem, parameters, metric=metric, callback=callback)
+    controls = solver.solve()
+    if full_output:
+        assert solver.result is not None
+        return solver.result.control, solver.result
+    return controls if isinstance(controls, list) else [controls]
+
+
+def _bounds_by_control(bounds: object, count: int) -> list[tuple[object, object]] | None:
+    """Read [lb, ub] or [[lb1, lb2, …], [ub1, ub2, …]], as pyadjoint's ``minimize`` does."""
+    if bounds is None:
+        return None
+    given = list(bounds) if isinstance(bounds, list | tuple | np.ndarray) else []
+    if count == 1 and len(given) == 1:
+        return _bounds_by_control(given[0], count)
+    spelling = "(lower, upper)" if count == 1 else "[[lb1, lb2, …], [ub1, ub2, …]]"
+    problem = ValueError(
+        f"For {count} control{'s' * (count > 1)}, minimize reads bounds={spelling}, with None for "
+        "no bound. Only MinimizationProblem reads one pair for each control."
+    )
+    if len(given) != 2:
+        raise problem
+    sides = []
+    for side in given:
+        is_listed = isinstance(side, list | tuple) or isinstance(side, np.ndarray) and side.ndim > 0
+        if is_listed and len(side) != count and count > 1:
+            raise problem
+        sides.append(side if is_listed and len(side) == count else [side] * count)
+    return list(zip(*sides, strict=True))

@@ -14,27 +14,8 @@ from ..method.direction import Direction
 from ..method.reason import Reason
 from ..method.state import State
 from ..problem.problem import TapedPoint
-from ..tape.model import Evaluation, Model
+from ..tape.model import Evaluation
 from .options import Options
-
-
-class Budget:
-    """The limits on a run, which hold on all ranks once they do on any."""
-
-    def __init__(self, model: Model, options: Options, history: History) -> None:
-        self._model, self._options, self._history = model, options, history
-        self.interrupt = Interrupt()
-
-    def exhausted(self, index: int) -> Reason | None:
-        options = self._options
-        reached = {
-            Reason.INTERRUPTED: self.interrupt.is_requested,
-            Reason.MAX_ITERATIONS: index >= options.maxiter,
-            Reason.MAX_EVALUATIONS: self._model.counts["objective"] >= options.maxfun,
-            Reason.MAX_TIME: self._history.seconds >= options.max_time,
-        }
-        anywhere = np.any(self._model.functional.comm.allgather(list(reached.values())), axis=0)
-        return next((r for r, holds in zip(reached, anywhere, strict=True) if holds), None)
 
 
 class Watch:
@@ -57,9 +38,9 @@ class Watch:
         save: Callable[[State], None],
     ) -> None:
         self.state, self.history, self._callbacks, self._save = first, history, callbacks, save
-        self._model, self._every = self.evaluation.model, options.checkpoint_every
+        self._model, self._options = self.evaluation.model, options
         self._progress = Progress(self._model.functional.comm, options.disp)
-        self.budget = Budget(self._model, options, history)
+        self.interrupt = Interrupt()
         self.direction: Direction | None = None
         self.diagnosis, self.seconds, self._is_due = "", 0.0, False
         callbacks.begin(history.records)
@@ -78,8 +59,8 @@ class Watch:
             started = time.perf_counter()
             self._callbacks.show(self._iteration(), state.index == history.first_index)
             self.seconds += time.perf_counter() - started
-            self._is_due = state.index % self._every == 0
-        return self._callbacks.stop or self.budget.exhausted(state.index)
+            self._is_due = state.index % self._options.checkpoint_every == 0
+        return self._callbacks.stop or self._exhausted(state.index)
 
     def finds_changed(self, state: State, ending: Reason | None = None) -> bool:
         model, current = self._model, self.evaluation
@@ -106,3 +87,14 @@ class Watch:
 
     def _iteration(self) -> Iteration:
         return Iteration(self.history.records[-1], self.evaluation)
+
+    def _exhausted(self, index: int) -> Reason | None:
+        """The limits on a run hold on all ranks once they do on any."""
+        reached = {
+            Reason.INTERRUPTED: self.interrupt.is_requested,
+            Reason.MAX_ITERATIONS: index >= self._options.maxiter,
+            Reason.MAX_EVALUATIONS: self._model.counts["objective"] >= self._options.maxfun,
+            Reason.MAX_TIME: self.history.seconds >= self._options.max_time,
+        }
+        anywhere = np.any(self._model.functional.comm.allgather(list(reached.values())), axis=0)
+        return next((r for r, holds in zip(reached, anywhere, strict=True) if holds), None)

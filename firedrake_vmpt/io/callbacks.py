@@ -51,10 +51,10 @@ class Callbacks:
         # The exception itself is not kept: its frames would outlive the run on this rank alone.
         try:
             callback(iteration)
-        except (StopIteration, KeyboardInterrupt) as request:
-            self._agree(
-                Reason.CALLBACK if isinstance(request, StopIteration) else Reason.INTERRUPTED
-            )
+        except StopIteration:
+            self._agree(Reason.CALLBACK)
+        except KeyboardInterrupt:
+            self._agree(Reason.INTERRUPTED)
         except Exception as error:
             self._comm.allgather(repr(error))
             raise

@@ -34,11 +34,7 @@ def read_record(row: Header) -> Record:
     return Record(**{name: row[key] for key, name in RECORD_KEYS.items()})
 
 
-def upgraded(header: Header, version: int) -> Header:
-    return _from_format_1(header) if version == 1 else header
-
-
-def _from_format_1(header: Header) -> Header:
+def from_format_1(header: Header) -> Header:
     """Format 1 has one flat state, no phase but the penalised one, and no fingerprint."""
     old, arrays, count = header["state"], header["arrays"], header["vectors"]
     penalty = {"attempt": 0, "nu": arrays["weights"], "rho": arrays["stiffnesses"]}

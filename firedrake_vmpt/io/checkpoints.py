@@ -67,9 +67,8 @@ class Saved:
 
     @property
     def fits(self) -> dict[int, Fit]:
-        return {
-            int(c): Fit(f["l2"], f["h1"], f["is_measured"]) for c, f in self.header["fits"].items()
-        }
+        fits = self.header["fits"].items()
+        return {int(c): Fit(f["l2"], f["h1"], f["is_measured"]) for c, f in fits}
 
     def restore(self, first: State) -> State:
         """Give a state that starts at the saved iterate all that the run had reached there."""
@@ -113,10 +112,8 @@ class Checkpoints:
 
     def note_start(self, value: float) -> None:
         if self._first_value is None and self._files.target:
-            self._first_value, self._first_fingerprint = (
-                self._sign * value,
-                self._model.fingerprint(),
-            )
+            self._first_value = self._sign * value
+            self._first_fingerprint = self._model.fingerprint()
 
     def save(self, state: State, history: Sequence[Record], fits: Mapping[int, Fit]) -> None:
         if self._files.target is None:
@@ -193,10 +190,8 @@ class Checkpoints:
         noise = SAME_VALUE + NOISE_FACTOR * self._model.noise
         if not math.isclose(self._model.at(x).value, value, rel_tol=noise):
             return False
-        ours, tolerances = (
-            self._model.fingerprint(),
-            {"numbers": SAME_VALUE, "data": min(noise, SAME_DATA)},
-        )
+        ours = self._model.fingerprint()
+        tolerances = {"numbers": SAME_VALUE, "data": min(noise, SAME_DATA)}
         return fingerprint is None or all(
             _covers(left[key], right[key], tolerance)
             for key, tolerance in tolerances.items()

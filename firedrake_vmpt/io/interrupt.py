@@ -7,19 +7,16 @@ import threading
 class Interrupt:
     """Notes the first Ctrl-C. A second one raises ``KeyboardInterrupt`` at once."""
 
-    def __init__(self) -> None:
-        self.is_requested = False
-        self._is_installed = False
+    is_requested = False
 
-    def __enter__(self) -> "Interrupt":
+    def __enter__(self) -> None:
         is_main = threading.current_thread() is threading.main_thread()
-        if is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        self._is_ours = is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        if self._is_ours:
             signal.signal(signal.SIGINT, self._note)
-            self._is_installed = True
-        return self
 
     def __exit__(self, *_: object) -> None:
-        if self._is_installed:
+        if self._is_ours:
             signal.signal(signal.SIGINT, signal.default_int_handler)
 
     def _note(self, *_: object) -> None:

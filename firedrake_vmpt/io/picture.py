@@ -5,8 +5,10 @@ from collections.abc import Sequence
 import firedrake as fd
 import numpy as np
 import ufl
+from matplotlib.collections import PolyCollection, TriMesh
 from matplotlib.colors import LightSource, to_rgb
 from matplotlib.figure import Figure
+from matplotlib.tri import Triangulation
 from matplotlib.typing import ColorType
 from mpi4py import MPI
 
@@ -66,9 +68,6 @@ def _surface(cells: Array) -> Array:
 
 
 def _draw_flat(figure: Figure, points: Array, paint: Array, show_mesh: bool) -> None:
-    from matplotlib.collections import PolyCollection, TriMesh
-    from matplotlib.tri import Triangulation
-
     flat, axes = points.reshape(-1, 2), figure.add_subplot()
     triangles = Triangulation(flat[:, 0], flat[:, 1], np.arange(len(flat)).reshape(-1, 3))
     axes.add_collection(TriMesh(triangles, facecolors=paint.reshape(-1, 3)))

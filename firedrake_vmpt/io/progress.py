@@ -19,11 +19,10 @@ class Progress:
     def show(self, record: Record) -> None:
         if not self._has_header:
             self._has_header = True
+            constraints = f" {'violation':>9} {'multiplier':>10}" * len(record.violations)
             self.say(
                 f"{'iter':>5} {'j':>16} {'stationarity':>12} {'α':>8} {'λ':>8} {'free':>8} "
-                f"{'steps':>5} {'time':>8}"
-                + f" {'violation':>9} {'multiplier':>10}"
-                * len(record.violations)
+                f"{'steps':>5} {'time':>8}{constraints}"
             )
         length = f"{record.step_length:.3g}" if record.step_length else "-"
         pairs = zip(record.violations, record.multipliers, strict=True)

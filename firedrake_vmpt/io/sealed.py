@@ -17,7 +17,7 @@ import h5py
 from mpi4py import MPI
 
 from ..linalg.layout import on_first_rank
-from .checkpoint_format import FORMAT_VERSION, Header, upgraded
+from .checkpoint_format import FORMAT_VERSION, Header, from_format_1
 
 MARK = b"firedrake_vmpt sha256\n"
 GROUP = "/firedrake_vmpt"
@@ -87,7 +87,8 @@ def _read_header(path: Path) -> Header:
                 f"{path} has format {version}, and this release reads up to {FORMAT_VERSION}. "
                 "Upgrade firedrake_vmpt."
             )
-        return upgraded(json.loads(file[GROUP]["header"][()]), version)
+        header = json.loads(file[GROUP]["header"][()])
+    return from_format_1(header) if version == 1 else header
 
 
 def _digest(file: BinaryIO, size: int) -> bytes:

@@ -90,7 +90,11 @@ class ParaViewSeries(Monitor):
             raise ValueError(f"every is {every!r}, and must be a whole number ≥ 1.")
         if not all(isinstance(function, fd.Function) for function in functions):
             raise TypeError("ParaViewSeries writes Functions: ParaViewSeries(path, u, every=10).")
-        _check_plain(self._path.stem, "The name of a ParaView file")
+        name = self._path.stem
+        if not name.isascii() or set(name) & set('<>&"'):  # Firedrake writes it into XML as it is.
+            raise ValueError(
+                f'The name of a ParaView file must be ASCII, without <, >, & or ", unlike {name!r}.'
+            )
 
     def begin(self, comm: MPI.Intracomm, earlier: Sequence[Record]) -> None:
         self._comm = comm
@@ -138,9 +142,3 @@ def _parts(values: list[fd.Function]) -> list[fd.Function]:
             if part.ufl_element().family() != "Real":
                 parts[name] = fd.Function(part.function_space(), val=part.dat, name=name)
     return list(parts.values())
-
-
-def _check_plain(text: str, what: str) -> None:
-    # Firedrake writes it into XML as it is.
-    if not text.isascii() or set(text) & set('<>&"'):
-        raise ValueError(f'{what} must be ASCII, without <, >, & or ", unlike {text!r}.')
