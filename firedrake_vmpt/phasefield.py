@@ -83,6 +83,7 @@ def plot_phases(
     displacement
         A vector field to deform the mesh by.
     """
+    figure = new_figure(dpi=130)  # This explains a missing Matplotlib, so it comes first.
     from .io.picture import draw_phases
 
     with stop_annotating():
@@ -91,7 +92,6 @@ def plot_phases(
             colours = [*np.resize(_COLOURS, len(shares) - 1), "white"]
         if len(colours) != len(shares):
             raise ValueError(f"Give one colour for each of the {len(shares)} phases.")
-        figure = new_figure(dpi=130)
         comm = draw_phases(figure, shares, colours, displacement, show_mesh)
     if title is not None:
         figure.suptitle(title, parse_math=False)

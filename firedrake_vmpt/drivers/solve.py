@@ -103,6 +103,7 @@ def solve(
             save(watch.state)
             values = model.freeze(watch.evaluation, runs_hooks=False)
             keep(_result(problem, watch, finder, reason, metric, values))
+            model.release()
             raise
     save(watch.state)
     keep(result := _result(problem, watch, finder, reason, metric, model.freeze(watch.evaluation)))

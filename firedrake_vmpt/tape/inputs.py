@@ -35,13 +35,12 @@ class TapeInputs:
     def __init__(self, graph: Graph) -> None:
         self.constants: dict[Block, list[fd.Constant]] = {}
         self.opaque: set[Block] = set()
-        self._forms: list[ufl.BaseForm] = []
+        self._graph = graph
         known: dict[int, list[fd.Constant | None]] = {}
         for block in graph.blocks:
             for form in (forms := taped_forms(block)):
                 if id(form) not in known:
                     known[id(form)] = _constants(form)
-                    self._forms.append(form)
             found = [constant for form in forms for constant in known[id(form)]]
             self.constants[block] = [constant for constant in found if constant is not None]
             if len(self.constants[block]) < len(found) or not _is_known(block, graph):
@@ -63,10 +62,16 @@ class TapeInputs:
         return [version(item) for item in watched]
 
     def fingerprint(self, with_data: bool) -> dict[str, list[float]]:
-        """Return the distinct numbers that the tape reads, and the norms of its data."""
-        boundary_values = [boundary_value(condition) for condition in self._conditions]
-        read = [*self.all_constants, *(v.saved_output for v in self._leaves if with_data)]
-        for expression in (*self._forms, *boundary_values):
+        """Return the distinct numbers that j reads, and the norms of its data.
+
+        What only the controls are computed from is left out: that is the start.
+        """
+        blocks = self._graph.feeding
+        inputs = {variable for block in blocks for variable in block.get_dependencies()}
+        read = [v.saved_output for v in self._leaves if with_data and v in inputs]
+        read += [constant for block in blocks for constant in self.constants[block]]
+        forms = {id(form): form for block in blocks for form in taped_forms(block)}
+        for expression in (*forms.values(), *map(boundary_value, self._conditions)):
             read += extract_type(expression, (ufl.classes.RealValue, fd.Constant))
         numbers = {float(item) for item in read if isinstance(item, float | ufl.classes.RealValue)}
         numbers.update(n for item in read if isinstance(item, fd.Constant) for n in item.values())
