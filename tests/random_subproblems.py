@@ -5,7 +5,7 @@ As a script, this runs many of them: ``python tests/random_subproblems.py 5000``
 
 import argparse
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import clarabel
 import numpy as np
@@ -148,6 +148,53 @@ def random_case(seed):
     return case
 
 
+def dense_case(seed, softest=1e-4, stiffest=1e6):
+    """Return a few numbers under a low-rank term with these curvatures, and the solution."""
+    rng = np.random.default_rng(seed)
+    size = rng.integers(2, 31)
+    axes = np.linalg.qr(rng.normal(size=(size, size)))[0][: rng.integers(1, size + 1)]
+    curvatures = np.exp(rng.uniform(np.log(softest), np.log(stiffest), len(axes)))
+    # As in BFGS, each axis has one row that takes the old curvature out and one for the new.
+    columns = np.vstack([axes, axes * np.sqrt(curvatures)[:, None]])
+    middle = np.diag(np.repeat([-1.0, 1.0], len(axes)))
+    step = rng.normal(size=size)
+    step += (axes @ step * (curvatures**-0.5 - 1)) @ axes  # Each axis has a like share in q.
+    rows = rng.normal(size=(min(rng.integers(4), size - 1), size))
+    values = np.concatenate([step, rows @ step])
+    is_held = rng.random(len(values)) < rng.choice([0, 0.2, 0.6])
+    beyond = values * np.where(is_held, 1, rng.choice([1.5, np.inf], len(values)))
+    behind = -values * rng.choice([0, 1, np.inf], len(values))
+    lower, upper = np.minimum(beyond, behind), np.maximum(beyond, behind)
+    forces = is_held * np.sign(values) * 10 ** rng.uniform(-4, 0, len(values))
+    image = step + columns.T @ (middle @ (columns @ step))
+    linear = -image - forces[:size] - forces[size:] @ rows
+    limits = (lower[:size], upper[:size], rows, lower[size:], upper[size:])
+    return Case(1, 0, np.eye(size), linear, np.zeros(size), *limits, columns, middle), step
+
+
+def in_other_units(case, seed):
+    """Return a unit for each entry, and the case in these and in new units for rows and q."""
+    rng = np.random.default_rng(seed)
+    units = rng.choice([2e11, 0.3, 1e-9], len(case.x))
+    units[: case.simplex_size] = 1
+    row_units, q_unit = 10 ** rng.uniform(-12, 12, len(case.rows)), 10 ** rng.uniform(-20, 20)
+    weights = q_unit / np.outer(units, units)
+    return units, replace(
+        case,
+        sparse=case.sparse * weights,
+        linear=case.linear * q_unit / units,
+        x=case.x * units,
+        lower=case.lower * units,
+        upper=case.upper * units,
+        rows=case.rows * np.outer(row_units, 1 / units),
+        row_lower=case.row_lower * row_units,
+        row_upper=case.row_upper * row_units,
+        columns=None if case.columns is None else case.columns / units,
+        middle=None if case.middle is None else case.middle * q_unit,
+        hidden=None if case.hidden is None else case.hidden * weights,
+    )
+
+
 def distribute(case, comm, seed=0):
     """Return the subproblem spread unevenly over ``comm``, and this rank's slice."""
     cuts = np.sort(np.random.default_rng(seed).integers(len(case.x) + 1, size=comm.size - 1))
@@ -174,8 +221,8 @@ def distribute(case, comm, seed=0):
     return Quadratic(operator, case.linear[own], admissible.steps_from(case.x[own])), own
 
 
-def solve(case, solver, comm=MPI.COMM_SELF, seed=0):
-    solution = solver.solve(distribute(case, comm, seed)[0], accuracy=1e-8)
+def solve(case, solver, comm=MPI.COMM_SELF, seed=0, accuracy=1e-8):
+    solution = solver.solve(distribute(case, comm, seed)[0], accuracy)
     solver.close()
     return np.concatenate(comm.allgather(solution.step)), solution
 

@@ -1,18 +1,36 @@
 """The subproblem solvers against Clarabel and the optimality conditions."""
 
+from collections import Counter
+from contextlib import closing
+from dataclasses import replace
+from fractions import Fraction
+from itertools import count, product
+
 import numpy as np
 import pytest
+from firedrake.petsc import PETSc
 from mpi4py import MPI
-from random_subproblems import Case, check, distribute, random_case, solve
+from random_subproblems import (
+    Case,
+    check,
+    dense_case,
+    distribute,
+    in_other_units,
+    inequalities,
+    random_case,
+    solve,
+)
 
-from firedrake_vmpt.linalg.operator import SparseMatrix
-from firedrake_vmpt.subproblem import projection
+from firedrake_vmpt.linalg.operator import NegativeCurvatureError, SparseMatrix
+from firedrake_vmpt.subproblem import budget, projection
 from firedrake_vmpt.subproblem.pdas import ActiveSetSolver
 from firedrake_vmpt.subproblem.preconditioner import LinearAlgebra
+from firedrake_vmpt.subproblem.quadratic import Status
 from firedrake_vmpt.subproblem.tao import TaoSolver
 
 # Dozens of rows, most of them active and many redundant.
 HARD_SEEDS = [277, 858, 919, 3627]
+SOLVERS = [ActiveSetSolver, TaoSolver]
 
 
 def bounded_below(matrix, linear):
@@ -111,3 +129,197 @@ def test_couplings_of_a_few_rows_match_the_dense_matrix():
         added = ((chosen * vector) @ weights)[own]
         assert padded[:size] == pytest.approx(vector[own] + added)
         assert set(np.flatnonzero(added)) <= set(reached) <= set(range(size))
+
+
+@pytest.fixture
+def spent(monkeypatch):
+    """Count products and passes where they are done, and not where they are booked."""
+    counts, multiply, project = Counter(), SparseMatrix.__call__, projection.project_nodes
+    monkeypatch.setattr(
+        SparseMatrix, "__call__", lambda *a: counts.update(["products"]) or multiply(*a)
+    )
+    monkeypatch.setattr(
+        projection, "project_nodes", lambda *a: counts.update(["passes"]) or project(*a)
+    )
+    return counts
+
+
+def exact_value(case, step):
+    """Return q in rational arithmetic, for a diagonal matrix and a diagonal middle."""
+    exact = np.vectorize(Fraction)
+    v = exact(step)
+    value = v @ (exact(np.diag(case.sparse)) * v / 2 + exact(case.linear))
+    return float(value + exact(np.diag(case.middle)) @ (exact(case.columns) @ v) ** 2 / 2)
+
+
+def assert_admissible(case, step):
+    normals, limits = inequalities(case)
+    assert np.all(normals @ step - limits <= 1e-8 * np.abs(step).max())
+
+
+def string_with_all_parts():
+    case, wave = lifted_string(40), np.sin(np.arange(40.0))
+    limits = {"row_lower": np.array([-np.inf]), "row_upper": np.array([0.1])}
+    parts = {"columns": wave[None], "middle": np.eye(1), "hidden": np.diag(50 * wave**2)}
+    return replace(case, rows=np.ones((1, 40)), **limits, **parts)
+
+
+@pytest.mark.parallel([1, 2])
+def test_small_dense_problems_are_solved_accurately_in_little_work(spent):
+    for seed in range(40):
+        case, known = dense_case(seed)
+        step, solution = solve(case, ActiveSetSolver(LinearAlgebra()), MPI.COMM_WORLD, seed, 1e-6)
+        assert solution.status is Status.SOLVED and not solution.detail
+        assert_admissible(case, step)
+        assert exact_value(case, step) == pytest.approx(exact_value(case, known), rel=1e-11), seed
+    assert spent["products"] < 40 * 80 and spent["passes"] < 40 * 100
+
+
+def test_condition_numbers_beyond_the_precision_end_soon_with_a_descent(spent):
+    statuses = set()
+    for seed in range(15):
+        case, _ = dense_case(seed, softest=1e-12, stiffest=1e20)
+        step, solution = solve(case, ActiveSetSolver(LinearAlgebra()), accuracy=1e-6)
+        statuses.add(solution.status)
+        assert_admissible(case, step)
+        assert exact_value(case, step) <= 0
+    assert statuses == {Status.SOLVED, Status.INEXACT}
+    assert spent["products"] < 15 * 1000
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_diagonals_over_48_orders_of_magnitude_give_an_admissible_descent(solver):
+    for seed in range(10):
+        case, _ = dense_case(seed)
+        diagonal = 10 ** np.random.default_rng(seed).uniform(-24, 24, len(case.x))
+        case = replace(case, sparse=np.diag(diagonal), middle=np.abs(case.middle))
+        step, solution = solve(case, solver(LinearAlgebra()), accuracy=1e-6)
+        assert solution.status in (Status.SOLVED, Status.INEXACT)
+        assert_admissible(case, step)
+        assert exact_value(case, step) <= 0
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_problem_without_a_minimum_is_not_called_solved(solver, spent):
+    case = bounded_below(np.array([[1.0, -1.0], [-1.0, 1.0]]), np.array([-1.0, -0.5]))
+    step, solution = solve(case, solver(LinearAlgebra()))
+    assert solution.status is Status.INEXACT and solution.detail
+    assert case.linear @ step < 0 and spent["products"] < 2000
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_negative_curvature_is_an_exception(solver):
+    case = replace(lifted_string(10), hidden=-100 * np.eye(10))
+    with pytest.raises(NegativeCurvatureError):
+        solve(case, solver(LinearAlgebra()))
+
+
+@pytest.mark.parallel([1, 2])
+def test_one_entry_that_is_not_finite_fails_on_all_ranks():
+    causes = {
+        "linear": "derivative",
+        "sparse": "matrix",
+        "columns": "low-rank",
+        "middle": "low-rank",
+        "hidden": "product",
+        "rows": "constraint",
+    }
+    for (part, cause), value, solver in product(causes.items(), (np.nan, np.inf), SOLVERS):
+        case = string_with_all_parts()
+        getattr(case, part).flat[-1] = value
+        with np.errstate(invalid="ignore"):
+            step, solution = solve(case, solver(LinearAlgebra()), MPI.COMM_WORLD)
+        assert solution.status is Status.FAILED and cause in solution.detail
+        assert not step.any()
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_step_that_overflows_fails(solver):
+    case = bounded_below(1e-200 * np.eye(2), np.full(2, -1e200))
+    step, solution = solve(case, solver(LinearAlgebra()))
+    assert solution.status is Status.FAILED and not step.any()
+
+
+@pytest.mark.parallel([1, 2])
+def test_an_exception_in_the_action_passes_through_as_itself():
+    errors = [TimeoutError(), KeyboardInterrupt(), PETSc.Error(76), np.linalg.LinAlgError()]
+    for error, solver, last in product(errors, SOLVERS, (1, 2, 4)):
+        calls = count(1)
+
+        def action(v, error=error, calls=calls, last=last):
+            if next(calls) == last:
+                raise error
+            return 0 * v
+
+        problem = distribute(string_with_all_parts(), MPI.COMM_WORLD)[0]
+        problem = replace(problem, operator=problem.operator.plus_action(action))
+        with pytest.raises(type(error)) as caught, closing(solver(LinearAlgebra())) as used:
+            used.solve(problem, 1e-6)
+        assert caught.value is error
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_request_to_stop_gives_the_best_step_so_far(spent):
+    case = string_with_all_parts()
+    for solver, last in product(SOLVERS, (0, 3, 12)):
+        spent.clear()
+        asked = solver(LinearAlgebra(), should_stop=lambda last=last: spent["products"] >= last)
+        step, solution = solve(case, asked, MPI.COMM_WORLD)
+        assert solution.status is Status.INTERRUPTED and spent["products"] <= last + 4
+        assert_admissible(case, step)
+        assert not last or step @ (case.matrix @ step / 2 + case.linear) < 0
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("kind", list(budget.MOST_WORK))
+def test_each_limit_holds_for_the_whole_solve(solver, kind, spent, monkeypatch):
+    limit = {budget.PRODUCT: 10, budget.FACTORISATION: 2, budget.PASS: 3}[kind]
+    monkeypatch.setitem(budget.MOST_WORK, kind, limit)
+    case = string_with_all_parts()
+    step, solution = solve(case, solver(LinearAlgebra()))
+    assert solution.status is Status.INEXACT and kind in solution.detail
+    assert_admissible(case, step)
+    assert step @ (case.matrix @ step / 2 + case.linear) <= 0
+    assert spent["products"] <= budget.MOST_WORK[budget.PRODUCT] + 1  # One checks the matrix.
+    assert spent["passes"] <= budget.MOST_WORK[budget.PASS]
+
+
+@pytest.mark.parallel([1, 2])
+def test_the_solution_does_not_depend_on_units():
+    for seed in range(15):
+        case = random_case(seed)
+        units, scaled = in_other_units(case, seed)
+        step, _ = solve(scaled, ActiveSetSolver(LinearAlgebra()), MPI.COMM_WORLD, seed)
+        check(case, step / units)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_dense_solutions_do_not_depend_on_units(solver):
+    for seed in range(15):
+        case, known = dense_case(seed, softest=0.1, stiffest=10)
+        units, scaled = in_other_units(case, seed)
+        step, solution = solve(scaled, solver(LinearAlgebra()), accuracy=1e-4)
+        assert solution.status is Status.SOLVED
+        assert step / units == pytest.approx(known, abs=1e-3)
+
+
+def test_the_projection_does_not_depend_on_units():
+    for seed in range(20):
+        case, known = dense_case(seed, softest=1, stiffest=1)
+        units, scaled = in_other_units(case, seed)
+        steps, weights = distribute(scaled, MPI.COMM_SELF)[0].admissible, np.diag(scaled.sparse)
+        # With the solution as the anchor, the slack variables do not pull.
+        nearest = projection.DiagonalProjection(steps, weights)(
+            -scaled.linear / weights, known * units
+        )
+        assert nearest.is_admissible and nearest.x / units == pytest.approx(known, abs=1e-9)
+
+
+@pytest.mark.parametrize("unit", [1e-20, 1.0, 1e20])
+def test_a_broken_row_of_pinned_entries_is_seen_in_any_unit(unit):
+    rows, limit = np.array([[unit, 0.0]]), np.array([unit])
+    case = replace(bounded_below(np.eye(2), np.ones(2)), upper=np.array([0, np.inf]))
+    steps = distribute(case, MPI.COMM_SELF)[0].admissible.with_more_rows(rows, limit, limit)
+    assert not projection.DiagonalProjection(steps, np.ones(2))(
+        np.ones(2), np.ones(2)
+    ).is_admissible

@@ -54,6 +54,10 @@ class Layout:
     def any(self, mask: ArrayLike) -> bool:
         return self.count(mask) > 0
 
+    def gather(self, local: Array) -> Array:
+        """Join the ranks' parts of a short vector, or of each row of an array."""
+        return local if self.serial else np.concatenate(self.comm.allgather(local), axis=-1)
+
     def wrap(self, values: Array) -> PETSc.Vec:
         """Return a PETSc vector that shares the memory of ``values``."""
         sizes = (self.size, self.global_size)

@@ -9,10 +9,12 @@ import scipy.linalg
 from petsc4py import PETSc
 
 from .couplings import Couplings
-from .layout import Array, Layout
+from .layout import EPSILON, Array, Layout
 
 # A Gram matrix's eigenvalues below this share of the largest are mostly rounding.
 GRAM_RANK_TOLERANCE = 1e-12
+# A direction any stiffer than this, relative to the diagonal, leaves a projection too few digits.
+MOST_STIFFNESS = EPSILON**-0.5
 
 
 class NegativeCurvatureError(ValueError):
@@ -110,15 +112,25 @@ class Operator:
         """Return rows b such that Σ bbᵀ is the part of UᵀMU that outweighs the diagonal."""
         if self.columns is None:
             return None
-        squares, axes = np.linalg.eigh(
-            self.layout.sum(self.columns / self.diagonal @ self.columns.T)
-        )
+        gram = self.layout.sum(self.columns / self.diagonal @ self.columns.T)
+        units = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1.0))[:, None]
+        squares, axes = np.linalg.eigh(gram / units / units.T)
         kept = squares > GRAM_RANK_TOLERANCE * squares.max()
         axes, lengths = axes[:, kept], np.sqrt(squares[kept])
-        curvatures, modes = np.linalg.eigh((axes * lengths).T @ self.middle @ (axes * lengths))
+        root = units * axes * lengths
+        curvatures, modes = np.linalg.eigh(root.T @ self.middle @ root)
+        curvatures = np.minimum(curvatures, MOST_STIFFNESS)
         stiff = curvatures > 1
-        mixing = (axes / lengths) @ modes[:, stiff] * np.sqrt(curvatures[stiff])
+        mixing = (axes / units / lengths) @ modes[:, stiff] * np.sqrt(curvatures[stiff])
         return mixing.T @ self.columns if stiff.any() else None
+
+    def low_rank_round_off(self, vector: Array) -> float:
+        """Estimate the rounding error of vᵀUᵀMUv."""
+        if self.columns is None:
+            return 0.0
+        sums = [self.columns @ vector, EPSILON * (np.abs(self.columns) @ np.abs(vector))]
+        values, errors = np.abs(self.layout.sum(sums))
+        return float(errors @ np.abs(self.middle) @ (values + errors))
 
     def plus_low_rank(self, columns: Array, middle: Array) -> "Operator":
         if self.columns is not None:

@@ -65,6 +65,17 @@ class AdmissibleSet:
             return np.zeros(0)
         return SUM_ROUND_OFF * self.layout.sum(np.abs(self.rows) @ np.abs(x))
 
+    def row_lengths(self, weights: Array) -> Array:
+        """Return each row's change over a step of length 1 in the metric diag(``weights``).
+
+        Pinned entries count only in a row that has no others, which they still give a unit.
+        """
+        if not len(self.rows):
+            return np.zeros(0)
+        shares = np.array([~self.pinned, self.pinned]) / weights
+        movable, pinned = np.sqrt(self.layout.sum(shares @ self.rows.T**2))
+        return np.where(movable > 0, movable, np.where(pinned > 0, pinned, 1.0))
+
     def rows_at_limits(self, x: Array) -> Array:
         values, slack = self.row_values(x), NEAR_LIMIT * self.row_round_off(x)
         return (

@@ -129,20 +129,21 @@ class FaceRows:
     Attributes
     ----------
     orthonormal
-        Q, whose rows span those of R.
+        Q, whose rows span those of R, with Q D⁻¹ Qᵀ = I. The metric's diagonal D takes the
+        entries' units out of every decision.
     mixing
         T, with Q = T R.
     """
 
-    def __init__(self, basis: FaceBasis, rows: Array) -> None:
+    def __init__(self, basis: FaceBasis, held: AdmissibleSet, diagonal: Array) -> None:
         self._layout = layout = basis.layout
-        self.orthonormal, self.mixing = basis.restrict(rows), np.eye(len(rows))
-        if not len(rows):
+        self.diagonal = basis.restrict_diagonal(diagonal)
+        self.orthonormal, self.mixing = basis.restrict(held.rows), np.eye(len(held.rows))
+        if not len(held.rows):
             return
-        lengths = np.sqrt(layout.sum(np.einsum("ij,ij->i", rows, rows)))
-        self._mix(np.diag(1 / np.where(lengths > 0, lengths, 1.0)))
+        self._mix(np.diag(1 / held.row_lengths(diagonal)))
         for _ in range(2):  # The second pass restores orthogonality among nearly dependent rows.
-            triangle = np.linalg.qr(self.orthonormal.T, mode="r")
+            triangle = np.linalg.qr((self.orthonormal / np.sqrt(self.diagonal)).T, mode="r")
             stacked = triangle if layout.serial else np.vstack(layout.comm.allgather(triangle))
             _, singular, axes = np.linalg.svd(stacked, full_matrices=False)
             kept = singular > RANK_TOLERANCE
@@ -153,11 +154,23 @@ class FaceRows:
     def _mix(self, matrix: Array) -> None:
         self.orthonormal, self.mixing = matrix @ self.orthonormal, matrix @ self.mixing
 
-    def components(self, vector: Array) -> Array:
-        return self._layout.sum(self.orthonormal @ vector)
+    def components(self, force: Array) -> Array:
+        """Return the multiples of Q's rows that come nearest to ``force``."""
+        return self._layout.sum(self.orthonormal @ (force / self.diagonal))
 
-    def remove_from(self, vector: Array) -> Array:
-        """Return the part of ``vector`` that changes no row."""
+    def step_for(self, changes: Array) -> Array:
+        """Return the shortest step that changes the rows R by ``changes``."""
+        return np.asarray((self.mixing @ changes) @ self.orthonormal / self.diagonal)
+
+    def unbalanced(self, force: Array) -> Array:
+        """Return the part of ``force`` that the rows cannot take up."""
         if not len(self.orthonormal):
-            return vector
-        return np.asarray(vector - self.components(vector) @ self.orthonormal)
+            return force
+        return np.asarray(force - self.components(force) @ self.orthonormal)
+
+    def tangent(self, step: Array) -> Array:
+        """Return the part of ``step`` that changes no row."""
+        if not len(self.orthonormal):
+            return step
+        changes = self._layout.sum(self.orthonormal @ step)
+        return np.asarray(step - changes @ self.orthonormal / self.diagonal)

@@ -1,13 +1,14 @@
 """Minimisation of the quadratic on one face, by projected conjugate gradients."""
 
 from collections.abc import Callable
+from enum import Enum, auto
 
 import numpy as np
 
 from ..linalg.layout import EPSILON, Array
-from ..linalg.operator import NegativeCurvatureError
+from .budget import FACTORISATION, PASS
 from .face import Face, FaceBasis, FaceRows
-from .preconditioner import LinearAlgebra, SparseInverse, bordered_inverse
+from .preconditioner import LinearAlgebra, SparseInverse, bordered_inverse, dense_inverse
 from .projection import project_nodes
 from .quadratic import Point, Quadratic
 
@@ -15,12 +16,24 @@ from .quadratic import Point, Quadratic
 MOST_CG_STEPS = 500
 # Relative to the diagonal. Flat directions get this curvature, and so run on to a bound.
 LEAST_CURVATURE = 1e-13
-# Relative to the diagonal. Rounding in a product cannot explain a curvature below this.
-NEGATIVE_CURVATURE = -100 * LEAST_CURVATURE
+# CG has stalled after this many steps at a pace that gains nothing within the most steps.
+MOST_IDLE_STEPS = 10
+# A dense inverse needs one step, and a few to refine it. Any more only follow rounding errors.
+MOST_DENSE_STEPS = 20
+# If q falls from this multiple of its last size, the updated gradient has lost too many digits.
+MOST_CANCELLATION = 1e3
 # The share of a gradient that the few sums which make it leave uncertain.
 GRADIENT_ROUND_OFF = 8 * EPSILON
 # Held entries are pushed this many steps beyond their bounds, so that no nodal sum frees them.
 HOLDING_PUSH = 1e3
+
+
+class Ending(Enum):
+    """Why the last minimisation on a face ended."""
+
+    CONVERGED = auto()
+    OUT_OF_STEPS = auto()
+    STALLED = auto()  # By rounding, or along a flat direction.
 
 
 class FaceSolver:
@@ -29,6 +42,7 @@ class FaceSolver:
     def __init__(self, algebra: LinearAlgebra) -> None:
         self._algebra = algebra
         self._inverse: SparseInverse | None = None
+        self.ending = Ending.CONVERGED
 
     def minimise(
         self, problem: Quadratic, face: Face, start: Point, guess: Array, tolerance: float
@@ -52,15 +66,22 @@ class FaceSolver:
         inverse = self._inverse_on(problem, face.sides == 0)
         basis, held = inverse.basis, face.row_sides != 0
         multipliers = guess * held
+        self.ending = Ending.CONVERGED
         if basis.layout.global_size == 0:
             return start, multipliers
-        rows = FaceRows(basis, admissible.rows[held])
+        rows = FaceRows(basis, admissible.with_rows(held), problem.operator.diagonal)
         limits = np.where(face.row_sides < 0, admissible.row_lower, admissible.row_upper)
         missing = (limits - admissible.row_values(start.v))[held]
         if np.any(np.abs(missing) > admissible.row_round_off(start.v)[held]):
-            start = problem.at(start.v + basis.extend((rows.mixing @ missing) @ rows.orthonormal))
-        precondition = bordered_inverse(problem.operator, inverse, rows)
-        point = _conjugate_gradients(problem, basis, rows, precondition, start, tolerance)
+            start = problem.at(start.v + basis.extend(rows.step_for(missing)))
+        if problem.is_dense:
+            problem.budget.spend(FACTORISATION)
+            precondition = dense_inverse(problem.operator, basis, rows)
+        else:
+            precondition = bordered_inverse(problem.operator, inverse, rows)
+        point, self.ending = _conjugate_gradients(
+            problem, basis, rows, precondition, start, tolerance
+        )
         left_over = basis.restrict(point.gradient + multipliers @ admissible.rows)
         multipliers[held] -= rows.components(left_over) @ rows.mixing
         return point, multipliers
@@ -78,7 +99,9 @@ class FaceSolver:
         self.close()
         low_rank = 0 if operator.columns is None else len(operator.columns)
         basis = FaceBasis(problem.admissible, free)
-        self._inverse = SparseInverse(operator.sparse, basis, self._algebra, low_rank)
+        self._inverse = SparseInverse(
+            operator.sparse, basis, self._algebra, low_rank, problem.budget
+        )
         return self._inverse
 
 
@@ -89,43 +112,48 @@ def _conjugate_gradients(
     precondition: Callable[[Array], Array],
     start: Point,
     tolerance: float,
-) -> Point:
-    operator, dot = problem.operator, basis.layout.dot
-    diagonal = basis.restrict_diagonal(operator.diagonal)
+) -> tuple[Point, Ending]:
+    dot, diagonal = basis.layout.dot, rows.diagonal
     v, gradient, value = start.v.copy(), start.gradient.copy(), start.value
     residual = basis.restrict(gradient)
     round_off = GRADIENT_ROUND_OFF**2 * dot(residual, residual / diagonal)
     direction, previous = np.zeros_like(residual), np.inf
-    for _ in range(MOST_CG_STEPS):
-        residual = rows.remove_from(residual)
+    ending, idle_steps = Ending.STALLED, 0
+    for _ in range(MOST_DENSE_STEPS if problem.is_dense else MOST_CG_STEPS):
+        residual = rows.unbalanced(residual)
         if dot(residual, residual / diagonal) <= round_off:
+            ending = Ending.CONVERGED
             break
         descent = -precondition(residual)
         remaining = -dot(descent, residual)
         if remaining <= 0:  # Rounding spoilt the preconditioner.
-            descent = -rows.remove_from(residual / diagonal)
+            descent = -rows.tangent(residual / diagonal)
             remaining, previous = -dot(descent, residual), np.inf
         # The first step is always taken: the caller's own test has asked for progress.
         if remaining <= 0 or (value < start.value and remaining <= tolerance * abs(value)):
+            ending = Ending.CONVERGED
             break
-        direction = rows.remove_from(descent + remaining / previous * direction)
+        direction = rows.tangent(descent + remaining / previous * direction)
         step = basis.extend(direction)
-        product = operator(step)
-        reduced_product = basis.restrict(product)
-        curvature, size = dot(direction, reduced_product), dot(direction, diagonal * direction)
-        if curvature < NEGATIVE_CURVATURE * size:
-            raise NegativeCurvatureError
-        if size == 0:
+        product = problem.product(step)
+        curvature = problem.curvature(step, product)
+        least = LEAST_CURVATURE * dot(direction, diagonal * direction)
+        if least == 0:
             break
         slope = dot(direction, residual)
-        length = -slope / max(curvature, LEAST_CURVATURE * size)
+        length = -slope / max(abs(curvature), least)
         v += length * step
         gradient += length * product
-        value += length * (slope + length * curvature / 2)
-        if curvature <= LEAST_CURVATURE * size:
+        gain = -length * (slope + length * curvature / 2)
+        value -= gain
+        idle_steps = idle_steps + 1 if MOST_CG_STEPS * gain <= tolerance * abs(value) else 0
+        if curvature <= least or idle_steps == MOST_IDLE_STEPS:
             break
-        residual, previous = residual + length * reduced_product, remaining
-    return problem.at(v, gradient - problem.linear)
+        residual, previous = residual + length * basis.restrict(product), remaining
+    else:
+        ending = Ending.STALLED if problem.is_dense else Ending.OUT_OF_STEPS
+    has_drifted = problem.is_dense or start.value > MOST_CANCELLATION * abs(value)
+    return problem.at(v, None if has_drifted else gradient - problem.linear), ending
 
 
 def clip_holding(problem: Quadratic, point: Point, sides: Array) -> Point:
@@ -133,6 +161,10 @@ def clip_holding(problem: Quadratic, point: Point, sides: Array) -> Point:
     admissible = problem.admissible
     if not admissible.layout.any((point.v < admissible.lower) | (point.v > admissible.upper)):
         return point
-    push = HOLDING_PUSH * admissible.layout.max(np.abs(point.v))
-    clipped, _ = project_nodes(admissible, problem.operator.diagonal, point.v + push * sides)
+    push = np.abs(point.v)
+    for block in admissible.simplices:
+        block.of(push)[:] = block.of(push).max(axis=1, keepdims=True)
+    problem.budget.spend(PASS)
+    target = point.v + HOLDING_PUSH * push * sides
+    clipped, _ = project_nodes(admissible, problem.operator.diagonal, target)
     return problem.at(clipped)

@@ -7,18 +7,20 @@ starts at the solution, and it ends at the minimiser of a face. There are finite
 q never rises, so the method ends, for any A that is positive definite on the admissible steps.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from ..linalg.layout import Array
-from ..linalg.operator import NegativeCurvatureError
-from .admissible import ON_LIMIT
+from .admissible import ON_LIMIT, SUM_ROUND_OFF
+from .budget import Unfinished, never
 from .face import Face
-from .face_solver import NEGATIVE_CURVATURE, FaceSolver, clip_holding
+from .face_solver import Ending, FaceSolver, clip_holding
 from .preconditioner import LinearAlgebra
 from .quadratic import Point, Quadratic, Solution
 from .release import release
+from .search import ROUNDING, Search
 
 # Active-set steps that converge take about 5, so by now a descent cycle is the better bet.
 MOST_ACTIVE_SET_STEPS = 60
@@ -30,45 +32,83 @@ FACE_SHARE = 0.25
 SHORTENING = 0.25
 # Under a weak metric, a face's minimiser can be many orders of magnitude outside the bounds.
 MOST_SHORTENINGS = 25
-# Only rounding could keep the cycles going for this long.
-MOST_CYCLES = 200
+# Exact cycles never end on a face twice, so after this many repeats rounding has taken over.
+MOST_REPEATS = 2
 
 
 class ActiveSetSolver:
-    """Solves subproblems, starting from the bounds that are active at the current iterate."""
+    """Solves subproblems, starting from the bounds that are active at the current iterate.
 
-    def __init__(self, algebra: LinearAlgebra) -> None:
-        self._faces = FaceSolver(algebra)
+    Parameters
+    ----------
+    should_stop
+        A collective question, asked before each product, factorisation and projection pass.
+    """
+
+    def __init__(self, algebra: LinearAlgebra, should_stop: Callable[[], bool] = never) -> None:
+        self._faces, self._should_stop = FaceSolver(algebra), should_stop
 
     def solve(self, problem: Quadratic, accuracy: float) -> Solution:
-        search = _Search(problem, self._faces, accuracy**2)
-        if not search.take_active_set_steps():
-            # Clipping has excited the stiff directions, so from here on projections see them.
-            search.problem = replace(problem, springs=problem.operator.stiff_directions())
-            for _ in range(MOST_CYCLES):
-                if search.take_descent_cycle() or search.take_active_set_steps():
-                    break
-        return Solution(search.best.v, search.multipliers, search.steps)
+        return _ActiveSetSearch(problem, self._should_stop, self._faces, accuracy**2).run()
 
     def close(self) -> None:
         self._faces.close()
 
 
-class _Search:
-    """One solve: the best admissible point so far, and the two ways to improve it."""
+class _ActiveSetSearch(Search):
+    """The two ways to improve the best admissible point."""
 
-    def __init__(self, problem: Quadratic, faces: FaceSolver, tolerance: float) -> None:
-        self.problem, self.faces, self.tolerance = problem, faces, tolerance
-        self.admissible, self.layout = problem.admissible, problem.admissible.layout
-        self.best = problem.origin
-        self.multipliers = np.zeros(len(self.admissible.rows))
+    def __init__(
+        self,
+        problem: Quadratic,
+        should_stop: Callable[[], bool],
+        faces: FaceSolver,
+        tolerance: float,
+    ) -> None:
+        super().__init__(problem, should_stop)
+        self.faces, self.tolerance = faces, tolerance
         self._projected_multipliers = self.multipliers  # Those of a wrong face can be far off.
-        self.steps = 0
+
+    def improve(self) -> None:
+        if self.take_active_set_steps():
+            return
+        # Clipping has excited the stiff directions, so from here on projections see them.
+        self.problem = replace(self.problem, springs=self.problem.operator.stiff_directions())
+        visited: list[Face] = []
+        repeats = 0
+        while repeats < MOST_REPEATS:
+            start = self.best
+            if self.take_descent_cycle():
+                return
+            if self.best is start:
+                break
+            if self.faces.ending is not Ending.OUT_OF_STEPS:
+                face = Face.through(self.admissible, self.best.v)
+                repeats += any(face.distance(other, self.layout) == 0 for other in visited)
+                visited.append(face)
+            if self.take_active_set_steps():
+                return
+        if self._gradient_step(self.best)[1] > self._least_resolved():
+            raise Unfinished(ROUNDING)
+
+    def fall_back(self) -> None:
+        self.multipliers = self._projected_multipliers
+        super().fall_back()
+
+    def _least_resolved(self) -> float:
+        """Return the error in q that is allowed, or that the last digits of q and g hide."""
+        free = Face.through(self.admissible, self.best.v).sides == 0
+        forces = np.abs(self.multipliers) @ np.abs(self.admissible.rows)
+        noise = SUM_ROUND_OFF * (forces + free * np.abs(self.problem.linear))
+        hidden = self.layout.dot(noise, noise / self.problem.operator.diagonal)
+        return max(self.tolerance, SUM_ROUND_OFF) * abs(self.best.value) + hidden
 
     def take_active_set_steps(self) -> bool:
         """Step until that no longer helps, and return whether the subproblem is solved."""
         problem, point = self.problem, self.best
         nearby, distance = self._gradient_step(point)
+        if self.steps == 0:
+            self.first_step = nearby
         if distance == 0:
             return True
         # Most entries may be a hair off their bounds, as after a projected start.
@@ -86,13 +126,11 @@ class _Search:
             broken_rows = Face.through(self.admissible, minimiser.v).row_sides
             reached = Face(sides, face.row_sides).joined(Face(sides, broken_rows))
             released, layers = release(problem, reached, point, self.multipliers)
-            best = self.best
-            if (failures or self._is_near(minimiser, point)) and self._offer(
-                minimiser, point, layers
-            ):
+            best, changes = self.best, released.distance(face, self.layout)
+            is_offered = failures or self._is_near(minimiser, point)
+            if is_offered and self._offer(minimiser, point, layers, changes):
                 return True
             is_better = self.best is not best
-            changes = released.distance(face, self.layout)
             failures = 0 if is_better or changes < fewest_changes else failures + 1
             fewest_changes = min(changes, fewest_changes)
             if failures == PATIENCE or changes == 0:
@@ -108,16 +146,16 @@ class _Search:
         loss = self.problem.rise(minimiser, clipped) + rows
         return bool(FACE_SHARE * loss <= self.tolerance * abs(minimiser.value))
 
-    def _offer(self, minimiser: Point, clipped: Point, layers: int) -> bool:
+    def _offer(self, minimiser: Point, clipped: Point, layers: int, changes: int) -> bool:
         """Keep the nearest admissible point if it is the best. Return whether it is a solution."""
         candidate = self._admissible_near(clipped, Face.through(self.admissible, clipped.v).sides)
-        if self.problem.rise(self.best, candidate) >= 0:
+        if not self.keep(candidate):
             return False
-        self.best, multipliers = candidate, self.multipliers
+        multipliers = self.multipliers
         # The error shows bounds that are missing; the stationarity, bounds that pull.
         error = abs(self.problem.rise(minimiser, candidate))
         allowed = self.tolerance * abs(candidate.value)
-        if error <= allowed and self._is_stationary(allowed - error, layers):
+        if error <= allowed and self._is_stationary(allowed - error, layers, changes):
             return True
         self.multipliers = multipliers
         return False
@@ -125,7 +163,7 @@ class _Search:
     def take_descent_cycle(self) -> bool:
         """Descend to the minimiser of a face, and return whether the subproblem is solved."""
         problem, start = self.problem, self.best
-        point = self._along(start, self._gradient_step(start)[0] - start.v)
+        point = problem.along(start, self._gradient_step(start)[0] - start.v)
         face, shrinking = Face.through(self.admissible, point.v), True
         while shrinking:
             minimiser, self.multipliers = self._minimise(face, point)
@@ -135,17 +173,20 @@ class _Search:
             point = self._projected_search(point, minimiser, face)
             previous, face = face, face.joined(Face.through(self.admissible, point.v))
             shrinking = face.size(self.layout) > previous.size(self.layout)
-        if problem.rise(start, point) >= 0 or point.value >= start.value:
-            self._gradient_step(start)
-            return True
-        self.best = point
-        _, layers = release(problem, face, point, self.multipliers)
-        return self._is_stationary(self.tolerance * abs(point.value), layers)
+        if point.value >= start.value or not self.keep(point):
+            return False
+        released, layers = release(problem, face, point, self.multipliers)
+        changes = released.distance(face, self.layout) + (point is not minimiser)
+        return self._is_stationary(self.tolerance * abs(point.value), layers, changes)
 
     def _minimise(self, face: Face, start: Point) -> tuple[Point, Array]:
         self.steps += 1
         tolerance = FACE_SHARE * self.tolerance
-        return self.faces.minimise(self.problem, face, start, self.multipliers, tolerance)
+        point, multipliers = self.faces.minimise(
+            self.problem, face, start, self.multipliers, tolerance
+        )
+        self.latest = point.v
+        return point, multipliers
 
     def _gradient_step(self, point: Point) -> tuple[Array, float]:
         """Return P(v - D⁻¹∇q) and its squared distance from v, and update the multipliers."""
@@ -153,12 +194,15 @@ class _Search:
         target = point.v - point.gradient / diagonal
         projected = self.problem.project(target, point.v, self._projected_multipliers)
         self.multipliers = self._projected_multipliers = projected.multipliers
-        move = projected.x - point.v
+        move = self.problem.finite(projected.x - point.v)
         springs = self.problem.springs
         stretch = np.zeros(0) if springs is None else self.layout.sum(springs @ move)
         return projected.x, self.layout.dot(move, diagonal * move) + float(stretch @ stretch)
 
-    def _is_stationary(self, allowed: float, layers: int) -> bool:
+    def _is_stationary(self, allowed: float, layers: int, changes: int) -> bool:
+        if self.problem.is_dense:
+            # The diagonal may be far from A, but faces are solved exactly, so the signs decide.
+            return changes == 0 and self.faces.ending is Ending.CONVERGED
         return (1 + layers) * self._gradient_step(self.best)[1] <= allowed
 
     def _holds(self, v: Array) -> bool:
@@ -172,15 +216,6 @@ class _Search:
 
     def _admissible_near(self, point: Point, sides: Array) -> Point:
         return point if self._holds(point.v) else self.problem.nearest_holding(point.v, sides)
-
-    def _along(self, start: Point, move: Array) -> Point:
-        """Minimise q on the segment from ``start`` to ``start + move``."""
-        operator, dot = self.problem.operator, self.layout.dot
-        curvature, slope = dot(move, operator(move)), dot(move, start.gradient)
-        if curvature < NEGATIVE_CURVATURE * dot(move, operator.diagonal * move):
-            raise NegativeCurvatureError
-        length = 1.0 if curvature <= max(-slope, 0.0) else max(-slope / curvature, 0.0)
-        return self.problem.at(self.admissible.move(start.v, length * move))
 
     def _projected_search(self, start: Point, goal: Point, face: Face) -> Point:
         """Go towards ``goal``: at least to the first limit, and further if q is lower there."""

@@ -10,6 +10,8 @@ from petsc4py import PETSc
 from ..linalg.factor import LinearSolver, cholesky_parameters
 from ..linalg.layout import Array, set_option
 from ..linalg.operator import NegativeCurvatureError, Operator, SparseMatrix
+from .admissible import SUM_ROUND_OFF
+from .budget import FACTORISATION, Budget
 from .face import FaceBasis, FaceRows
 
 # Multiples of the diagonal to add, in turn. The first lets a seminorm be factorised.
@@ -69,7 +71,12 @@ class SparseInverse:
     """The inverse of ZᵀSZ: by division, by Cholesky factors, or by one multigrid cycle."""
 
     def __init__(
-        self, matrix: SparseMatrix, basis: FaceBasis, algebra: LinearAlgebra, columns: int
+        self,
+        matrix: SparseMatrix,
+        basis: FaceBasis,
+        algebra: LinearAlgebra,
+        columns: int,
+        budget: Budget,
     ) -> None:
         self.matrix, self.basis = matrix, basis
         self.diagonal = basis.restrict_diagonal(matrix.diagonal)
@@ -83,6 +90,7 @@ class SparseInverse:
         set_option(reduced, PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
         self._input, self._output = reduced.createVecRight(), reduced.createVecLeft()
         for shift in SHIFTS:
+            budget.spend(FACTORISATION)
             self._input.array[:] = shift * self.diagonal
             reduced.setDiagonal(self._input, PETSc.InsertMode.ADD_VALUES)
             set_option(reduced, PETSc.Mat.Option.SYMMETRIC, True)
@@ -148,11 +156,37 @@ def bordered_inverse(
     lengths = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1.0))
     system /= lengths
     heights = np.abs(system).max(axis=1, keepdims=True)
-    coupling = np.linalg.pinv(system / heights, rcond=BORDER_RANK_TOLERANCE) @ (weights / heights)
-    coupling /= lengths[:, None]
+    # Multiplied out, these factors would lose the digits that a singular S needs to cancel.
+    left, singular, right = np.linalg.svd(system / heights)
+    kept = singular > BORDER_RANK_TOLERANCE * singular[0]
+    into, back = left.T[kept], right[kept] / singular[kept, None] / lengths
+    weights = weights / heights
 
     def apply(residual: Array) -> Array:
         plain = inverse(residual) / operator.scale
-        return rows.remove_from(plain - (coupling @ layout.sum(border @ plain)) @ solved)
+        amounts = (into @ (weights @ layout.sum(border @ plain))) @ back
+        return rows.tangent(plain - amounts @ solved)
 
     return apply
+
+
+def dense_inverse(operator: Operator, basis: FaceBasis, rows: FaceRows) -> Callable[[Array], Array]:
+    """Do the same for a few entries and a diagonal S, from the face's matrix written out.
+
+    The border loses the digits by which the low-rank term outweighs S or cancels it, and may
+    then be indefinite. This inverse is positive definite at any condition number.
+    """
+    assert operator.columns is not None
+    layout = basis.layout
+    own = slice(layout.start, layout.start + layout.size)
+    columns = layout.gather(basis.restrict(operator.columns))
+    sparse = np.zeros((layout.global_size, layout.global_size))
+    entries = np.diag(operator.scale * operator.sparse.row_sums)
+    sparse[own, own] = basis.restrict(basis.restrict(entries).T)
+    matrix = layout.sum(sparse) + columns.T @ operator.middle @ columns
+    units = np.maximum(np.abs(np.diag(matrix)), layout.gather(rows.diagonal)) ** -0.5
+    normals = layout.gather(rows.orthonormal) * units
+    tangents = units[:, None] * np.linalg.qr(normals.T, mode="complete")[0][:, len(normals) :]
+    curvatures, modes = np.linalg.eigh(tangents.T @ matrix @ tangents)
+    root = tangents @ modes / np.sqrt(np.maximum(np.abs(curvatures), SUM_ROUND_OFF))
+    return lambda residual: root[own] @ layout.sum(residual @ root[own])

@@ -10,7 +10,8 @@ import numpy as np
 import scipy.optimize
 
 from ..linalg.layout import EPSILON, Array
-from .admissible import AdmissibleSet
+from .admissible import NEAR_LIMIT, ON_LIMIT, SUM_ROUND_OFF, AdmissibleSet
+from .budget import PASS, Budget
 from .simplex import shift_to_sum
 
 # An inequality is an equality with a bounded slack variable. This is the slack's weight.
@@ -21,6 +22,8 @@ LEAST_CURVATURE = 1e-11
 MOST_NEWTON_STEPS = 1000
 # Steps that gain nothing before rounding is taken to be the cause.
 MOST_STALLS = 5
+# Steps for each row in which the error must halve. Slower ones creep along dependent rows.
+PATIENCE = 20
 # A step gains nothing if it changes the residual by less than this share.
 LEAST_CHANGE = 1e-9
 # Rounding in one row spreads to the others, by up to this share of the point's length.
@@ -65,21 +68,24 @@ class DiagonalProjection:
     """The projection onto ``admissible`` in the metric diag(``weights``) + Σ bbᵀ.
 
     The b are the rows of ``springs``. Each is a row without limits, whose slack has the weight 1.
+    Each pass over the nodes is booked to ``budget``, if there is one.
     """
 
     def __init__(
-        self, admissible: AdmissibleSet, weights: Array, springs: Array | None = None
+        self,
+        admissible: AdmissibleSet,
+        weights: Array,
+        springs: Array | None = None,
+        budget: Budget | None = None,
     ) -> None:
-        self._count = len(admissible.rows)
+        self._count, self._budget = len(admissible.rows), budget
         if springs is not None:
             admissible = admissible.with_more_rows(springs, -np.inf, np.inf)
         self.admissible = admissible
         self.weights = weights
         self._layout = admissible.layout
         self._normals = admissible.rows / weights
-        movable = admissible.rows * ~admissible.pinned
-        lengths = np.sqrt(self._layout.sum(np.einsum("ij,ij->i", movable, self._normals)))
-        self._lengths = np.where(lengths > 0, lengths, 1.0)
+        self._lengths = admissible.row_lengths(weights)
         self._slack_mobility = self._lengths**2 / SLACK_WEIGHT
         self._slack_mobility[self._count :] = 1.0
 
@@ -103,24 +109,27 @@ class DiagonalProjection:
         multipliers = np.zeros(len(admissible.rows))
         multipliers[: self._count] = 0.0 if guess is None else guess
         if not len(multipliers):
-            x, _ = project_nodes(admissible, self.weights, target)
-            return Projected(x, multipliers)
+            return Projected(self._pass(target)[0], multipliers)
         floor = EPSILON * admissible.row_round_off(target)
         targets = (target, admissible.row_values(anchor))
         state = self._advance(targets, multipliers)
         best, least, damping, stalls = None, np.inf, LEAST_CURVATURE, 0
-        for _ in range(MOST_NEWTON_STEPS):
+        milestone, deadline = np.inf, 0
+        for number in range(MOST_NEWTON_STEPS):
             round_off = floor + admissible.row_round_off(state.x)
             error = np.abs(state.residual / self._lengths).max()
+            if not np.isfinite(error):
+                return Projected(state.x, multipliers[: self._count], is_admissible=False)
+            if error <= milestone:
+                milestone, deadline = error / 2, number + PATIENCE * len(multipliers)
             if error > least / 2:
-                size = np.sqrt(self._layout.dot(state.x, self.weights * state.x))
-                stalls += least <= SPREAD_ROUND_OFF * size + np.max(round_off / self._lengths)
+                stalls += least <= self._allowed_error(state.x, round_off)
                 if rival is not None and self._is_beaten(targets, state, multipliers, rival):
                     break
             if best is None or error < least:
                 best, least = Projected(state.x, multipliers[: self._count].copy()), error
             direction = self._newton_direction(state, round_off, damping)
-            if stalls > MOST_STALLS or not direction.any():
+            if stalls > MOST_STALLS or number == deadline or not direction.any():
                 break
             length, moved = self._line_search(state, direction)
             change = np.abs((moved.residual - state.residual) / self._lengths).max()
@@ -131,10 +140,34 @@ class DiagonalProjection:
             multipliers += length * direction
             state = moved
         assert best is not None
-        size = np.sqrt(self._layout.dot(best.x, self.weights * best.x))
-        return replace(
-            best, is_admissible=least <= SPREAD_ROUND_OFF * size + np.max(round_off / self._lengths)
-        )
+        return replace(best, is_admissible=least <= self._allowed_error(best.x, round_off))
+
+    def meets_rows(self, x: Array) -> bool:
+        """Tell whether x meets the rows as well as a projection can be relied on to."""
+        admissible = self.admissible
+        if not self._count:
+            return True
+        values, round_off = admissible.row_values(x), admissible.row_round_off(x)
+        excess = np.abs(values - values.clip(admissible.row_lower, admissible.row_upper))
+        if np.all(excess <= ON_LIMIT * round_off):
+            return True
+        # An entry on a bound is exact, so no rounding spreads through it.
+        free = (admissible.lower < x) & (x < admissible.upper)
+        lengths = np.sqrt(self._layout.sum(admissible.rows**2 @ (free / self.weights)))
+        spread = lengths * self._allowed_error(x, round_off)
+        # Unless a row's terms are all rounding, the excess must be small beside them too.
+        is_noise = round_off <= SUM_ROUND_OFF * spread
+        allowed = np.where(is_noise, spread, np.minimum(spread, NEAR_LIMIT * round_off))
+        return bool(np.all(excess <= allowed + ON_LIMIT * round_off))
+
+    def _allowed_error(self, x: Array, round_off: Array) -> float:
+        size = np.sqrt(self._layout.dot(x, self.weights * x))
+        return float(SPREAD_ROUND_OFF * size + np.max(round_off / self._lengths))
+
+    def _pass(self, target: Array) -> tuple[Array, Array]:
+        if self._budget is not None:
+            self._budget.spend(PASS)
+        return project_nodes(self.admissible, self.weights, target)
 
     def _is_beaten(
         self, targets: tuple[Array, Array], state: "_DualState", multipliers: Array, rival: Array
@@ -152,7 +185,7 @@ class DiagonalProjection:
     def _advance(self, targets: tuple[Array, Array], change: Array) -> "_DualState":
         # Moving the targets step by step, not from the start, refines away any cancellation.
         admissible = self.admissible
-        x, shifted = project_nodes(admissible, self.weights, targets[0] - change @ self._normals)
+        x, shifted = self._pass(targets[0] - change @ self._normals)
         slack_target = targets[1] + change * self._slack_mobility
         slack = np.clip(slack_target, admissible.row_lower, admissible.row_upper)
         return _DualState((shifted, slack_target), x, admissible.row_values(x) - slack)
@@ -191,7 +224,7 @@ class DiagonalProjection:
 
         def slope(length: float) -> float:
             ratio = direction @ reach(length).residual / initial if length else 1.0
-            return 0.0 if abs(ratio) < FLAT_SLOPE else ratio
+            return ratio if FLAT_SLOPE <= abs(ratio) < np.inf else 0.0
 
         length = 1.0
         if initial > 0 and slope(1.0) < 0:

@@ -5,23 +5,30 @@ the nodal sums. TAO's own ALMM is not used, since it hands its inner solver no H
 the work grows with the mesh. A last projection makes the step admissible to round-off.
 """
 
+from collections.abc import Callable
+from typing import cast
+
 import numpy as np
 import petsctools
 import scipy.sparse
 from petsc4py import PETSc
 
 from ..linalg.factor import options_manager
-from ..linalg.layout import Array, owned_rows, set_option
-from ..linalg.operator import NegativeCurvatureError
-from .face import Face
+from ..linalg.layout import EPSILON, Array, owned_rows, set_option
+from .budget import FACTORISATION, PASS, Unfinished, never
 from .preconditioner import LinearAlgebra
 from .projection import project_nodes
 from .quadratic import Quadratic, Solution
+from .search import ROUNDING, Search
 
 # The weight of a constraint's square, relative to the metric's diagonal.
 PENALTY = 10.0
 # Each update of the multipliers gains about a digit, unless the rows are nearly dependent.
 MOST_UPDATES = 60
+# Rounding has taken over when TAO has given up this often and the error has not halved.
+MOST_STALLS = 2
+# Entries are rescaled only by powers of this, since multigrid needs one unit for a whole field.
+UNIT_STEP = 100.0
 # The gradient understates the error in smooth directions, so it must fall this much further.
 GRADIENT_MARGIN = 10
 # This share of the diagonal lets the preconditioner of a seminorm be factorised.
@@ -36,33 +43,71 @@ DEFAULTS: dict[str, object] = {
 
 
 class TaoSolver:
-    """Solves subproblems with TAO. ``solver_parameters`` may hold its ``tao_`` options."""
+    """Solves subproblems with TAO. ``solver_parameters`` may hold its ``tao_`` options.
 
-    def __init__(self, algebra: LinearAlgebra) -> None:
-        self._algebra = algebra
+    Parameters
+    ----------
+    should_stop
+        A collective question, asked before each product, factorisation and projection pass.
+    """
+
+    def __init__(self, algebra: LinearAlgebra, should_stop: Callable[[], bool] = never) -> None:
+        self._algebra, self._should_stop = algebra, should_stop
 
     def solve(self, problem: Quadratic, accuracy: float) -> Solution:
-        layout = problem.operator.layout
-        lagrangian = _Lagrangian(problem)
-        if lagrangian.unit == 0:
-            return Solution(problem.origin.v, lagrangian.multipliers, 0)
-        scaled, work = np.zeros(layout.size), 0
-        tao, options = self._set_up(lagrangian, layout.wrap(scaled))
-        allowed = accuracy / GRADIENT_MARGIN * lagrangian.first_residual
-        try:
-            for _ in range(MOST_UPDATES):
-                tao.setTolerances(gatol=allowed, grtol=0.0, gttol=0.0)
-                with options.inserted_options():
-                    tao.solve()
-                work += tao.getIterationNumber()
-                if lagrangian.update(lagrangian.unit * scaled) <= allowed:
-                    break
-        finally:
-            tao.destroy()
-        return Solution(_descending(problem, lagrangian, scaled), lagrangian.multipliers, work)
+        return _TaoSearch(problem, self._should_stop, self._algebra, accuracy).run()
 
     def close(self) -> None:
         """Do nothing: TAO keeps no factors between solves."""
+
+
+class _TaoSearch(Search):
+    """TAO's solves, with an update of the multipliers after each."""
+
+    def __init__(
+        self,
+        problem: Quadratic,
+        should_stop: Callable[[], bool],
+        algebra: LinearAlgebra,
+        accuracy: float,
+    ) -> None:
+        super().__init__(problem, should_stop)
+        self._algebra, self._accuracy = algebra, accuracy
+
+    def improve(self) -> None:
+        lagrangian = _Lagrangian(self.problem)
+        self.first_step, self.multipliers = lagrangian.first_step, lagrangian.multipliers
+        if not self.layout.any(self.first_step):
+            return
+        scaled = np.zeros(self.layout.size)
+        tao, options = self._set_up(lagrangian, self.layout.wrap(scaled))
+        allowed = self._accuracy / GRADIENT_MARGIN * lagrangian.first_residual
+        change, stalls = np.inf, 0
+        try:
+            for _ in range(MOST_UPDATES):
+                tao.setTolerances(gatol=allowed, grtol=0.0, gttol=0.0)
+                try:
+                    with options.inserted_options():
+                        tao.solve()
+                except PETSc.Error as error:
+                    # The line search raises an error when rounding has made its data inconsistent.
+                    if self.callback_error(error) or "TaoLineSearchApply" not in str(error):
+                        raise
+                    raise Unfinished(ROUNDING) from None
+                finally:
+                    self.steps += tao.getIterationNumber()
+                    self.latest = self.admissible.move(self.best.v, lagrangian.units * scaled)
+                previous, change = change, lagrangian.update(lagrangian.units * scaled)
+                self.multipliers = lagrangian.multipliers
+                reason = cast(int, tao.getConvergedReason())
+                stalls += reason < 0 and change > previous / 2
+                if change <= allowed or stalls == MOST_STALLS:
+                    break
+        finally:
+            tao.destroy()
+        if change > allowed or reason < 0:
+            raise Unfinished(ROUNDING)
+        self.fall_back()
 
     def _set_up(
         self, lagrangian: "_Lagrangian", solution: PETSc.Vec
@@ -75,7 +120,7 @@ class TaoSolver:
         options = options_manager(DEFAULTS | parameters, algebra.prefix)
         tao = PETSc.TAO().create(layout.petsc_comm)
         tao.setSolution(solution)
-        bounds = (admissible.lower / lagrangian.unit, admissible.upper / lagrangian.unit)
+        bounds = (admissible.lower / lagrangian.units, admissible.upper / lagrangian.units)
         lower, upper = (layout.wrap(b.clip(PETSc.NINFINITY, PETSc.INFINITY)) for b in bounds)
         tao.setVariableBounds((lower, upper))
         tao.setObjectiveGradient(lagrangian.evaluate, solution.duplicate())
@@ -89,7 +134,7 @@ class TaoSolver:
 
 
 class _Lagrangian:
-    """q plus the penalties, as a function of v/unit, scaled so that TAO sees numbers near 1."""
+    """q plus the penalties, as a function of v/units, scaled so that TAO sees numbers near 1."""
 
     def __init__(self, problem: Quadratic) -> None:
         self.problem, self.admissible = problem, problem.admissible
@@ -97,42 +142,47 @@ class _Lagrangian:
         diagonal = problem.operator.diagonal
         # One projected gradient step gives the units and a start for all multipliers.
         first = problem.project(-problem.linear / diagonal, problem.origin.v)
-        self.multipliers, self.first_step = first.multipliers, first.x
-        self.unit = self._layout.max(np.abs(first.x))
-        self._stiffness = float(self._layout.sum(diagonal.sum())) / self._layout.global_size
-        self._force = self._stiffness * self.unit or 1.0
+        self.multipliers, self.first_step = first.multipliers, problem.finite(first.x)
+        size, exponents = self._layout.global_size, np.log(diagonal) / np.log(UNIT_STEP) / 2
+        self._scales = UNIT_STEP ** np.round(self._layout.sum(exponents.sum()) / size - exponents)
+        self._unit = self._layout.max(np.abs(first.x / self._scales))
+        self.units = self._unit * self._scales
+        self._stiffness = self._layout.dot(self._scales, diagonal * self._scales) / size
+        self._force = self._stiffness * self._unit or 1.0
         self.first_residual = self._length(diagonal * first.x)
         target = -(problem.linear + self.multipliers @ admissible.rows) / diagonal
+        problem.budget.spend(PASS)
         self._sum_forces = (target - project_nodes(admissible, diagonal, target)[1]) * diagonal
         self._sums = _sum_penalty(problem)
-        lengths = self._layout.sum(
-            np.einsum("ij,ij->i", admissible.rows, admissible.rows / diagonal)
-        )
-        self._row_weights = PENALTY / np.where(lengths > 0, lengths, 1.0)
-        self._active = np.ones(len(lengths), bool)
+        self._row_weights = PENALTY / admissible.row_lengths(diagonal) ** 2
+        self._active = np.ones(len(admissible.rows), bool)
 
     def evaluate(self, _: PETSc.TAO, scaled: PETSc.Vec, gradient: PETSc.Vec) -> float:
-        v = self.unit * scaled.array_r
+        v = self.units * scaled.array_r
         # Splitting off the large constant forces keeps small changes in the value visible.
         linear = self.problem.linear + self._sum_forces + self.multipliers @ self.admissible.rows
-        product, pushes = self.problem.operator(v) + self._sums @ v, self._row_forces(v)
+        product, pushes = self.problem.product(v) + self._sums @ v, self._row_forces(v)
         extra = pushes - self.multipliers
-        gradient.array[:] = (product + linear + extra @ self.admissible.rows) / self._force
+        total = product + linear + extra @ self.admissible.rows
+        gradient.array[:] = self._scales * total / self._force
         values = self.admissible.row_values(v)
         slack = values - extra / self._row_weights
         value = self._layout.dot(v, product / 2 + linear) - self.multipliers @ slack
-        return float(value + extra @ (extra / self._row_weights) / 2) / (self._force * self.unit)
+        return float(value + extra @ (extra / self._row_weights) / 2) / (self._force * self._unit)
 
     def linearise(self, _: PETSc.TAO, scaled: PETSc.Vec, *matrices: PETSc.Mat) -> None:
+        self.problem.budget.spend(FACTORISATION)
+        if EPSILON * self._layout.max(np.abs(scaled.array_r)) > 1:  # It is running away.
+            raise Unfinished(ROUNDING)
         self._active = self.admissible.equalities | (
-            self._row_forces(self.unit * scaled.array_r) != 0
+            self._row_forces(self.units * scaled.array_r) != 0
         )
 
     def mult(self, _: PETSc.Mat, direction: PETSc.Vec, product: PETSc.Vec) -> None:
-        v, admissible = direction.array_r, self.admissible
+        v, admissible = self._scales * direction.array_r, self.admissible
         pushes = self._active * self._row_weights * admissible.row_values(v)
-        total = self.problem.operator(v) + self._sums @ v + pushes @ admissible.rows
-        product.array[:] = total / self._stiffness
+        total = self.problem.product(v) + self._sums @ v + pushes @ admissible.rows
+        product.array[:] = self._scales * total / self._stiffness
 
     def sparse_part(self) -> PETSc.Mat:
         operator, layout = self.problem.operator, self._layout
@@ -143,6 +193,8 @@ class _Lagrangian:
         )
         rows = operator.scale * owned_rows(operator.sparse.petsc) + added
         matrix = layout.matrix(rows / self._stiffness)
+        scales = layout.wrap(self._scales)
+        matrix.diagonalScale(scales, scales)
         set_option(matrix, PETSc.Mat.Option.SYMMETRIC, True)
         return matrix
 
@@ -160,7 +212,8 @@ class _Lagrangian:
         return np.asarray(self._row_weights * excess)
 
     def _length(self, force: Array) -> float:
-        return float(np.sqrt(self._layout.dot(force, force))) / self._force
+        scaled = self._scales * force / self._force
+        return float(np.sqrt(self._layout.dot(scaled, scaled)))
 
 
 def _sum_penalty(problem: Quadratic) -> scipy.sparse.csr_array:
@@ -174,16 +227,3 @@ def _sum_penalty(problem: Quadratic) -> scipy.sparse.csr_array:
         sums = scipy.sparse.csr_array((np.ones(len(entries)), places), (len(weights), size))
         matrix = matrix + sums.T @ (sums * weights[:, None])
     return matrix.tocsr()
-
-
-def _descending(problem: Quadratic, lagrangian: _Lagrangian, scaled: Array) -> Array:
-    """Make TAO's step admissible, and no worse than the projected gradient step."""
-    admissible, dot = problem.admissible, problem.operator.layout.dot
-    v = admissible.move(problem.origin.v, lagrangian.unit * scaled)
-    point = problem.nearest_holding(v, Face.through(admissible, v).sides)
-    first = lagrangian.first_step
-    curvature, slope = dot(first, problem.operator(first)), dot(first, problem.linear)
-    if min(curvature, dot(point.v, point.gradient - problem.linear)) < 0:
-        raise NegativeCurvatureError
-    length = 1.0 if curvature <= -slope else max(-slope / curvature, 0.0)
-    return point.v if point.value <= length * (slope + length * curvature / 2) else length * first

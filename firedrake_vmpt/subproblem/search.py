@@ -1,0 +1,119 @@
+"""What the solvers share: the best admissible point, and the way from any ending to a status."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..linalg.layout import Array, T
+from .budget import Breakdown, Budget, Interrupted, Unfinished
+from .face import Face
+from .quadratic import Point, Quadratic, Solution, Status
+
+ROUNDING = (
+    "Rounding ended the subproblem short of its accuracy: the metric is singular or badly "
+    "conditioned, or the constraints are nearly dependent. Add an L2 term to the metric, or "
+    "remove redundant constraints."
+)
+
+
+class Search(ABC):
+    """One solve.
+
+    Attributes
+    ----------
+    best
+        The admissible point with the lowest q so far.
+    first_step, latest
+        The projected gradient step from 0, and the last iterate, which may not be admissible.
+        A search that ends early falls back on them.
+    """
+
+    def __init__(self, problem: Quadratic, should_stop: Callable[[], bool]) -> None:
+        # The caller's exceptions are kept apart, since they may have the types that we handle.
+        self._raised: BaseException | None = None
+        self._error_state = np.geterr()
+        operator, action = problem.operator, problem.operator.action
+        if action is not None:
+            operator = replace(operator, action=lambda v: self._call_out(action, v))
+        budget = Budget(lambda: self._call_out(should_stop))
+        self.problem = replace(problem, operator=operator, budget=budget)
+        self.admissible, self.layout = problem.admissible, problem.admissible.layout
+        self.best = problem.origin
+        self.first_step = self.latest = problem.origin.v
+        self.multipliers = np.zeros(len(self.admissible.rows))
+        self.steps = 0
+
+    @abstractmethod
+    def improve(self) -> None:
+        """Make `best` the solution, or raise `Unfinished`."""
+
+    def run(self) -> Solution:
+        status, detail = Status.SOLVED, ""
+        try:
+            try:
+                with self._plain_errors():
+                    self.problem.check_finite()
+                    self.improve()
+            except Unfinished as ending:
+                status = Status.INTERRUPTED if isinstance(ending, Interrupted) else Status.INEXACT
+                detail = str(ending)
+                self.problem.budget.open_reserve()
+                with suppress(Unfinished), self._plain_errors():
+                    self.fall_back()
+        except Breakdown as failure:
+            zeros = np.zeros_like(self.multipliers)
+            return Solution(self.problem.origin.v, zeros, self.steps, Status.FAILED, str(failure))
+        return Solution(self.best.v, self.multipliers, self.steps, status, detail)
+
+    def keep(self, candidate: Point) -> bool:
+        """Make a point within the bounds the best, if it is lower and meets the rows."""
+        problem = self.problem
+        noise = problem.operator.low_rank_round_off(candidate.v)
+        is_lower = candidate.value < -noise and problem.rise(self.best, candidate) < 0
+        if is_kept := is_lower and problem.project.meets_rows(candidate.v):
+            self.best = candidate
+        return is_kept
+
+    def fall_back(self) -> None:
+        """Keep what the first step and the latest iterate have to give."""
+        problem = self.problem
+        if self.layout.any(self.first_step):
+            self.keep(problem.along(problem.origin, self.first_step))
+        if self.layout.any(self.latest):
+            sides = Face.through(self.admissible, self.latest).sides
+            point = problem.nearest_holding(self.latest, sides)
+            problem.curvature(point.v, point.gradient - problem.linear)
+            self.keep(point)
+
+    def callback_error(self, error: Exception) -> BaseException | None:
+        """Return the caller's own exception, or what ``error`` wraps from a PETSc callback."""
+        return self._raised or error.__cause__
+
+    def _call_out(self, function: Callable[..., T], *arguments: Array) -> T:
+        try:
+            with np.errstate(**self._error_state):
+                return function(*arguments)
+        except BaseException as error:
+            self._raised = error
+            raise
+
+    @contextmanager
+    def _plain_errors(self) -> Iterator[None]:
+        """Turn the libraries' errors into `Breakdown`. Overflow is found by its results."""
+        try:
+            with np.errstate(all="ignore"):
+                yield
+        except (PETSc.Error, np.linalg.LinAlgError) as error:
+            cause = self.callback_error(error)
+            if cause is None:
+                cause = Breakdown(
+                    f"The subproblem's linear algebra failed: {str(error).splitlines()[-1]}. "
+                    "Check the metric's scale and solver_parameters."
+                )
+        else:
+            return
+        raise cause
