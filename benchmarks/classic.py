@@ -5,7 +5,6 @@ All three have exact derivatives and 1000 iterations. A star marks a problem tha
 
 import argparse
 import gc
-import logging
 import signal
 import sys
 from dataclasses import dataclass
@@ -138,7 +137,6 @@ def main():
     if unknown := [name for name in arguments.names if name not in PROBLEMS]:
         parser.error(f"unknown: {' '.join(unknown)}. The problems are: {' '.join(PROBLEMS)}")
     np.seterr(all="ignore")
-    logging.disable(logging.WARNING)  # pyadjoint logs each variable that a constraint lacks.
     gc.freeze()  # Every run starts with a full collection.
     columns = ("Problem", "VMPT", "SLSQP", "L-BFGS-B", "VMPT's reason", "j", "Least j", "Fault")
     table, outcomes = Table("Evaluations of j", *columns), {}

@@ -11,10 +11,11 @@ from mpi4py import MPI
 
 from firedrake_vmpt.linalg.layout import Layout
 from firedrake_vmpt.linalg.operator import Operator, SparseMatrix
-from firedrake_vmpt.method.differences import measured_slope
+from firedrake_vmpt.method.differences import measured_noise, measured_slope
 from firedrake_vmpt.method.direction import DirectionFinder
 from firedrake_vmpt.method.line_search import search_line
 from firedrake_vmpt.method.loop import descend
+from firedrake_vmpt.method.parts import Parts
 from firedrake_vmpt.method.quasi_newton import bfgs
 from firedrake_vmpt.method.reason import Reason
 from firedrake_vmpt.method.settings import Settings
@@ -55,10 +56,11 @@ class ArrayProblem:
     """min j(x) within the bounds, with c(x) ≤ 0."""
 
     def __init__(self, j, size, bounds=(-np.inf, np.inf), c=lambda x: []):
-        self.j, self.c, self.noise, none = j, c, 0.0, np.zeros(0)
+        self.j, self.c, none = j, c, np.zeros(0)
         lower, upper = (np.full(size, float(bound)) for bound in bounds)
         layout = Layout(MPI.COMM_SELF, size)
         self.admissible = AdmissibleSet(layout, lower, upper, np.zeros((0, size)), none, none)
+        self.parts = Parts(layout, np.arange(size), np.ones(size, bool))
         self.upper = np.zeros(len(c(np.zeros(size))))
         self.lower = self.upper - np.inf
 
@@ -73,7 +75,7 @@ class Diagonal:
     matrix: SparseMatrix
     memory: int = 0
     pairs: tuple = ()
-    scalings, accuracy, has_scale = (1.0, 1.0), 1e-6, False
+    scalings, accuracy = (1.0, 1.0), 1e-6
 
     def operator(self, point):
         base = Operator(self.matrix)
@@ -89,6 +91,9 @@ class Diagonal:
         return self.afresh() if self.pairs else None
 
     stiffened = retreated
+
+    def rescaled(self, factors):
+        return replace(self, matrix=self.matrix.scaled(factors), pairs=())
 
     def afresh(self):
         return replace(self, pairs=())
@@ -153,20 +158,22 @@ def test_the_line_search_takes_the_first_length_that_meets_armijos_condition():
     rise = lambda length: -length + 3 * length**2
     for sigma, beta, expected in ((1e-4, 0.5, 0.25), (0.5, 0.5, 0.125), (1e-4, 0.7, 0.7**4)):
         settings = Settings(armijo_sigma=sigma, armijo_beta=beta)
-        assert search_line(rise, -1, 1, 1, 0, settings) == pytest.approx(expected)
-    assert search_line(rise, -1, 1, 1, 0, Settings(line_search="exact")) == pytest.approx(1 / 6)
+        assert search_line(rise, -1, 1e-16, settings) == pytest.approx(expected)
+    assert search_line(rise, -1, 1e-16, Settings(line_search="exact")) == pytest.approx(1 / 6)
+
+
+@pytest.mark.parametrize("rise", [lambda t: 1e9 * t**2 - t, lambda t: -t if t < 1e-9 else np.inf])
+def test_the_line_search_recovers_from_a_far_too_long_step_in_a_few_trials(rise):
+    trials = []
+    length = search_line(lambda t: trials.append(t) or rise(t), -1, 1e-30, Settings())
+    assert rise(length) < 0 and length > 1e-13 and len(trials) <= 6
 
 
 @pytest.mark.parametrize(
-    ("rise", "slope", "reason"),
-    [
-        (lambda length: length, -1, Reason.LINE_SEARCH),
-        (lambda length: np.inf, -1, Reason.EVALUATION),
-        (lambda length: 1e-16, -1e-17, Reason.NOISE),
-    ],
+    ("rise", "reason"), [(1.0, Reason.LINE_SEARCH), (np.inf, Reason.EVALUATION)]
 )
-def test_the_line_search_tells_why_it_fails(rise, slope, reason):
-    assert search_line(rise, slope, -slope, 1, 0, Settings()) is reason
+def test_the_line_search_tells_why_it_fails(rise, reason):
+    assert search_line(lambda length: rise * length, -1, 1e-16, Settings()) is reason
 
 
 @pytest.mark.parametrize("weight", [1e-6, 1, 1e12])
@@ -187,3 +194,18 @@ def test_differences_confirm_a_slope_contradict_it_or_do_not_settle():
     assert measured_slope(np.exp, 1.0, 1.0, 1e-3) == 1.0
     assert measured_slope(np.exp, 1.0, 2.0, 1e-3) == pytest.approx(1.0, abs=1e-3)
     assert measured_slope(lambda t: np.exp(t) + noise.normal(), 1.0, 2.0, 1e-3) is None
+
+
+@pytest.mark.parametrize("deviation", [1e-3, 1e-10])
+def test_the_noise_is_measured_from_the_values(deviation):
+    rng = np.random.default_rng(1)
+    found = [
+        measured_noise(lambda t: np.exp(t / 1e3) + deviation * rng.normal()) for _ in range(99)
+    ]
+    assert 0.5 * deviation < np.median(found) < 1.5 * deviation
+
+
+def test_a_saddle_is_not_an_optimum():
+    problem = ArrayProblem(lambda x: x[0] ** 2 + (x[1] ** 2 - 1) ** 2, 2)
+    reason, states = minimise(problem, [1.0, 0.0])
+    assert reason.converged and np.abs(states[-1].point.x) == pytest.approx([0, 1], abs=1e-6)

@@ -23,11 +23,11 @@ def dense(form, **keywords):
 def dense_metric(rf, metric, limits, pairs=()):
     model = Model(Unwrapped(rf), self_check=False)
     problem, x = TapedProblem(model, Constraints(model, None, limits["constraints"])), model.start()
-    bases, updates = take_apart(metric, 1)
+    bases, updates = take_apart(metric, [1])
     memory = dict(zip(("steps", "changes"), zip(*pairs, strict=True), strict=False))
     base = AssembledBase(model.space, bases, problem.admissible, x)
     point = problem.starting_at(x)
-    operator = Stack(base, updates, False, {"LBFGS": memory}).operator(point)
+    operator = Stack(base, updates, {"LBFGS": memory}).operator(point)
     return np.array([operator(unit) for unit in np.eye(len(x))])
 
 

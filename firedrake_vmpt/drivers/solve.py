@@ -4,7 +4,6 @@ import math
 import re
 from collections.abc import Callable, Sequence
 from contextlib import closing
-from dataclasses import replace
 
 import numpy as np
 import petsctools
@@ -14,17 +13,14 @@ from ..io.callbacks import Callback, Callbacks
 from ..io.checkpoints import Checkpoints, Files, source_of
 from ..io.progress import Progress
 from ..io.records import History
-from ..linalg.layout import Array
 from ..method.direction import DirectionFinder
 from ..method.loop import descend
 from ..method.phases import excess
 from ..method.reason import Reason
 from ..method.state import State
-from ..metrics.automatic import Fit, fit_metrics
 from ..metrics.base import Choice
-from ..metrics.sparse import AssembledBase
-from ..metrics.stack import Stack, put_together, take_apart
-from ..metrics.updates import LBFGS
+from ..metrics.choice import build_metric
+from ..metrics.stack import put_together
 from ..problem.assembly import Constraints
 from ..problem.problem import TapedProblem
 from ..subproblem.pdas import ActiveSetSolver
@@ -78,10 +74,10 @@ def solve(
 
     parameters = petsctools.flatten_parameters(options.solver_parameters)
     algebra = LinearAlgebra(model.space.dimension, parameters, options.options_prefix)
-    stack, fits = _stack(problem, metric, options, x, saved.fits if saved else {})
+    stack, fits = build_metric(problem, metric, options.maxcor, x, saved.fits if saved else {})
     metric = put_together(stack.base.metrics, stack.updates)
     if fits and not saved:
-        say("VMPT chose metric=" + re.sub(r"\b(?=[A-Z]\w*\()", "vmpt.", repr(metric)))
+        say("VMPT chose metric=" + _pasteable(metric))
     stack.base.check_definite(problem.admissible, algebra)
     start = problem.starting_at(x)
     state = State.first(problem, options.settings, stack, start, history.first_index)
@@ -92,7 +88,7 @@ def solve(
 
     first = saved.restore(state) if saved else state
     watch = Watch(first, options, history, Callbacks(callbacks, comm), save)
-    with closing(SUBPROBLEM_SOLVERS[options.subproblem](algebra)) as solver:
+    with closing(SUBPROBLEM_SOLVERS[options.subproblem](algebra, watch.must_stop)) as solver:
         finder, reason = DirectionFinder(solver), Reason.INTERRUPTED
         try:
             with watch.interrupt:
@@ -114,31 +110,9 @@ def solve(
     return result
 
 
-def _stack(
-    problem: TapedProblem, metric: Choice, options: Options, x: Array, fits: dict[int, Fit]
-) -> tuple[Stack, dict[int, Fit]]:
-    """Build the metric. Bases that the user left open are fitted, unless ``fits`` has them."""
-    model, controls = problem.model, problem.model.space.controls
-    given, updates = take_apart(metric, len(controls))
-    for update in updates:
-        if update._needs_tangents and (model.is_scheduled or model.functional.ensemble is not None):
-            kind = "a checkpoint schedule" if model.is_scheduled else "an ensemble"
-            raise ValueError(
-                f"{type(update).__name__} needs second derivatives, which pyadjoint does not "
-                f"give with {kind}. Use LBFGS instead."
-            )
-    if options.maxcor:
-        updates = [
-            replace(u, memory=options.maxcor) if isinstance(u, LBFGS) else u for u in updates
-        ]
-    unfitted = [control for control, base in enumerate(given) if base is None]
-    if not fits.keys() >= set(unfitted):
-        fits = fit_metrics(problem.starting_at(x).evaluation, problem.admissible, unfitted)
-    fits = {control: fits[control] for control in unfitted}
-    bases = [base or fits[index].metric(controls[index]) for index, base in enumerate(given)]
-    is_measured = len(fits) == len(bases) and any(fit.is_measured for fit in fits.values())
-    assembled = AssembledBase(model.space, bases, problem.admissible, x)
-    return Stack(assembled, updates, is_measured, {}), fits
+def _pasteable(metric: Choice) -> str:
+    text = re.sub(r"\d+\.\d+(e[-+]\d+)?|\d{4,}", lambda n: f"{float(n[0]):.3g}", repr(metric))
+    return re.sub(r"\b(?=[A-Z]\w*\()", "vmpt.", text)
 
 
 def _result(
@@ -161,7 +135,9 @@ def _result(
     subproblem = max(finder.seconds - model.seconds["hessian"], 0.0)
     timings = model.seconds | {"subproblem": subproblem, "callbacks": watch.seconds}
     total = watch.history.seconds
-    has_failed = reason is Reason.EVALUATION and model.failure is not None
+    diagnosis = direction.detail if direction and reason is Reason.SUBPROBLEM else watch.diagnosis
+    if reason is Reason.EVALUATION and model.failure is not None:
+        diagnosis = f"The last failure was {model.failure!r}."
     return Result(
         control=one_or_list(model.space.unpack(point.x)),
         reason=reason,
@@ -177,7 +153,7 @@ def _result(
         timings=timings | {"other": max(total - sum(timings.values()), 0.0), "total": total},
         metric=metric,
         tape=model.report(),
-        diagnosis=f"The last failure was {model.failure!r}." if has_failed else watch.diagnosis,
+        diagnosis=diagnosis,
         _values=values,
         _comm=model.functional.comm,
     )

@@ -64,7 +64,7 @@ class Watch:
 
     def finds_changed(self, state: State, ending: Reason | None = None) -> bool:
         model, current = self._model, self.evaluation
-        if ending is Reason.LINE_SEARCH and self.direction is not None:
+        if ending in (Reason.LINE_SEARCH, Reason.STALLED) and self.direction is not None:
             found = model.diagnose(current, self.direction.step)
             self.diagnosis = found or ""
             return found is None
@@ -80,6 +80,11 @@ class Watch:
             self._save(state)
             self.seconds += time.perf_counter() - started
         return False
+
+    def must_stop(self) -> bool:
+        """Tell whether Ctrl-C or the clock ends the run, in the middle of a subproblem."""
+        is_late = self.interrupt.is_requested or self.history.seconds >= self._options.max_time
+        return bool(self._model.functional.comm.allreduce(is_late))
 
     def end(self) -> None:
         if self.direction is not None:

@@ -37,7 +37,7 @@ def read_record(row: Header) -> Record:
 def from_format_1(header: Header) -> Header:
     """Format 1 has one flat state, no phase but the penalised one, and no fingerprint."""
     old, arrays, count = header["state"], header["arrays"], header["vectors"]
-    penalty = {"attempt": 0, "nu": arrays["weights"], "rho": arrays["stiffnesses"]}
+    penalty = {"attempt": 0, "nu": arrays["weights"]}
     pairs = {"steps": list(range(1, count, 2)), "changes": list(range(2, count, 2))}
     return header | {
         "iterate": {
@@ -48,7 +48,8 @@ def from_format_1(header: Header) -> Header:
         },
         "lambda": {"value": old["scaling"], "trusted": old["trusted_scaling"]},
         "phase": {"name": "penalised", **penalty} if arrays["weights"] else {"name": "feasible"},
-        "stopping": {key: old[key] for key in ("largest_step", "first_stationarity")},
+        "stopping": {},
+        "fits": {control: [fit] for control, fit in header["fits"].items()},
         "metric": {"LBFGS": pairs if count > 1 else {}, "Newton": {"shift": old["shift"]}},
         "fingerprints": None,
     }

@@ -66,9 +66,9 @@ class Saved:
         return [read_record(row) for row in self.header["history"]]
 
     @property
-    def fits(self) -> dict[int, Fit]:
+    def fits(self) -> dict[int, list[Fit]]:
         fits = self.header["fits"].items()
-        return {int(c): Fit(f["l2"], f["h1"], f["is_measured"]) for c, f in fits}
+        return {int(control): [Fit(f["l2"], f["h1"]) for f in parts] for control, parts in fits}
 
     def restore(self, first: State) -> State:
         """Give a state that starts at the saved iterate all that the run had reached there."""
@@ -115,7 +115,7 @@ class Checkpoints:
             self._first_value = self._sign * value
             self._first_fingerprint = self._model.fingerprint()
 
-    def save(self, state: State, history: Sequence[Record], fits: Mapping[int, Fit]) -> None:
+    def save(self, state: State, history: Sequence[Record], fits: Mapping[int, list[Fit]]) -> None:
         if self._files.target is None:
             return
         space, ensemble, vectors = self._space, self._model.functional.ensemble, [state.point.x]
@@ -144,9 +144,7 @@ class Checkpoints:
             "vectors": len(vectors),
             "numbers": global_entries(space, vectors) | {"meshes": meshes},
             "history": [record_row(record) for record in history],
-            "fits": {
-                c: {"l2": f.l2, "h1": f.h1, "is_measured": f.is_measured} for c, f in fits.items()
-            },
+            "fits": {c: [{"l2": f.l2, "h1": f.h1} for f in parts] for c, parts in fits.items()},
             "continuation": self._files.progress,
         }
         if ensemble is None or ensemble.ensemble_comm.rank == 0:

@@ -43,6 +43,13 @@ class SparseMatrix:
     def norm(self, vector: Array) -> float:
         return float(np.sqrt(max(self.layout.dot(vector, self(vector)), 0.0)))
 
+    def scaled(self, factors: Array) -> "SparseMatrix":
+        """Return √F·S·√F, for the diagonal matrix F of the factors."""
+        matrix = self.petsc.copy()
+        self._input.array[:] = np.sqrt(factors)
+        matrix.diagonalScale(self._input, self._input)
+        return SparseMatrix(self.layout, matrix)
+
     @cached_property
     def diagonal(self) -> Array:
         """The diagonal, made positive, for use as a cheap metric."""
@@ -142,6 +149,9 @@ class Operator:
         if first is None:
             return replace(self, action=action)
         return replace(self, action=lambda vector: first(vector) + action(vector))
+
+    def sparse_part(self) -> "Operator":
+        return Operator(self.sparse, self.scale)
 
     def times(self, factor: float) -> "Operator":
         action = self.action

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from ..linalg.layout import Array
 from ..linalg.operator import Operator
 from ..subproblem.admissible import AdmissibleSet
-from ..subproblem.quadratic import Quadratic, SubproblemSolver
+from ..subproblem.quadratic import Quadratic, Status, SubproblemSolver
 
 
 @dataclass(frozen=True)
@@ -48,6 +48,8 @@ class Direction:
     stationarity: float
     multipliers: Array
     work: int
+    status: Status
+    detail: str
 
 
 class DirectionFinder:
@@ -77,4 +79,5 @@ class DirectionFinder:
         held[model.affine_rows :] = multipliers[model.affine_rows :]
         slope = operator.layout.dot(model.gradient + held @ steps.rows, step)
         stationarity = operator.sparse.norm(step) * operator.damping / min(scaling, 1.0)
-        return Direction(step, operator, slope, stationarity, multipliers, solution.work)
+        outcome = (solution.work, solution.status, solution.detail)
+        return Direction(step, operator, slope, stationarity, multipliers, *outcome)

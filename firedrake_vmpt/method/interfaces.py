@@ -5,6 +5,7 @@ from typing import Protocol, Self
 from ..linalg.layout import Array
 from ..linalg.operator import Operator
 from ..subproblem.admissible import AdmissibleSet
+from .parts import Parts
 
 
 class Point(Protocol):
@@ -31,18 +32,12 @@ class Point(Protocol):
 
 
 class Problem(Protocol):
-    """min j(x) over an admissible set, with lower ≤ c(x) ≤ upper.
-
-    Attributes
-    ----------
-    noise
-        The relative error in j that the tolerances of its solvers allow.
-    """
+    """min j(x) over an admissible set, with lower ≤ c(x) ≤ upper."""
 
     admissible: AdmissibleSet
     lower: Array
     upper: Array
-    noise: float
+    parts: Parts
 
     def at(self, x: Array) -> Point: ...
 
@@ -58,10 +53,6 @@ class VariableMetric(Protocol):
     def accuracy(self) -> float:
         """The default relative error of the subproblem's solution."""
 
-    @property
-    def has_scale(self) -> bool:
-        """Whether it is known to be of the size of j's curvature from the start."""
-
     def operator(self, point: Point) -> Operator: ...
 
     def learned(self, point: Point, step: Array, change: Array) -> Self:
@@ -72,6 +63,9 @@ class VariableMetric(Protocol):
 
     def stiffened(self) -> Self | None:
         """Respond to negative curvature, unless nothing can be done."""
+
+    def rescaled(self, factors: Array) -> Self:
+        """Multiply the curvature of the base by a factor for each entry, and forget the rest."""
 
     def afresh(self) -> Self:
         """Forget what was learned, since the function to minimise is another one."""

@@ -3,9 +3,11 @@
 from typing import Protocol
 
 from .direction import Direction, DirectionFinder
+from .phases import Phase
 from .reason import Reason
 from .state import State
 from .steps import plan_step, take_step
+from .verdict import judge, recover
 
 
 class Observer(Protocol):
@@ -36,10 +38,14 @@ def descend(state: State, finder: DirectionFinder, observer: Observer) -> Reason
         if observer.finds_changed(state):
             state = plan.state.evaluated_again()
             continue
-        outcome = plan.ending or stop or take_step(plan, finder)  # 2, and then 3 and 4
+        outcome = judge(plan, may_move=stop is None) or stop  # 2
+        if outcome is None and isinstance(outcome := take_step(plan), Reason):  # 3 and 4
+            outcome = recover(plan, outcome)
         if isinstance(outcome, State):
             state = outcome
-        elif not isinstance(following := plan.state.phase.after(state.point, outcome), Reason):
+        elif isinstance(
+            following := plan.state.phase.after(state.point, plan.direction, outcome), Phase
+        ):
             state = plan.state.entering(following)
         elif observer.finds_changed(state, following):
             state = plan.state.evaluated_again()

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..linalg.layout import Array
+from ..linalg.layout import EPSILON, Array
 from ..linalg.operator import Operator
 from ..subproblem.admissible import AdmissibleSet
 from ..subproblem.projection import DiagonalProjection
@@ -13,16 +13,15 @@ from .direction import Direction, LocalModel
 from .interfaces import Point, Problem
 from .reason import Reason
 from .settings import Settings
+from .stopping import ROUNDINGS
 
 # The penalty's weights stay this factor above the multipliers.
 SAFETY = 1.2
-# ρ, in units of j at the start and of the constraint's size.
-STIFFNESS = 10.0
 # A step is asked to remove at least 2⁻¹² of the violation, or else only not to add to it.
 MOST_HALVINGS = 12
 # At an infeasible point, a run is stuck after a step this short, or if it can gain only this share.
 SHORTEST_STEP, LEAST_GAIN = 1e-4, 1e-3
-# Where a constraint is missed by this share of its size, its linearisation is a poor guide.
+# One step may add this share of a constraint's size to its violation.
 FAR = 0.2
 # A run that keeps straying from the constraints is given up after this many attempts.
 MOST_ATTEMPTS = 5
@@ -73,11 +72,21 @@ class Phase:
         """Return the phase whose merit falls along the direction, and that with its slope."""
         return self, direction
 
-    def is_over(self, point: Point, direction: Direction, is_small: bool, length: float) -> bool:
-        """Tell whether the phase ends here, given the stopping test's verdict and the last α."""
-        return is_small
+    def correction(
+        self, point: Point, trial: Point, direction: Direction, enough: float
+    ) -> LocalModel | None:
+        """Return a model whose step may lower the merit by ``enough``, where the trial did not."""
+        return None
 
-    def after(self, point: Point, reason: Reason) -> "Phase | Reason":
+    def verdict(self, point: Point, length: float) -> Reason | None:
+        """Return why the phase ends here, whatever the step, given the last α."""
+        return None
+
+    def may_rest(self, point: Point, direction: Direction) -> bool:
+        """Tell whether a small step means that nothing is left to gain."""
+        return True
+
+    def after(self, point: Point, direction: Direction, reason: Reason) -> "Phase | Reason":
         """Return what follows once this phase can go no further."""
         return reason
 
@@ -87,39 +96,42 @@ class Phase:
 
 @dataclass(frozen=True)
 class Penalised(Phase):
-    """Lowers j + Σ νᵢeᵢ + ½ρᵢeᵢ², where e is the size of the excess. The subproblem holds c + c'v.
+    """Lowers j + Σ νᵢeᵢ, where e is the size of the excess. The subproblem holds c + c'v.
 
-    ν makes the penalty exact. It follows the local multipliers, which may be tiny, so ρ is there
-    to keep a run from straying far from the constraints.
+    Attributes
+    ----------
+    weights
+        ν, which makes the penalty exact. It follows the local multipliers, which may be 0.
+    ceilings
+        The e that a step may not exceed, so that it cannot stray far however small ν is.
     """
 
     weights: Array
-    stiffnesses: Array
     attempt: int = 0
+    ceilings: Array | float = np.inf
 
     def merit(self, point: Point) -> float:
-        if not np.all(np.isfinite(point.constraints)):
+        if not np.isfinite(point.value) or not np.all(np.isfinite(point.constraints)):
             return np.inf
-        misses = np.abs(excess(self.problem, point.constraints))
-        return point.value + float(misses @ (self.weights + self.stiffnesses * misses / 2))
+        is_astray = np.any(np.abs(excess(self.problem, point.constraints)) > self.ceilings)
+        return np.inf if is_astray else point.value + self._penalty(point.constraints)
 
     def model(self, point: Point, operator: Operator) -> LocalModel:
-        problem, plain, values = self.problem, super().model(point, operator), point.constraints
-        missing, zero = excess(problem, values), np.zeros_like(point.x)
+        return self._linearised(point, point.constraints, operator)
 
-        def asking(share: float) -> AdmissibleSet:
-            """Return the steps that remove this share of each excess."""
-            left, is_equality = (1 - share) * missing, problem.lower == problem.upper
-            lower = problem.lower - values + np.where(is_equality, left, np.minimum(left, 0))
-            upper = problem.upper - values + np.where(is_equality, left, np.maximum(left, 0))
-            return plain.steps.with_more_rows(point.jacobian, lower, upper)
-
-        for share in 0.5 ** np.arange(MOST_HALVINGS if missing.any() else 0):
-            # Asking for all that the bounds allow would force every entry onto one.
-            projected = DiagonalProjection(asking(2 * share), operator.diagonal)(zero, zero)
-            if projected.is_admissible:
-                return replace(plain, steps=asking(share), inside=projected.x / 2)
-        return replace(plain, steps=asking(0.0))
+    def correction(
+        self, point: Point, trial: Point, direction: Direction, enough: float
+    ) -> LocalModel | None:
+        if not np.isfinite(replace(self, ceilings=np.inf).merit(trial)):
+            return None
+        rates = self.problem.admissible.layout.sum(point.jacobian @ direction.step)
+        errors = trial.constraints - point.constraints - rates
+        multipliers = direction.multipliers[len(self.problem.admissible.rows) :]
+        # Without the linearisation's error, j would change by μ times that error.
+        hoped = trial.value + multipliers @ errors + self._penalty(point.constraints + rates)
+        if hoped - self.merit(point) > enough:
+            return None
+        return self._linearised(point, point.constraints + errors, direction.operator)
 
     def change(self, before: Point, after: Point, direction: Direction) -> Array:
         multipliers = direction.multipliers[len(self.problem.admissible.rows) :]
@@ -131,35 +143,65 @@ class Penalised(Phase):
         misses, rates, gains = self._progress(point, direction)
         needed = SAFETY * np.abs(multipliers)
         weights = np.maximum(needed, (self.weights + needed) / 2)
-        slope = direction.slope - multipliers @ rates - (self.stiffnesses * misses) @ gains
+        slope = direction.slope - multipliers @ rates
         shortfall = slope - weights @ gains - min(direction.slope, 0.0) / 2
         if shortfall > 0 and (helping := gains > 0).any():
             weights[helping] += 2 * shortfall / gains[helping] / np.count_nonzero(helping)
-        return replace(self, weights=weights), replace(direction, slope=slope - weights @ gains)
+        change = self.problem.admissible.layout.sum(np.abs(point.jacobian) @ np.abs(direction.step))
+        ceilings = misses + FAR * (sizes(self.problem, point) + change)
+        phase = replace(self, weights=weights, ceilings=ceilings)
+        return phase, replace(direction, slope=slope - weights @ gains)
 
-    def is_over(self, point: Point, direction: Direction, is_small: bool, length: float) -> bool:
-        if not (broken := is_broken(self.problem, point, self.settings.constraint_rtol)).any():
-            return is_small
-        misses, _, gains = self._progress(point, direction)
-        gains_nothing = bool(np.all(gains[broken] <= LEAST_GAIN * misses[broken]))
-        return is_small and gains_nothing or 0 < length < SHORTEST_STEP
+    def verdict(self, point: Point, length: float) -> Reason | None:
+        return Reason.STALLED if 0 < length < SHORTEST_STEP and self._broken(point).any() else None
 
-    def after(self, point: Point, reason: Reason) -> Phase | Reason:
-        goal = self.settings.constraint_rtol
-        if not _is_stuck(reason) or not is_broken(self.problem, point, goal).any():
+    def may_rest(self, point: Point, direction: Direction) -> bool:
+        broken, (misses, _, gains) = self._broken(point), self._progress(point, direction)
+        return bool(np.all(gains[broken] <= LEAST_GAIN * misses[broken]))
+
+    def after(self, point: Point, direction: Direction, reason: Reason) -> Phase | Reason:
+        if not _is_stuck(reason) or not self._broken(point).any():
             return reason
         if self.attempt + 1 == MOST_ATTEMPTS:
             return Reason.INFEASIBLE
-        return replace(self, attempt=self.attempt + 1).restoring(point, goal)
-
-    def restoring(self, point: Point, goal: float) -> "Restoring":
-        weights = (abs(point.value) or 1.0) / sizes(self.problem, point) ** 2
-        then = replace(self, weights=np.zeros_like(weights))
-        return Restoring(self.problem, self.settings, weights, goal, then)
+        # The common factor gives the violation a curvature of the size of the metric's.
+        weights, layout = 1 / sizes(self.problem, point) ** 2, self.problem.admissible.layout
+        curvatures = layout.sum(point.jacobian**2 @ (1 / direction.operator.diagonal))
+        weights /= weights @ (curvatures * self._broken(point)) or 1.0
+        then = Penalised(self.problem, self.settings, np.zeros_like(weights), self.attempt + 1)
+        return Restoring(self.problem, self.settings, weights, then)
 
     def saved(self) -> dict[str, str | float | list[float]]:
-        penalty = {"nu": self.weights.tolist(), "rho": self.stiffnesses.tolist()}
-        return {"name": "penalised", "attempt": self.attempt, **penalty}
+        return {"name": "penalised", "attempt": self.attempt, "nu": self.weights.tolist()}
+
+    def _linearised(self, point: Point, values: Array, operator: Operator) -> LocalModel:
+        problem, plain = self.problem, super().model(point, operator)
+        missing, zero = excess(problem, values), np.zeros_like(point.x)
+        # Dependent rows could not all remove an excess that is only rounding.
+        terms = problem.admissible.layout.sum(np.abs(point.jacobian) @ np.abs(point.x))
+        rounding = missing * (np.abs(missing) <= ROUNDINGS * EPSILON * terms)
+        values, missing = values - rounding, missing - rounding
+
+        def asking(share: float) -> AdmissibleSet:
+            """Return the steps that remove this share of each excess."""
+            left, is_equality = (1 - share) * missing, problem.lower == problem.upper
+            lower = problem.lower - values + np.where(is_equality, left, np.minimum(left, 0))
+            upper = problem.upper - values + np.where(is_equality, left, np.maximum(left, 0))
+            return plain.steps.with_more_rows(point.jacobian, lower, upper)
+
+        for share in 0.5 ** np.arange(MOST_HALVINGS if missing.any() else 0):
+            projected = DiagonalProjection(asking(share), operator.diagonal)(zero, zero)
+            if projected.is_admissible:
+                # Asking for nearly all that the bounds allow would force every entry onto one.
+                part = 1.0 if share == 1 else 0.5
+                return replace(plain, steps=asking(part * share), inside=part * projected.x)
+        return replace(plain, steps=asking(0.0))
+
+    def _penalty(self, values: Array) -> float:
+        return float(self.weights @ np.abs(excess(self.problem, values)))
+
+    def _broken(self, point: Point) -> Array:
+        return is_broken(self.problem, point, self.settings.constraint_rtol)
 
     def _progress(self, point: Point, direction: Direction) -> tuple[Array, Array, Array]:
         """Return the violations, c'v, and how much of each violation that removes."""
@@ -171,10 +213,9 @@ class Penalised(Phase):
 
 @dataclass(frozen=True)
 class Restoring(Phase):
-    """Lowers ½ Σ wᵢeᵢ² until each constraint holds to the share ``goal`` of its size."""
+    """Lowers ½ Σ wᵢeᵢ² until the constraints hold."""
 
     weights: Array
-    goal: float
     then: Penalised
 
     def merit(self, point: Point) -> float:
@@ -185,40 +226,30 @@ class Restoring(Phase):
     def gradient(self, point: Point) -> Array:
         return np.asarray((self.weights * excess(self.problem, point.constraints)) @ point.jacobian)
 
-    def is_over(self, point: Point, direction: Direction, is_small: bool, length: float) -> bool:
-        is_stuck = is_small and (length > 0 or direction.stationarity == 0)
-        return is_stuck or not is_broken(self.problem, point, self.goal).any()
+    def verdict(self, point: Point, length: float) -> Reason | None:
+        return None if self.then._broken(point).any() else Reason.CONVERGED
 
-    def after(self, point: Point, reason: Reason) -> Phase | Reason:
+    def after(self, point: Point, direction: Direction, reason: Reason) -> Phase | Reason:
         if not _is_stuck(reason):
             return reason
-        return Reason.INFEASIBLE if is_broken(self.problem, point, self.goal).any() else self.then
+        return Reason.INFEASIBLE if self.then._broken(point).any() else self.then
 
     def saved(self) -> dict[str, str | float | list[float]]:
-        return self.then.saved() | {
-            "name": "restoring",
-            "goal": self.goal,
-            "w": self.weights.tolist(),
-        }
+        return self.then.saved() | {"name": "restoring", "w": self.weights.tolist()}
 
 
-def first_phase(problem: Problem, settings: Settings, point: Point) -> Phase:
-    if not len(problem.lower):
-        return Phase(problem, settings)
-    stiffnesses = STIFFNESS * abs(point.value) / sizes(problem, point) ** 2
-    phase = Penalised(problem, settings, np.zeros_like(stiffnesses), stiffnesses)
-    return phase.restoring(point, FAR / 2) if is_broken(problem, point, FAR).any() else phase
+def first_phase(problem: Problem, settings: Settings) -> Phase:
+    count = len(problem.lower)
+    return Penalised(problem, settings, np.zeros(count)) if count else Phase(problem, settings)
 
 
 def saved_phase(problem: Problem, settings: Settings, saved: Mapping[str, object]) -> Phase:
     if saved["name"] == "feasible":
         return Phase(problem, settings)
-    nu, rho, attempt = (np.array(saved[key]) for key in ("nu", "rho", "attempt"))
-    phase = Penalised(problem, settings, nu, rho, int(attempt))
-    if saved["name"] == "penalised":
-        return phase
-    return Restoring(problem, settings, np.array(saved["w"]), float(np.array(saved["goal"])), phase)
+    phase = Penalised(problem, settings, np.array(saved["nu"]), int(np.array(saved["attempt"])))
+    is_restoring = saved["name"] == "restoring"
+    return Restoring(problem, settings, np.array(saved["w"]), phase) if is_restoring else phase
 
 
 def _is_stuck(reason: Reason) -> bool:
-    return reason.converged or reason is Reason.LINE_SEARCH
+    return reason.converged or reason in (Reason.LINE_SEARCH, Reason.STALLED)

@@ -9,6 +9,11 @@ from ..linalg.operator import Operator
 LEAST_CURVATURE = 1e-10
 # Pairs that repeat each other make N singular, to about this share of its size.
 DEPENDENT = 1e-14
+# Relative to the base, a measured curvature below this cannot be told from none.
+LEAST_MEASURED = 1e-10
+# Where j's curvature is within the first share of the metric's, that falls to the second share.
+# Otherwise a run that starts with short steps would creep along a straight stretch of j.
+STRAIGHT, SOFTENING = 1e-2, 0.1
 
 
 def is_curved(layout: Layout, step: Array, change: Array) -> bool:
@@ -36,3 +41,34 @@ def bfgs(base: Operator, steps: Array, changes: Array) -> Operator:
     columns = np.vstack([scale * images, changes])
     columns /= lengths[:, None]
     return base.times(scale).plus_low_rank(columns, middle)
+
+
+def softening(operator: Operator, step: Array, change: Array) -> Array | None:
+    """Return a change in j' that softens the metric along the step, if j is nearly straight there."""
+    image = operator(step)
+    curvature, own = operator.layout.sum([step @ change, step @ image])
+    return SOFTENING * image if abs(curvature) < STRAIGHT * own else None
+
+
+def conjugate_pairs(base: Operator, steps: Array, changes: Array) -> tuple[Array, Array, Array]:
+    """Mix probes into pairs that do not undo each other's updates, with |curvature| along each.
+
+    Returns
+    -------
+    steps, changes, curvatures
+        The last are j's over the base's, with their signs, in rising order.
+    """
+    images = np.array([base(step) for step in steps])
+    gram, cross = base.layout.sum([steps @ images.T, steps @ changes.T])
+    lengths = np.sqrt(np.maximum(np.diag(gram), np.finfo(float).tiny))
+    squares, axes = np.linalg.eigh(gram / np.outer(lengths, lengths))
+    kept = squares > DEPENDENT * squares.max()
+    whitening = (axes[:, kept] / np.sqrt(squares[kept])).T / lengths
+    curvatures, axes = np.linalg.eigh(whitening @ (cross + cross.T) / 2 @ whitening.T)
+    mixing = axes.T @ whitening
+    steps, images, changes = mixing @ steps, mixing @ images, mixing @ changes
+    wanted = np.maximum(np.abs(curvatures), LEAST_MEASURED)
+    changes += (np.diag(wanted) - (mixing @ cross @ mixing.T).T) @ images
+    is_flat = wanted == LEAST_MEASURED
+    changes[is_flat] = LEAST_MEASURED * images[is_flat]
+    return steps, changes, np.where(is_flat, 0.0, curvatures)

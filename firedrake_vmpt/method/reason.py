@@ -6,7 +6,7 @@ from enum import Enum
 class Reason(Enum):
     """Why a run ended. ``message`` says what that means, and what to try."""
 
-    CONVERGED = "The stationarity is below the tolerance."
+    CONVERGED = "What is left of the step is below the tolerance."
     NOISE = (
         "Noise in j set the limit: the decrease that is left is too small to be seen. "
         "To get closer, solve the state equation more accurately."
@@ -17,6 +17,11 @@ class Reason(Enum):
     MAX_EVALUATIONS = "The run reached maxfun. Raise it, loosen tol, or try another metric."
     MAX_TIME = "The run reached max_time. Raise it, or go on from a checkpoint with resume."
     INTERRUPTED = "The run was interrupted. The last accepted iterate is kept."
+    STALLED = (
+        "j has stopped falling, but j' does not confirm an optimum. Check that j is smooth, solve "
+        "the state equation more accurately, or try another metric."
+    )
+    SUBPROBLEM = "The subproblem could not be solved."
     LINE_SEARCH = (
         "No step along the descent direction lowers j, so j' is probably not its derivative. "
         "Check it with taylor_test, and check that all of j was computed with annotation on."

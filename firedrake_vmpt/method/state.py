@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
+import numpy as np
+
 from .interfaces import Point, Problem, VariableMetric
 from .phases import Phase, first_phase
 from .scaling import Scaling
@@ -38,18 +40,31 @@ class State:
         point: Point,
         index: int = 0,
     ) -> Self:
-        phase, scaling = first_phase(problem, settings, point), Scaling.first(settings, metric)
-        return cls(point, phase, metric, scaling, StoppingTest(settings), index)
+        phase, scaling = first_phase(problem, settings), Scaling.first(settings, metric)
+        return cls(
+            point,
+            phase,
+            metric,
+            scaling,
+            StoppingTest(settings, np.zeros(len(problem.parts.is_number))),
+            index,
+        )
 
     def entering(self, phase: Phase) -> Self:
         """Start another phase from this iterate."""
         settings, metric = phase.settings, self.metric.afresh()
-        scaling, stopping = Scaling.first(settings, metric), StoppingTest(settings)
+        scaling, stopping = (
+            Scaling.first(settings, metric),
+            StoppingTest(settings, self.stopping.travel),
+        )
         return replace(
             self, phase=phase, metric=metric, scaling=scaling, stopping=stopping, step_length=0.0
         )
 
     def evaluated_again(self) -> Self:
         """Go on from this iterate after j has become another function."""
-        point, stopping = self.phase.problem.at(self.point.x), replace(self.stopping, is_slow=False)
+        point, stopping = (
+            self.phase.problem.at(self.point.x),
+            StoppingTest(self.phase.settings, self.stopping.travel),
+        )
         return replace(self, point=point, metric=self.metric.afresh(), stopping=stopping)

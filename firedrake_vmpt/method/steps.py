@@ -1,21 +1,23 @@
 """The parts of one iteration: finding the direction, and moving along it."""
 
+import math
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 
-import numpy as np
-
+from ..linalg.layout import Array
 from ..linalg.operator import NegativeCurvatureError, Operator
+from ..subproblem.quadratic import Status
 from .direction import Direction, DirectionFinder
 from .interfaces import Point
-from .line_search import round_off, search_line
+from .line_search import search_line
 from .reason import Reason
 from .state import State
-from .stopping import Solve, base_decrease
+from .stopping import Gauge
 
-# In multiples of the noise in j: a decrease that is too small to judge a metric by, one that is
-# asked for then, one that is believed, and one that shows that an update has hidden progress.
-FAINT, ASKED, BELIEVED, HIDDEN = 1e2, 1e3, 1e1, 1e6
+# A small step counts only if the subproblem was solved to this relative error.
+CONFIRMING_ACCURACY = 1e-3
+# A decrease within this many times the noise in j is measured by j' instead.
+BLIND = 10
 
 
 @dataclass(frozen=True)
@@ -24,99 +26,108 @@ class Plan:
 
     state: State
     direction: Direction
-    solve: Solve
-    ending: Reason | None
+    finder: DirectionFinder
+
+    @cached_property
+    def gauge(self) -> Gauge:
+        state, stretch = (
+            self.state,
+            self.direction.operator.damping / min(self.state.scaling.value, 1),
+        )
+        parts, value = state.phase.problem.parts, state.phase.merit(state.point)
+        return Gauge(state.stopping, parts, state.point.x, value, self.direction, stretch)
+
+    @property
+    def is_small(self) -> bool:
+        tol = self.state.phase.settings.tol
+        return self.gauge.is_small() or tol is not None and self.direction.stationarity <= tol
+
+    def trial(self, step: Array) -> Point:
+        problem = self.state.phase.problem
+        return problem.at(problem.admissible.move(self.state.point.x, step))
+
+
+def plan_with(state: State, finder: DirectionFinder, operator: Operator, accuracy: float) -> Plan:
+    model = state.phase.model(state.point, operator)
+    direction = finder(model, operator, state.scaling.value, accuracy)
+    phase, direction = state.phase.along(state.point, direction)
+    return Plan(replace(state, phase=phase), direction, finder)
 
 
 def plan_step(state: State, finder: DirectionFinder) -> Plan:
     """Solve the subproblem, with a stiffer metric for as long as it meets negative curvature."""
+    accuracy = state.phase.settings.subproblem_rtol or state.metric.accuracy
     while True:
         try:
-            return _plan(state, finder)
+            plan = plan_with(
+                state, finder, operator := state.metric.operator(state.point), accuracy
+            )
+            if plan.direction.status is Status.FAILED:  # An update, such as a Hessian, is at fault.
+                plan = plan_with(state, finder, operator := operator.sparse_part(), accuracy)
+            if not plan.is_small or accuracy <= CONFIRMING_ACCURACY:
+                return plan
+            work, plan = (
+                plan.direction.work,
+                plan_with(state, finder, operator, CONFIRMING_ACCURACY),
+            )
+            return replace(plan, direction=replace(plan.direction, work=work + plan.direction.work))
         except NegativeCurvatureError:
             if (metric := state.metric.stiffened()) is None:
                 raise
             state = replace(state, metric=metric)
 
 
-def _plan(state: State, finder: DirectionFinder) -> Plan:
-    point, phase, metric, scaling = state.point, state.phase, state.metric, state.scaling.value
+def take_step(plan: Plan) -> State | Reason:
+    """Search along the direction and move, or return why that failed."""
+    state, direction, gauge = plan.state, plan.direction, plan.gauge
+    phase, settings, layout = state.phase, state.phase.settings, direction.operator.layout
+    is_blind = gauge.promise <= BLIND * gauge.noise
 
-    def solve(operator: Operator, accuracy: float) -> Direction:
-        return finder(phase.model(point, operator), operator, scaling, accuracy)
+    @cache
+    def trial(length: float) -> tuple[Point, float]:
+        point = plan.trial(length * direction.step)
+        enough = settings.armijo_sigma * length * direction.slope
+        if length == 1 and phase.merit(point) - gauge.value > max(enough, is_blind * gauge.noise):
+            point = _corrected(plan, point, enough)
+        rise, step = phase.merit(point) - gauge.value, point.x - state.point.x
+        if rise > (gauge.noise if is_blind else enough) or not math.isfinite(rise):
+            return point, rise
+        bend = layout.dot(step, phase.change(state.point, point, direction))
+        if not math.isfinite(bend):
+            return point, math.inf
+        is_hidden = is_blind and abs(rise) <= gauge.noise and layout.any(step)
+        return point, length * direction.slope + bend / 2 if is_hidden else rise
 
-    accuracy = phase.settings.subproblem_rtol or metric.accuracy
-    direction = solve(metric.operator(point), accuracy)
-    stopping, direction, is_small = state.stopping.judge(
-        point.x, solve, direction, accuracy, scaling, metric.has_scale
-    )
-    ending = Reason.SMALL_DECREASE if stopping.is_slow else None
-    if phase.is_over(point, direction, is_small, state.step_length):
-        ending = Reason.CONVERGED
-    descending, direction = phase.along(point, direction)
-    return Plan(replace(state, phase=descending, stopping=stopping), direction, solve, ending)
-
-
-def take_step(plan: Plan, finder: DirectionFinder) -> State | Reason:
-    """Search along the direction and move. On a failure, rule out that the metric is to blame."""
-    state, direction, problem = plan.state, plan.direction, plan.state.phase.problem
-    merit, scaling = state.phase.merit, state.scaling
-    trial = cache(lambda α: problem.at(problem.admissible.move(state.point.x, α * direction.step)))
-    length = search_line(
-        lambda α: merit(trial(α)) - merit(state.point),
-        direction.slope,
-        # A λ that failures have shrunk must not make the prediction look like noise.
-        -direction.slope * max(1.0, scaling.trusted / scaling.value),
-        merit(state.point),
-        problem.noise,
-        state.phase.settings,
-    )
-    outcome = length if isinstance(length, Reason) else _moved(plan, trial(length), length)
-    return (
-        (_recovered(plan, outcome, finder) or outcome) if isinstance(outcome, Reason) else outcome
-    )
+    if not direction.slope < 0:
+        return Reason.LINE_SEARCH
+    resolution = -direction.slope / BLIND**2 if is_blind else gauge.noise / BLIND
+    length = search_line(lambda length: trial(length)[1], direction.slope, resolution, settings)
+    return length if isinstance(length, Reason) else moved(plan, *trial(length), length)
 
 
-def _moved(plan: Plan, point: Point, length: float) -> State | Reason:
-    state, direction, phase = plan.state, plan.direction, plan.state.phase
+def moved(plan: Plan, point: Point, rise: float, length: float) -> State:
+    state, direction, phase, before = plan.state, plan.direction, plan.state.phase, plan.gauge.value
     step, change = point.x - state.point.x, phase.change(state.point, point, direction)
-    if direction.operator.layout.any(~np.isfinite(change)):
-        return Reason.EVALUATION
-    before, after = phase.merit(state.point), phase.merit(point)
-    gain = (after - before) / direction.slope
-    scaling = state.scaling.after(length, gain, phase.settings, state.metric)
-    norm, is_growing = (
+    scaling = state.scaling.after(length, rise / direction.slope, phase.settings, state.metric)
+    # L-BFGS-B's test waits until λ no longer holds the steps back.
+    is_slow = -rise < phase.settings.ftol * max(abs(before), abs(before + rise), 1.0)
+    is_slow &= not (length == 1 and scaling.value > scaling.trusted)
+    stopping = state.stopping.after(plan.gauge, step, before - phase.merit(point), bool(is_slow))
+    metric, norm = (
+        state.metric.learned(state.point, step, change),
         direction.operator.sparse.norm(step),
-        length == 1 and scaling.value > scaling.trusted,
     )
-    stopping = state.stopping.after(norm, before, after, is_growing)
-    metric = state.metric.learned(state.point, step, change)
     return State(point, phase, metric, scaling, stopping, state.index + 1, length, norm)
 
 
-def _recovered(plan: Plan, failure: Reason, finder: DirectionFinder) -> State | None:
-    state, direction, problem = plan.state, plan.direction, plan.state.phase.problem
-    value = state.phase.merit(state.point)
-    noise = max(round_off(value), problem.noise * abs(value))
-    may_be_too_short = not state.metric.has_scale or state.scaling.value < 1
-    if (
-        not state.stopping.largest_step
-        and may_be_too_short
-        and 0 < -direction.slope < FAINT * noise
-    ):
-        # This tells a start at the optimum from a metric that is far too large.
-        scaling = replace(
-            state.scaling, value=state.scaling.value * (ASKED * noise / -direction.slope)
-        )
-        longer = plan_step(replace(state, scaling=scaling), finder)
-        point = problem.at(problem.admissible.move(state.point.x, longer.direction.step))
-        merit = longer.state.phase.merit
-        moved = merit(point) < merit(state.point) - BELIEVED * noise and _moved(longer, point, 1.0)
-        return moved if isinstance(moved, State) else None
-    if failure is Reason.NOISE and (
-        direction.operator.columns is None
-        or base_decrease(plan.solve, direction.operator) <= HIDDEN * noise
-    ):
-        return None
-    metric = state.metric.retreated()
-    return None if metric is None else replace(state, metric=metric)
+def _corrected(plan: Plan, rejected: Point, enough: float) -> Point:
+    """Bend a full step back onto curved constraints, if straying from them is what spoilt it."""
+    state, operator = plan.state, plan.direction.operator
+    model = state.phase.correction(state.point, rejected, plan.direction, enough)
+    if model is None:
+        return rejected
+    step = plan.finder(model, operator, state.scaling.value, CONFIRMING_ACCURACY).step
+    if operator.sparse.norm(step - plan.direction.step) > operator.sparse.norm(plan.direction.step):
+        return rejected
+    corrected = plan.trial(step)
+    return corrected if state.phase.merit(corrected) - plan.gauge.value <= enough else rejected

@@ -1,91 +1,187 @@
-"""The stopping test."""
+"""The stopping test: when a step is small, whatever the units and offsets of the controls and j."""
 
-import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
-from ..linalg.layout import Array
-from ..linalg.operator import Operator
+import numpy as np
+
+from ..linalg.layout import EPSILON, Array
 from .direction import Direction
+from .parts import Parts
 from .settings import Settings
 
 DEFAULT_RTOL = 1e-6
-# A small step counts only if the subproblem was solved to this relative error.
-CONFIRMING_ACCURACY = 1e-3
-# How far the base metric's step may exceed the tolerance when the full metric's step meets it.
-BASE_ALLOWANCE = 30.0
-# The base metric's step is only compared with loose limits.
-BASE_ACCURACY = 0.1
+# A step within this many roundings of an entry cannot be told from none.
+ROUNDINGS = 4
+# A field whose variation is within this many steps cannot be told from a constant.
+CONSTANT = 100
+# A run that can go no further has arrived if it is within this share of each part's size.
+NEAR = 1e-3
+# After this many steps without progress, a run has stalled or arrived.
+PATIENCE = 10
+# Progress in j below this multiple of rtol², relative to the energy of the variation, is none.
+FLAT = 100
 
-Solve = Callable[[Operator, float], Direction]
 
-
-def base_decrease(solve: Solve, operator: Operator) -> float:
-    """Return -⟨j', v⟩ for the metric's sparse part alone, which no update has inflated."""
-    return max(-solve(Operator(operator.sparse, operator.scale), BASE_ACCURACY).slope, 0.0)
+def round_off(value: float) -> float:
+    return 16 * EPSILON * abs(value)
 
 
 @dataclass(frozen=True)
 class StoppingTest:
-    """The one place that may call a step small.
+    """What the test remembers of a run.
 
     Attributes
     ----------
+    travel
+        For each part, the length of its longest step.
+    noise
+        The largest error of j that was measured last.
+    idle, gain, least_promise
+        The steps since the last progress, what they have lowered j by, and the least decrease
+        that any has predicted.
+    doubts
+        How often since then a confirmation has found a step that j is too coarse to see.
     is_slow
         Whether the last step met L-BFGS-B's ftol test.
     """
 
     settings: Settings
-    largest_step: float = 0.0
-    first_stationarity: float = 0.0
+    travel: Array
+    noise: float = 0.0
+    idle: int = 0
+    gain: float = 0.0
+    least_promise: float = np.inf
+    doubts: int = 0
     is_slow: bool = False
 
-    def judge(
-        self,
-        x: Array,
-        solve: Solve,
-        direction: Direction,
-        accuracy: float,
-        scaling: float,
-        has_scale: bool,
-    ) -> tuple[Self, Direction, bool]:
-        """Call the direction small only if an accurate solve and the base metric agree."""
-        test = replace(self, first_stationarity=self.first_stationarity or direction.stationarity)
-        operator = direction.operator
-        tolerance = test._tolerance(operator.sparse.norm(x), has_scale)
-        if direction.stationarity <= tolerance and accuracy > CONFIRMING_ACCURACY:
-            accurate = solve(operator, CONFIRMING_ACCURACY)
-            direction = replace(accurate, work=direction.work + accurate.work)
-        is_small = direction.stationarity <= tolerance
-        if is_small and operator.columns is not None and direction.stationarity > 0:
-            squared = scaling * base_decrease(solve, operator) / operator.scale
-            is_small = math.sqrt(squared) / min(scaling, 1) <= BASE_ALLOWANCE * tolerance
-        return test, direction, is_small
+    @property
+    def rtol(self) -> float:
+        """The relative tolerance, which is 0 if ``tol`` alone is given."""
+        default = DEFAULT_RTOL if self.settings.tol is None else 0.0
+        return default if self.settings.rtol is None else self.settings.rtol
 
-    def after(self, step_norm: float, before: float, after: float, is_growing: bool) -> Self:
-        """Take in a step. The ftol test waits until λ no longer holds the steps back."""
-        decrease = (before - after) / max(abs(before), abs(after), 1.0)
-        is_slow = decrease <= self.settings.ftol and not is_growing
-        return replace(self, largest_step=max(self.largest_step, step_norm), is_slow=is_slow)
+    def after(self, gauge: "Gauge", step: Array, gain: float, is_slow: bool) -> Self:
+        """Take in a step that has lowered j by ``gain``."""
+        travel = np.maximum(self.travel, gauge.sizes(step))
+        test = replace(self, travel=travel, is_slow=is_slow, gain=self.gain + gain)
+        if test.gain > max(gauge.noise, gauge.negligible):
+            return replace(test, idle=0, gain=0.0, least_promise=gauge.promise, doubts=0)
+        if gauge.promise < self.least_promise / 2:
+            return replace(test, idle=0, least_promise=gauge.promise)
+        return replace(test, idle=self.idle + 1)
 
-    def saved(self) -> dict[str, float]:
+    def saved(self) -> dict[str, float | list[float]]:
         return {
-            "largest_step": self.largest_step,
-            "first_stationarity": self.first_stationarity,
+            "travel": self.travel.tolist(),
+            "noise": self.noise,
+            "progress": [self.idle, self.gain, self.least_promise, self.doubts],
             "is_slow": self.is_slow,
         }
 
-    def restored(self, saved: Mapping[str, float]) -> Self:
-        largest, first = saved["largest_step"], saved["first_stationarity"]
-        return type(self)(self.settings, largest, first, bool(saved.get("is_slow")))
+    def restored(self, saved: Mapping[str, object]) -> Self:
+        if "travel" not in saved:
+            return self
+        idle, gain, least, doubts = np.array(saved["progress"]).tolist()
+        travel, noise = np.array(saved["travel"]), float(np.array(saved["noise"]))
+        progress = (int(idle), gain, least, int(doubts))
+        return type(self)(self.settings, travel, noise, *progress, bool(saved["is_slow"]))
 
-    def _tolerance(self, norm: float, has_scale: bool) -> float:
-        settings = self.settings
-        if settings.tol is not None and settings.rtol is None:
-            return settings.tol
-        size = max(norm, self.largest_step)
-        if not has_scale:  # Then v may be small only because the metric is large.
-            size = min(size, self.first_stationarity)
-        rtol = DEFAULT_RTOL if settings.rtol is None else settings.rtol
-        return max(rtol * size, settings.tol or 0.0)
+
+@dataclass(frozen=True)
+class Gauge:
+    """Measures one direction against the sizes of the control's parts.
+
+    Attributes
+    ----------
+    value
+        The merit at x.
+    stretch
+        What the step must be multiplied by to estimate the distance to the optimum.
+    """
+
+    test: StoppingTest
+    parts: Parts
+    x: Array
+    value: float
+    direction: Direction
+    stretch: float
+
+    def sizes(self, vector: Array) -> Array:
+        return self.parts.sizes(vector, self.direction.operator.sparse.diagonal)
+
+    @cached_property
+    def variation(self) -> Array:
+        return self.parts.variation(self.x, self.direction.operator.sparse.diagonal)
+
+    @cached_property
+    def distances(self) -> Array:
+        return self.stretch * self.sizes(self.direction.step)
+
+    @cached_property
+    def promise(self) -> float:
+        """The decrease of j that is predicted."""
+        return -self.stretch * self.direction.slope
+
+    @cached_property
+    def noise(self) -> float:
+        return max(round_off(self.value), self.test.noise)
+
+    @cached_property
+    def tolerances(self) -> Array:
+        """rtol times the variation. A number has none, so it goes on until j is exhausted."""
+        rtol, travel = self.test.rtol, self.test.travel
+        share = np.where(self._is_constant & (self.promise <= self.noise), rtol, rtol**2)
+        rounding = ROUNDINGS * EPSILON * self._magnitudes * (rtol > 0)
+        return np.asarray(np.max([rtol * self._variations, share * travel, rounding], axis=0))
+
+    @cached_property
+    def energy(self) -> float:
+        """The least a(w, w) over the parts that are not yet within tolerance.
+
+        w is a part's variation, or the share rtol of its longest step if that is more.
+        """
+        operator, parts = self.direction.operator, self.parts
+        varied = parts.sums(self.variation * operator.sparse(self.variation))
+        moved = parts.sums(operator.sparse.diagonal) * (DEFAULT_RTOL * self.test.travel) ** 2
+        energies = np.where(self._is_constant, moved, varied)[self.distances > self.tolerances]
+        return operator.scale * float(energies.min() if len(energies) else 0.0)
+
+    @property
+    def negligible(self) -> float:
+        """A decrease of j that does not matter, however far the control moves for it."""
+        return FLAT * min(self.test.rtol, DEFAULT_RTOL) ** 2 * self.energy
+
+    def is_small(self, allowance: float = 1.0) -> bool:
+        return bool(np.all(self.distances <= allowance * self.tolerances))
+
+    @property
+    def is_near(self) -> bool:
+        """Whether a run that can go no further has arrived, in the control or in j."""
+        both = [self.test.travel, self._magnitudes]
+        of_numbers = np.maximum(NEAR * np.min(both, axis=0), DEFAULT_RTOL * np.max(both, axis=0))
+        limits = np.maximum(NEAR * self._variations, of_numbers * self._is_constant)
+        is_close = np.all(self.distances <= np.maximum(limits, self.tolerances))
+        return bool(is_close or self.promise <= NEAR**2 * self.energy)
+
+    @property
+    def reaches(self) -> Array:
+        """For each part, a length that is typical of it."""
+        reaches = np.where(self._is_constant, self.test.travel, self._variations)
+        reaches = np.where(reaches > 0, reaches, self._magnitudes)
+        return np.where(reaches > 0, reaches, 1.0)
+
+    @cached_property
+    def _variations(self) -> Array:
+        return self.sizes(self.variation)
+
+    @cached_property
+    def _magnitudes(self) -> Array:
+        return self.sizes(self.x)
+
+    @cached_property
+    def _is_constant(self) -> Array:
+        blur = np.maximum(self.distances, ROUNDINGS * EPSILON * self._magnitudes)
+        return np.asarray(self._variations <= CONSTANT * blur)

@@ -1,9 +1,11 @@
-"""Fits a base metric to j.
+"""Fits a base metric to j, for each control and each part of a mixed one.
 
 The change in j' along a rough perturbation is fitted by c₀·L² + c₁·H¹. If c₁ explains little of
 it, the base is L², weighted by the larger curvature along that and along a smooth perturbation.
 """
 
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import firedrake as fd
@@ -13,100 +15,162 @@ from pyadjoint import Control
 from .._internals import riesz_inner_product
 from ..linalg.layout import Array
 from ..linalg.operator import SparseMatrix
+from ..method.curvature import MOST_FIELDS, MOST_NUMBERS
+from ..method.stopping import round_off
 from ..problem.measures import length_scale
-from ..problem.nodal import is_nodal, shaped_for
-from ..subproblem.admissible import AdmissibleSet
+from ..problem.problem import TapedPoint, TapedProblem
 from ..subproblem.projection import project_nodes
 from ..tape.controls import Field
-from ..tape.model import Evaluation
-from .base import SparseMetric
+from .base import Choice, SparseMetric
 from .forms import block_diagonal, field_block, is_continuous
 from .kinds import H1, L2, Euclidean, FormMetric
+from .patterns import pattern
 from .sparse import AssembledBase
 
 # The perturbations' size, relative to the control's.
 AMPLITUDE = 1e-2
+# A perturbation over which j is far from a parabola is shortened by this factor, a few times.
+SHRINKING, MOST_SHRINKINGS = 30, 4
+# That is so if j' changes by more than itself, and the trapezoidal rule misses by this share.
+BENT = 0.2
 # The least part of the response to the rough perturbation that H¹ must account for.
 LEAST_SHARE = 0.3
-# With more single numbers than this, they are probed together.
-MOST_SEPARATE_NUMBERS = 6
+# On a very coarse mesh, the two responses can be parallel to within this.
+COLLINEAR = 1e-10
+# Where j is linear, the first step goes this many times the control's size, and so across bounds.
+STRIDE = 6
+# j counts as linear if its own curvature would allow a step that is this many times longer.
+LINEAR = 1e6
+# Controls that must share a probe do so only if their sizes are within about this factor.
+ALIKE = 100
+# A start of 0, or of nearly 0, says little about a control's size. j may show up to this much more.
+UNDERSTATED = 10
 
 
 @dataclass(frozen=True)
 class Fit:
-    """The weights of one control's metric, and whether a curvature of j was seen to set them."""
+    """The weights of one field's metric."""
 
     l2: float
     h1: float = 0.0
-    is_measured: bool = True
-
-    def metric(self, control: Control) -> SparseMetric:
-        """Return the metric, in the shape of the control's ``riesz_map`` if it has one."""
-        if control.riesz_map is not None and isinstance(control.control, fd.Function):
-            return _from_riesz_map(control.riesz_map, self.l2)
-        return H1(self.h1, self.l2) if self.h1 else L2(self.l2)
 
 
-def fit_metrics(start: Evaluation, admissible: AdmissibleSet, wanted: list[int]) -> dict[int, Fit]:
-    """Fit the ``wanted`` controls. Those in the same space share their probes and their weights."""
-    space = start.model.space
-    numbers = [c for c in wanted if all(field.is_global for field in space.fields_of(c))]
-    groups: dict[object, list[int]] = {}
-    for index in wanted:
-        control = space.controls[index]
-        if index in numbers:
-            key: object = index if len(numbers) <= MOST_SEPARATE_NUMBERS else None
-        else:
-            key = (control.control.function_space(), id(control.riesz_map))
-        groups.setdefault(key, []).append(index)
-    prober = _Prober(start, admissible)
-    fits = {index: prober.fit(group) for group in groups.values() for index in group[:1]}
-    return {index: fits[group[0]] for group in groups.values() for index in group}
+def fitted_metric(control: Control, fits: Sequence[Fit]) -> Choice:
+    """Return the metric, in the shape of the control's ``riesz_map`` if it has one."""
+    if _has_shape(control):
+        return _from_riesz_map(control.riesz_map, fits[0].l2)
+    metrics: list[Choice] = [H1(fit.h1, fit.l2) if fit.h1 else L2(fit.l2) for fit in fits]
+    return metrics if len(set(fits)) > 1 else metrics[0]
 
 
-class _Prober:
-    def __init__(self, start: Evaluation, admissible: AdmissibleSet) -> None:
-        self._model, self._space, self._layout = start.model, start.model.space, admissible.layout
-        self._admissible, self._x = admissible, start.x
-        self._value, self._gradient = start.value, start.gradient
+class Fitter:
+    """Probes j around the start."""
 
-    def fit(self, group: list[int]) -> Fit:
-        space, layout = self._space, self._layout
-        fields = [field for control in group for field in space.fields_of(control)]
-        chosen = np.zeros(layout.size, bool)
+    def __init__(self, problem: TapedProblem, start: TapedPoint) -> None:
+        self._problem, self._start, self._admissible = problem, start, problem.admissible
+        self._space, self._layout = problem.model.space, problem.admissible.layout
+        self._sizes = np.zeros_like(start.x)
+        for field in self._space.fields:
+            self._sizes[field.entries] = self._size(self._movable([field]))
+        shapes = [fitted_metric(control, [Fit(1.0)]) for control in self._space.controls]
+        self._norm = AssembledBase(self._space, shapes, self._admissible, start.x).matrix
+        # What it costs to move all controls by their sizes. That gives c the scale of j.
+        self._cost = self._layout.dot(np.abs(start.gradient), self._sizes)
+        # A multiplier balances j', so the entries that j' pulls on show it best.
+        masks = [self._sizes * (start.gradient != 0), self._sizes]
+        shared, whole = self._layout.sum([np.abs(start.jacobian) @ mask for mask in masks])
+        costs = np.where(shared > 0, shared, whole)
+        self._prices = (self._cost or 1.0) / np.where(costs > 0, costs, np.inf)
+
+    def fit(self, wanted: Sequence[int]) -> dict[int, list[Fit]]:
+        fits = {
+            id(f): fit
+            for group in self._groups(wanted)
+            for fit in [self._fit(group)]
+            for f in group
+        }
+        return {c: [fits[id(field)] for field in self._space.fields_of(c)] for c in wanted}
+
+    def _groups(self, wanted: Sequence[int]) -> list[list[Field]]:
+        """Probe each field by itself. Beyond some number, those that look alike go together."""
+        fields = [field for control in wanted for field in self._space.fields_of(control)]
+        numbers = sum(field.is_global for field in fields)
+        groups: dict[object, list[Field]] = defaultdict(list)
         for field in fields:
-            chosen[field.entries] = True
-        chosen &= ~self._admissible.pinned
-        if not layout.any(chosen):
-            return Fit(1.0, is_measured=False)
-        size = self._size(chosen)
-        probes = self._probe(fields, chosen, AMPLITUDE * size)
-        shape = [Fit(1.0).metric(control) for control in space.controls]
-        norm = AssembledBase(space, shape, self._admissible, self._x).matrix
-        curvatures = [layout.dot(p, y) / (norm.norm(p) ** 2 or np.inf) for p, y in probes]
-        # Where j is nearly linear, this weight lets the first full step cross the bounds.
-        pull = layout.sum([np.abs(self._gradient) @ chosen, norm.diagonal @ chosen])
-        fallback = pull[0] / pull[1] / (6 * size)
-        largest = np.max(np.abs(curvatures))
-        if not largest > 1e-6 * fallback:
-            return Fit(_rounded(fallback) if fallback > 0 else 1.0, is_measured=False)
-        has_shape = any(space.controls[control].riesz_map is not None for control in group)
-        if has_shape or not all(not f.is_global and is_continuous(f.space) for f in fields):
-            return Fit(_rounded(largest))
-        return self._blend(fields, chosen, norm, *probes[1]) or Fit(_rounded(largest))
+            control = self._space.controls[field.control]
+            key: object = (field.control, 0 if _has_shape(control) else field.part)
+            if numbers > MOST_NUMBERS if field.is_global else len(fields) - numbers > MOST_FIELDS:
+                size = self._layout.max(self._sizes[field.entries])
+                kind = None if field.is_global else (field.space, id(control.riesz_map))
+                key = (kind, round(np.log(size if size > 0 else 1.0) / np.log(ALIKE)))
+            groups[key].append(field)
+        return list(groups.values())
 
-    def _probe(self, fields: list[Field], chosen: Array, size: float) -> list[tuple[Array, Array]]:
+    def _fit(self, fields: list[Field]) -> Fit:
+        layout, start, chosen = self._layout, self._start, self._movable(fields)
+        if not layout.any(chosen):
+            return Fit(1.0)
+        size, mass = layout.max(self._sizes[chosen]), layout.dot(self._norm.diagonal, chosen)
+        pull = layout.dot(np.abs(start.gradient), chosen)
+        pull = (
+            pull or layout.dot(self._prices @ np.abs(start.jacobian), chosen) or self._cost / size
+        )
+        linear = pull / mass / (STRIDE * size)
+        probes = self._probes(fields, chosen, AMPLITUDE * size, linear)
+        largest = max((self._curvature(*probe) for probe in probes), default=0.0)
+        if not LINEAR * largest > linear:
+            return Fit(linear or 1.0)
+        is_shaped = any(_has_shape(self._space.controls[field.control]) for field in fields)
+        if is_shaped or len(probes) < 2 or not all(is_continuous(field.space) for field in fields):
+            return Fit(largest)
+        return self._blend(fields, chosen, self._norm, *probes[1]) or Fit(largest)
+
+    def _probes(
+        self, fields: list[Field], chosen: Array, size: float, linear: float
+    ) -> list[tuple[Array, Array]]:
         """Return a smooth and a rough step, each with the change in j' along it."""
-        centre = self._off_the_bounds(chosen, size)
-        gradient = self._gradient if centre is self._x else self._model.at(centre).gradient
-        probes = []
-        for is_rough in (False,) if all(f.is_global for f in fields) else (False, True):
-            pattern = np.zeros(self._layout.size)
+        is_global = all(field.is_global for field in fields)
+        x = self._start.x if is_global else self._off_the_bounds(chosen, size)
+        centre = self._start if x is self._start.x else self._problem.at(x)
+        if self._layout.any(~np.isfinite(centre.gradient)):
+            centre = self._start
+        probes, _ = [], centre.jacobian
+        for is_rough in (False,) if is_global else (False, True):
+            shape = np.zeros(self._layout.size)
             for number, field in enumerate(fields):
-                pattern[field.entries] = _pattern(field, is_rough, number)
-            point = self._inside(centre + size * pattern * chosen)
-            probes.append((point - centre, self._model.at(point).gradient - gradient))
+                shape[field.entries] = pattern(field, is_rough, number)
+            if is_global:  # A number on its upper bound can only go down.
+                shape *= np.where(centre.x + size * shape > self._admissible.upper, -1, 1)
+            for _ in range(MOST_SHRINKINGS):
+                point = self._problem.at(self._inside(centre.x + size * shape * chosen))
+                step, change = point.x - centre.x, point.gradient - centre.gradient
+                if self._is_parabola(centre, step, change, point.value):
+                    break
+                size /= SHRINKING
+            if not LINEAR * self._curvature(step, change) > linear:
+                # Then the constraints set the scale, whichever sign their multipliers will have.
+                bends = point.jacobian - centre.jacobian
+                change = self._prices * np.sign(self._layout.sum(bends @ step)) @ bends
+            if not self._layout.any(~np.isfinite(change)):
+                probes.append((step, change))
         return probes
+
+    def _is_parabola(self, centre: TapedPoint, step: Array, change: Array, value: float) -> bool:
+        terms = [centre.gradient @ step, change @ step, np.abs(centre.gradient) @ np.abs(step)]
+        slope, bend, pull = self._layout.sum(terms)
+        misfit = abs(value - centre.value - slope - bend / 2) - round_off(centre.value)
+        return bool(
+            np.isfinite(misfit) and not (0 < pull < abs(bend) and misfit > BENT * abs(bend) / 2)
+        )
+
+    def _curvature(self, step: Array, change: Array) -> float:
+        return abs(self._layout.dot(step, change)) / (self._norm.norm(step) ** 2 or np.inf)
+
+    def _movable(self, fields: list[Field]) -> Array:
+        chosen = np.zeros(self._layout.size, bool)
+        for field in fields:
+            chosen[field.entries] = ~self._admissible.pinned[field.entries]
+        return chosen
 
     def _blend(
         self, fields: list[Field], chosen: Array, mass: SparseMatrix, step: Array, change: Array
@@ -126,7 +190,7 @@ class _Prober:
         if not np.all(lengths > 0):
             return None
         gram /= np.outer(lengths, lengths)
-        shares = np.linalg.lstsq(gram[:2, :2], gram[:2, 2], rcond=1e-10)[0]
+        shares = np.linalg.lstsq(gram[:2, :2], gram[:2, 2], rcond=COLLINEAR)[0]
         if shares[1] < LEAST_SHARE:
             return None
         h1 = shares[1] * lengths[2] / lengths[1]
@@ -134,21 +198,25 @@ class _Prober:
         # on. The update adds curvature more readily than it removes it, so that is left out.
         unexplained = np.sqrt(np.maximum(1 - shares @ gram[:2, 2], 0.0))
         l2 = (shares[0] - unexplained) * lengths[2] / lengths[0]
-        return Fit(_rounded(max(l2, h1 / length_scale(fields[0].mesh) ** 2)), _rounded(h1))
+        return Fit(max(l2, h1 / length_scale(fields[0].mesh) ** 2), h1)
 
     def _size(self, chosen: Array) -> float:
-        """Guess how far the control may move, in its own units."""
-        admissible, layout = self._admissible, self._layout
+        """Guess how far a field may move, in its own units."""
+        admissible, layout, start = self._admissible, self._layout, self._start
+        if not layout.any(chosen):
+            return 0.0
         width = layout.max((admissible.upper - admissible.lower)[chosen])
-        slope = layout.dot(np.abs(self._gradient), chosen)
-        present = layout.max(np.abs(self._x[chosen]))
-        to_zero = abs(self._value) / slope if slope else 0.0  # The move that would cancel j.
-        size = min(max(present, to_zero), 10 * present) if present else to_zero
-        return min(width / 2, size or 1.0)
+        present = layout.max(np.abs(start.x[chosen]))
+        slopes = layout.sum(np.abs([start.gradient, *start.jacobian]) @ chosen)
+        values = np.abs([start.value, *start.constraints])
+        # The move that would cancel j, or else a constraint.
+        to_zero = next((v / s for v, s in zip(values, slopes, strict=True) if v and s), 0.0)
+        size = min(max(present, to_zero), UNDERSTATED * present) if present else to_zero
+        return float(min(width / 2, size or 1.0))
 
     def _off_the_bounds(self, chosen: Array, margin: float) -> Array:
         """Move inwards if the bounds would cut off most perturbations, and so smooth them."""
-        admissible, x = self._admissible, self._x
+        admissible, x = self._admissible, self._start.x
         room = np.minimum(x - admissible.lower, admissible.upper - x)
         if self._layout.count(chosen & (room < margin)) <= self._layout.count(chosen) / 2:
             return x
@@ -162,32 +230,8 @@ class _Prober:
         return project_nodes(self._admissible, np.ones_like(x), x)[0]
 
 
-def _pattern(field: Field, is_rough: bool, number: int) -> Array:
-    """Return values in [-1, 1] that depend on the position alone, and not on the numbering."""
-    if field.is_global:
-        return np.cos(2.0 * (number + np.arange(field.size)))
-    mesh = field.mesh
-    corners = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
-    lows = np.min(mesh.comm.allgather(corners.min(axis=0, initial=np.inf)), axis=0)
-    highs = np.max(mesh.comm.allgather(corners.max(axis=0, initial=-np.inf)), axis=0)
-    if is_nodal(field):
-        components = [fd.SpatialCoordinate(mesh)[axis] for axis in range(len(lows))]
-        places = [
-            field.read(fd.Function(field.space).interpolate(shaped_for(field, [c] * field.width)))
-            for c in components
-        ]
-        points = (np.column_stack(places) - lows) / np.where(highs > lows, highs - lows, 1.0)
-    else:
-        points = np.random.default_rng(mesh.comm.rank).random((field.size, len(lows)))
-    phase = 2.0 * (np.arange(field.size) % field.width) + 0.7 * number
-    if is_rough:
-        scramble = points @ np.sqrt([2.0, 3.0, 5.0])[: len(lows)] + (points**2).sum(axis=1)
-        return np.sin(1e5 * scramble + phase)
-    return np.prod(np.sin(2 * np.pi * points + 0.5), axis=1) * np.cos(phase + 0.3)
-
-
-def _rounded(weight: float) -> float:
-    return float(f"{weight:.2g}")
+def _has_shape(control: Control) -> bool:
+    return control.riesz_map is not None and isinstance(control.control, fd.Function)
 
 
 def _from_riesz_map(riesz_map: object, weight: float) -> SparseMetric:

@@ -54,7 +54,6 @@ class Metric:
     # Of several, the one with the highest rank is applied last.
     _rank: ClassVar[int] = 0
     _accuracy: ClassVar[float] = 0.05
-    _has_scale: ClassVar[bool] = False
     _needs_tangents: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
@@ -97,9 +96,11 @@ class Metric:
 
 
 def check_metric(metric: object) -> None:
-    for item in metric if isinstance(metric, list | tuple) else [metric]:
-        if item is not None and not isinstance(item, Metric | SparseMetric):
-            raise TypeError(
-                f"{item!r} is not a metric. Use an object such as L2(), H1(weight) or "
-                "LBFGS(H1(weight)), or a list with one for each control."
-            )
+    if isinstance(metric, list | tuple):
+        for item in metric:
+            check_metric(item)
+    elif metric is not None and not isinstance(metric, Metric | SparseMetric):
+        raise TypeError(
+            f"{metric!r} is not a metric. Use an object such as L2(), H1(weight) or "
+            "LBFGS(H1(weight)), or a list with one for each control."
+        )

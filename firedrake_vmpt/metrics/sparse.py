@@ -22,7 +22,7 @@ from ..subproblem.quadratic import Quadratic
 from ..tape.controls import ControlSpace
 from ..tape.replay.linear_solvers import is_symmetric
 from ..tape.replay.template import copy_values
-from .base import SparseMetric
+from .base import Choice
 from .forms import assembled, block_diagonal, field_block, sobolev_form
 from .kinds import H1, L2, Euclidean, FormMetric
 
@@ -40,11 +40,15 @@ class AssembledBase:
     def __init__(
         self,
         space: ControlSpace,
-        metrics: Sequence[SparseMetric],
+        metrics: Sequence[Choice],
         admissible: AdmissibleSet,
         x: Array,
     ) -> None:
         self._space, self.metrics = space, metrics
+        self._by_field = [
+            metric if isinstance(metric, list) else [metric] * len(space.fields_of(control))
+            for control, metric in enumerate(metrics)
+        ]
         self._forms: dict[int, tuple[ufl.Form, fd.Function]] = {}
         for control, metric in enumerate(metrics):
             if isinstance(metric, FormMetric):
@@ -52,23 +56,31 @@ class AssembledBase:
         self._varies = any(at in set(form.coefficients()) for form, at in self._forms.values())
         self._added: dict[int, float] = {}
         self._point = x
+        self._scaled: tuple[Array, SparseMatrix] | None = None
         self.matrix = self._assemble()
         self._added = self._missing_l2(admissible)
         if self._added:
             self.matrix = self._assemble()
 
-    def operator(self, x: Array) -> Operator:
+    def operator(self, x: Array, factors: Array | None) -> Operator:
+        """Return the matrix at x, with its curvature multiplied by a factor for each entry."""
         if self._varies and x is not self._point:
             self._point = x
             self.assemble_again()
-        return Operator(self.matrix)
+        if factors is None:
+            return Operator(self.matrix)
+        if self._scaled is None or self._scaled[0] is not factors:
+            self._scaled = (factors, self.matrix.scaled(factors))
+        return Operator(self._scaled[1])
 
     def assemble_again(self) -> None:
-        self.matrix = self._assemble()
+        self.matrix, self._scaled = self._assemble(), None
 
     def check_definite(self, admissible: AdmissibleSet, algebra: LinearAlgebra) -> None:
         """Raise `NegativeCurvatureError` if a solve on all admissible directions meets any."""
-        weights = [getattr(m, name, 0) for m in self.metrics for name in ("weight", "l2")]
+        weights = [
+            getattr(m, name, 0) for ms in self._by_field for m in ms for name in ("weight", "l2")
+        ]
         if not self._forms and all(isinstance(w, int | float | fd.Constant) for w in weights):
             return
         steps, layout = admissible.steps_from(self._point), self._space.layout
@@ -96,11 +108,11 @@ class AssembledBase:
 
     def _assemble(self) -> SparseMatrix:
         space, blocks = self._space, list[tuple[slice, PETSc.Mat | Array]]()
-        for control, metric in enumerate(self.metrics):
+        for control, metrics in enumerate(self._by_field):
             if control in self._forms:
                 blocks.append((space.entries_of(control), self._form_block(control)))
                 continue
-            for field in space.fields_of(control):
+            for field, metric in zip(space.fields_of(control), metrics, strict=True):
                 used = cast(L2 | H1 | Euclidean, metric)
                 if isinstance(metric, H1) and control in self._added and not field.is_global:
                     used = H1(metric.weight, metric.weight * self._added[control])
@@ -129,8 +141,8 @@ class AssembledBase:
         """Find the controls to which a constant can be added that the metric does not see."""
         space, layout = self._space, self._space.layout
         unseen, owners = [], []
-        for control, metric in enumerate(self.metrics):
-            if isinstance(metric, H1 | FormMetric):
+        for control, metrics in enumerate(self._by_field):
+            if any(isinstance(metric, H1 | FormMetric) for metric in metrics):
                 for mask in component_masks(space.fields_of(control)):
                     constant = np.zeros(layout.size)
                     constant[space.entries_of(control)] = mask

@@ -8,22 +8,35 @@ from ..linalg.layout import Array
 from ..linalg.operator import Operator
 from ..method.interfaces import Point
 from ..problem.problem import TapedPoint
-from .base import Choice, Context, Memory, Metric, SparseMetric, check_metric
+from .base import Choice, Context, Memory, Metric, check_metric
+from .kinds import H1, L2, Euclidean
 from .sparse import AssembledBase
 from .updates import LBFGS
 
 # The first λ and the largest: the paper's for a bare base, and 1 for a model of the Hessian.
 BARE_SCALINGS, UPDATED_SCALINGS = (0.005, 1e12), (1.0, 1.0)
+# The key of the base's own memory. No class has this name.
+BASE = "the base"
 
 
-def take_apart(metric: Choice, count: int) -> tuple[list[SparseMetric | None], list[Metric]]:
-    """Return the base of each control, with None for one to be fitted, and the updates in order."""
+def take_apart(metric: Choice, parts: Sequence[int]) -> tuple[list[Choice], list[Metric]]:
+    """Return the base of each control, with None for one to be fitted, and the updates in order.
+
+    Parameters
+    ----------
+    parts
+        For each control, its number of parts: more than 1 for a mixed one.
+    """
     check_metric(metric)
-    bases: list[SparseMetric | None] = [None] * count
+    bases: list[Choice] = [None] * len(parts)
     updates: dict[int, Metric] = {}
 
     def take(item: Choice, controls: Sequence[int], is_outermost: bool) -> None:
-        if isinstance(item, list | tuple):
+        if isinstance(item, list | tuple) and len(controls) == 1 < len(item) == parts[controls[0]]:
+            if not all(isinstance(part, L2 | H1 | Euclidean) for part in item):
+                raise TypeError("The parts of a mixed control take L2, H1 or Euclidean.")
+            bases[controls[0]] = list(item)
+        elif isinstance(item, list | tuple):
             if len(item) != len(controls):
                 raise ValueError(
                     f"There are {len(item)} metrics for {len(controls)} controls. Give one for "
@@ -38,7 +51,7 @@ def take_apart(metric: Choice, count: int) -> tuple[list[SparseMetric | None], l
             for control in controls:
                 bases[control] = item
 
-    take(metric, range(count), True)
+    take(metric, range(len(parts)), True)
     return bases, [updates[rank] for rank in sorted(updates)]
 
 
@@ -56,7 +69,6 @@ class Stack:
 
     base: AssembledBase
     updates: Sequence[Metric]
-    is_measured: bool
     memories: Mapping[str, Memory]
 
     @property
@@ -67,18 +79,14 @@ class Stack:
     def accuracy(self) -> float:
         return (self.updates[-1] if self.updates else Metric)._accuracy
 
-    @property
-    def has_scale(self) -> bool:
-        return self.is_measured or any(update._has_scale for update in self.updates)
-
     def operator(self, point: Point, depth: int | None = None) -> Operator:
-        operator = self.base.operator(point.x)
+        operator = self.base.operator(point.x, self._factors)
         for update in self.updates[:depth]:
             operator = update.build(self._context(update, operator, point))
         return operator
 
     def learned(self, point: Point, step: Array, change: Array) -> Self:
-        memories = {}
+        memories = dict(self.memories)
         for depth, update in enumerate(self.updates):
             context = self._context(update, self.operator(point, depth), point)
             memories[_name(update)] = update.learn(context, step, change)
@@ -92,7 +100,15 @@ class Stack:
 
     def afresh(self) -> Self:
         self.base.assemble_again()
-        return replace(self, memories={})
+        return replace(self, memories={BASE: self.memories.get(BASE, {})})
+
+    def rescaled(self, factors: Array) -> Self:
+        factors = factors if self._factors is None else factors * self._factors
+        return replace(self, memories={BASE: {"factors": (factors,)}})
+
+    @property
+    def _factors(self) -> Array | None:
+        return cast(tuple[Array | None], self.memories.get(BASE, {}).get("factors", (None,)))[0]
 
     def _context(self, update: Metric, base: Operator, point: Point) -> Context:
         memory = self.memories.get(_name(update), {})

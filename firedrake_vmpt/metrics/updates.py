@@ -8,7 +8,7 @@ import numpy as np
 
 from ..linalg.layout import Array
 from ..linalg.operator import Operator
-from ..method.quasi_newton import bfgs, is_curved
+from ..method.quasi_newton import bfgs, is_curved, softening
 from .base import Context, Memory, Metric
 
 # The Hessian's shift, in multiples of the base: its first size, below which it is dropped, and
@@ -22,7 +22,8 @@ SHIFT_RISE, SHIFT_FALL = 5, 3
 class LBFGS(Metric):
     """The BFGS update a ← a - a(p,·)a(p,·)/a(p,p) + ⟨y,·⟩⟨y,·⟩/⟨y,p⟩ of another metric.
 
-    Here p is a step and y the change in j' along it. Pairs with ⟨y,p⟩ ≤ 0 are skipped.
+    Here p is a step and y the change in j' along it. Pairs with ⟨y,p⟩ ≤ 0 are skipped,
+    except that the metric is softened along a p on which j is nearly straight.
 
     Parameters
     ----------
@@ -51,7 +52,9 @@ class LBFGS(Metric):
 
     def learn(self, context: Context, step: Array, change: Array) -> Memory:
         if not is_curved(context.base.layout, step, change):
-            return context.memory
+            if (softer := softening(self.build(context), step, change)) is None:
+                return context.memory
+            change = softer
         known = cast(dict[str, tuple[Array, ...]], context.memory)
         pair = {"steps": step, "changes": change}
         return {key: (*known.get(key, ()), new)[-self.memory :] for key, new in pair.items()}
@@ -79,7 +82,7 @@ class Newton(Metric):
     ``base`` also preconditions the Hessian, so it should model the highest derivatives in j.
     """
 
-    _accuracy, _has_scale, _needs_tangents = 1e-3, True, True
+    _accuracy, _needs_tangents = 1e-3, True
 
     def build(self, context: Context) -> Operator:
         base, shift = context.base, _shift(context.memory)

@@ -7,6 +7,9 @@ import numpy as np
 from firedrake.exceptions import ConvergenceError
 
 from ..linalg.layout import Array
+from ..method.parts import Parts
+from ..subproblem.admissible import AdmissibleSet
+from ..tape.controls import ControlSpace
 from ..tape.model import Evaluation, Model
 from .assembly import Constraints
 from .functions import ConstraintFunction
@@ -45,8 +48,9 @@ class TapedProblem:
     """min j(x) over ``admissible``, with lower ≤ c(x) ≤ upper."""
 
     def __init__(self, model: Model, constraints: Constraints) -> None:
-        self.model, self.constraints, self.noise = model, constraints, model.noise
+        self.model, self.constraints = model, constraints
         self.admissible = constraints.admissible
+        self.parts = _parts(model.space, self.admissible)
         self.lower = np.concatenate([[], *(f.lower for f in constraints.nonlinear)])
         self.upper = np.concatenate([[], *(f.upper for f in constraints.nonlinear)])
 
@@ -68,3 +72,17 @@ class TapedProblem:
                     "control at which the state equation can be solved."
                 ) from self.model.failure
         return point
+
+
+def _parts(space: ControlSpace, admissible: AdmissibleSet) -> Parts:
+    """Each component may have its own unit, except on the simplex."""
+    labels, is_number = np.zeros(space.layout.size, int), list[bool]()
+    for field in space.fields:
+        on_simplex = any(block.entries is field.entries for block in admissible.simplices)
+        width = 1 if on_simplex else field.width
+        labels[field.entries] = len(is_number) + np.arange(field.size) % width
+        is_number += [field.is_global] * width
+    # The members of an ensemble may have different controls, which then share the labels.
+    return Parts(
+        space.layout, labels, np.array(max(space.layout.comm.allgather(is_number), key=len))
+    )

@@ -176,8 +176,27 @@ def renew_solvers(records: list[dict[str, fd.NonlinearVariationalSolver]]) -> No
             old = record[role]
             reason = old.snes.getConvergedReason()
             if reason < 0 or reason > 0 and any(map(REMEMBERING.search, old.parameters)):
-                keywords = old._ad_kwargs | {"solver_parameters": dict(old.parameters)}
-                record[role] = type(old)(old._problem, **keywords)
+                record[role] = _like(old, old._problem)
+
+
+@private
+def unshare_adjoints(records: list[dict[str, fd.NonlinearVariationalSolver]]) -> None:
+    """Give adjoint solvers coefficients of their own. pyadjoint's write into the user's functions."""
+    for record in (record for record in records if not record.get("is_unshared")):
+        old, problem = record["adjoint_lvs"], record["adjoint_lvs"]._problem
+        copies = {function: function.copy(deepcopy=True) for function in problem.J.coefficients()}
+        own = fd.LinearVariationalProblem(
+            *(ufl.replace(problem.J, copies), problem.F._components[1], problem.u, problem.bcs),
+            constant_jacobian=problem._constant_jacobian,
+        )
+        own._ad_count_map_update({copies[f]: problem._ad_count_map[f] for f in copies})
+        record.update(adjoint_lvs=_like(old, own), is_unshared=True)
+
+
+def _like(
+    old: fd.NonlinearVariationalSolver, problem: fd.NonlinearVariationalProblem
+) -> fd.NonlinearVariationalSolver:
+    return type(old)(problem, **old._ad_kwargs | {"solver_parameters": dict(old.parameters)})
 
 
 @private

@@ -12,7 +12,7 @@ from pyadjoint.block_variable import BlockVariable
 from pyadjoint.drivers import marked_controls
 
 from .defects import live_constants
-from .internals import was_replaced
+from .internals import kind_of, was_replaced
 from .replay.cache import Cache, undefined_as_failure
 from .replay.conditions import Conditions
 from .replay.template import duplicate, entries, same_values
@@ -72,7 +72,7 @@ class Recording:
         cache, graph = self._cache, self._graph
         self.evaluations += 1
         with cache.replaying(), marked_controls(cache.controls):
-            misfits = {b: self._misfit(b, cache.stand_ins.get(b, b)) for b in graph.feeding}
+            misfits = {b: self._misfit(b, cache.stand_ins.get(b, b)) for b in self._comparable()}
             wrong = {block: misfit for block, misfit in misfits.items() if misfit is not None}
             suspects = (s for s in self._unexcused(wrong) if self._misfit(s[0], s[0]) is not None)
             suspect = next(suspects, None)
@@ -81,6 +81,14 @@ class Recording:
                 self.notes.append(CHANGED)
             else:
                 yield f"{graph.name(suspect[0])} {suspect[1]}"
+
+    def _comparable(self) -> list[Block]:
+        """pyadjoint records u += v after the sum, so the value that u had before may be lost."""
+        blocks, lost = self._graph.feeding, set()
+        for block in (block for block in blocks if kind_of(block) == "FunctionAssignBlock"):
+            (result,) = block.get_outputs()
+            lost |= {v for v in block.get_dependencies() if v.output is result.output}
+        return [b for b in blocks if lost.isdisjoint([*b.get_dependencies(), *b.get_outputs()])]
 
     def _by_replaced_conditions(self) -> Iterator[str]:
         """Only the recorded j is left, and a changed Constant would explain any other value."""

@@ -51,6 +51,7 @@ class Cache:
         try:
             self.is_scheduled, is_on_disk = internals.checkpointing(rf.tape)
             self._solvers = internals.solver_objects(rf.tape)
+            internals.unshare_adjoints(self._solvers)
             self._refresh_solvers()
             self.inputs = TapeInputs(self.graph)
             obstacle = obstacle or self._obstacle(self.is_scheduled or is_on_disk)

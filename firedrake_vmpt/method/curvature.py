@@ -1,0 +1,128 @@
+"""Measures j's curvature around an iterate, part by part, without trusting the metric's scale."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..linalg.layout import EPSILON, Array
+from ..linalg.operator import Operator
+from ..subproblem.admissible import AdmissibleSet
+from ..subproblem.projection import DiagonalProjection, project_nodes
+from .direction import Direction
+from .interfaces import Point
+from .phases import Phase
+from .quasi_newton import bfgs, conjugate_pairs
+from .stopping import Gauge
+
+# A probe goes this share of a field's variation, or of a number's longest step: far beyond the
+# tolerance, and yet within the range in which j is a parabola.
+FIELD_RADIUS, NUMBER_RADIUS = 1e-4, 1e-6
+# It also goes at least this many roundings of the entries, and must change j' by as many.
+RESOLVED = 1e4
+# If it does not, it is repeated this much longer, up to the part's whole reach.
+GROWTH = 1e3
+# Each probe costs an evaluation, so parts beyond these many share them.
+MOST_FIELDS, MOST_NUMBERS = 12, 40
+# A direction is new if this share of it is left beside the earlier ones.
+NEW = 1e-6
+
+
+class Probes:
+    """Changes in j' along the directions that the active constraints allow.
+
+    Attributes
+    ----------
+    ratios
+        For each part, j's curvature over that of the metric's sparse matrix.
+    """
+
+    def __init__(self, phase: Phase, point: Point, gauge: Gauge, base: Direction) -> None:
+        self._phase, self._point, self._gauge = phase, point, gauge
+        self._sparse, self._layout = base.operator.sparse, base.operator.layout
+        parts, direction = gauge.parts, gauge.direction
+        radii = np.where(parts.is_number, NUMBER_RADIUS, FIELD_RADIUS) * gauge.reaches
+        self._radii = np.maximum(radii, RESOLVED * EPSILON * gauge.sizes(point.x))
+        shares = self._sparse.diagonal / parts.sums(self._sparse.diagonal)[parts.labels]
+        self._weights = shares / self._radii[parts.labels] ** 2
+        self._onto_face = DiagonalProjection(self._face(direction, base), self._weights)
+        self._axes: list[Array] = []
+        self.steps: list[Array] = []
+        self.changes: list[Array] = []
+        self.ratios = np.full(len(parts.is_number), np.nan)
+        # Where j' vanishes, any direction will do to look for negative curvature.
+        sizes = gauge.sizes(base.step)[parts.labels]
+        pull = np.divide(base.step, sizes, out=np.ones_like(sizes), where=sizes > 0)
+        for group in self._groups():
+            if self.add(pull * (self._radii * group)[parts.labels]):
+                step, change = self.steps[-1], self.changes[-1]
+                curvature, size = self._layout.sum([step @ change, step @ self._sparse(step)])
+                self.ratios[group] = abs(curvature) / size if curvature and size > 0 else np.nan
+        known = self.ratios[np.isfinite(self.ratios)]
+        self.ratios[~np.isfinite(self.ratios)] = known.min() if len(known) else base.operator.scale
+
+    def add(self, direction: Array) -> bool:
+        """Probe along what is new in a direction. Return whether there was any."""
+        size, origin = self._norm(direction), np.zeros_like(direction)
+        if not 0 < size < np.inf:
+            return False
+        axis = self._onto_face(direction / size, origin).x
+        for earlier in self._axes:
+            axis = axis - self._layout.dot(earlier, self._weights * axis) * earlier
+        if (size := self._norm(axis)) <= NEW:
+            return False
+        self._axes.append(axis / size)
+        step, change = self._probe(axis / size)
+        if self._layout.any(~np.isfinite(change)) or not self._layout.any(step):
+            return False
+        self.steps.append(step)
+        self.changes.append(change)
+        return True
+
+    def operator(self) -> tuple[Operator, Array | None]:
+        """Return the metric that has the measured curvature, and a direction where that is < 0."""
+        base = Operator(self._sparse.scaled(self.ratios[self._gauge.parts.labels]))
+        if not self.steps:
+            return base, None
+        steps, changes, curvatures = conjugate_pairs(
+            base, np.array(self.steps), np.array(self.changes)
+        )
+        downhill = steps[0] / self._norm(steps[0]) if curvatures[0] < 0 else None
+        return bfgs(base, steps, changes), downhill
+
+    def _probe(self, axis: Array) -> tuple[Array, Array]:
+        problem, point, layout = self._phase.problem, self._point, self._layout
+        gradient = self._phase.gradient(point)
+        for length in (1.0, GROWTH, GROWTH**2):
+            targets = [point.x + side * length * axis for side in (1, -1)]
+            ends = [project_nodes(problem.admissible, self._weights, x)[0] for x in targets]
+            end = max(ends, key=lambda x: round(self._norm(x - point.x) / length, 1))
+            step, there = end - point.x, problem.at(end)
+            change = self._phase.change(point, there, self._gauge.direction)
+            seen, terms = layout.sum(
+                [np.abs(step) @ np.abs(change), np.abs(step) @ np.abs(gradient)]
+            )
+            is_whole = np.any(GROWTH * self._gauge.sizes(step) > self._gauge.reaches)
+            if not seen <= RESOLVED * EPSILON * terms or is_whole:
+                break
+        return step, change
+
+    def _face(self, direction: Direction, base: Direction) -> AdmissibleSet:
+        """Return the directions that keep the limits which both metrics hold."""
+        steps = self._phase.model(self._point, direction.operator).steps
+        is_held = (direction.step <= steps.lower) & (base.step <= steps.lower)
+        is_held |= (direction.step >= steps.upper) & (base.step >= steps.upper)
+        is_held &= np.abs(direction.step) <= self._radii[self._gauge.parts.labels]
+        free = np.where(is_held, 0.0, np.inf)
+        steps = steps.with_rows(steps.equalities | (direction.multipliers != 0))
+        zeros = np.zeros(len(steps.rows))
+        return replace(steps, lower=-free, upper=free, row_lower=zeros, row_upper=zeros)
+
+    def _groups(self) -> list[Array]:
+        is_number = self._gauge.parts.is_number
+        places = np.where(
+            is_number, np.cumsum(is_number) % MOST_NUMBERS, -1 - np.cumsum(~is_number) % MOST_FIELDS
+        )
+        return [places == place for place in np.unique(places)]
+
+    def _norm(self, vector: Array) -> float:
+        return float(np.sqrt(self._layout.dot(vector, self._weights * vector)))

@@ -1,0 +1,172 @@
+"""Decides whether a run has converged, and confirms that by evaluations before it says so."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ..linalg.layout import EPSILON, Array
+from ..linalg.operator import NegativeCurvatureError
+from ..subproblem.projection import project_nodes
+from ..subproblem.quadratic import Status
+from .curvature import Probes
+from .differences import measured_noise
+from .quasi_newton import conjugate_pairs
+from .reason import Reason
+from .scaling import Scaling
+from .state import State
+from .steps import BLIND, CONFIRMING_ACCURACY, Plan, moved, plan_with, take_step
+from .stopping import PATIENCE
+
+# How far another estimate of the step may exceed the tolerance, when the metric's own meets it.
+ALLOWANCE = 30.0
+# The base metric's step only gives directions, and is compared with loose limits.
+BASE_ACCURACY = 0.1
+# A metric whose scale is off by more than this factor in any part is scaled anew.
+MISJUDGED = 100.0
+# Steps that j is too coarse to see may overturn this many confirmations in a row.
+MOST_DOUBTS = 5
+# The shares of each part's reach by which a step leaves a saddle.
+ESCAPES = (1.0, 0.1, 0.01)
+# The noise is measured over this share of the failed step, but over at least so many roundings.
+NOISE_SPAN, NOISE_ROUNDINGS = 1e-2, 100
+# No error of j is taken to exceed this many standard deviations of a difference.
+DEVIATIONS = 6
+
+
+def judge(plan: Plan, may_move: bool) -> State | Reason | None:
+    """Return why the phase ends here, a better state that the confirmation found, or None."""
+    verdict = _verdict(plan)
+    return verdict if may_move or isinstance(verdict, Reason) and verdict.converged else None
+
+
+def _verdict(plan: Plan) -> State | Reason | None:
+    state, direction = plan.state, plan.direction
+    if direction.status in (Status.FAILED, Status.INTERRUPTED):
+        return Reason.SUBPROBLEM if direction.status is Status.FAILED else None
+    if (verdict := state.phase.verdict(state.point, state.step_length)) is not None:
+        return verdict
+    if plan.is_small and state.phase.may_rest(state.point, direction):
+        if _meets_tol(plan):
+            return Reason.CONVERGED
+        if plan.gauge.is_small():
+            return _confirmed(plan, Reason.CONVERGED, Reason.STALLED)
+    if state.stopping.is_slow:
+        return Reason.SMALL_DECREASE
+    if state.stopping.idle >= PATIENCE:
+        is_noisy = plan.gauge.noise > plan.gauge.negligible
+        return _confirmed(plan, Reason.NOISE if is_noisy else Reason.CONVERGED, Reason.STALLED)
+    return None
+
+
+def recover(plan: Plan, failure: Reason) -> State | Reason:
+    """Find out why a line search failed: noise, an optimum, or a poor metric."""
+    state, gauge = plan.state, plan.gauge
+    if failure is Reason.LINE_SEARCH:
+        if gauge.promise > BLIND * gauge.noise:
+            stopping = replace(state.stopping, noise=DEVIATIONS * _noise(plan))
+            plan = replace(plan, state=replace(state, stopping=stopping))
+            if gauge.promise <= BLIND * stopping.noise and isinstance(
+                new := take_step(plan), State
+            ):
+                return new
+        if (outcome := _confirmed(plan, Reason.NOISE, failure)) is not failure:
+            return outcome
+    metric = state.metric.retreated()
+    return failure if metric is None else replace(plan.state, metric=metric)
+
+
+def _meets_tol(plan: Plan) -> bool:
+    """Apply the paper's test. An update that is too stiff makes v small, so the base must agree."""
+    tol, direction, scaling = (
+        plan.state.phase.settings.tol,
+        plan.direction,
+        plan.state.scaling.value,
+    )
+    if tol is None or direction.stationarity > tol:
+        return False
+    if direction.operator.columns is None or direction.stationarity == 0:
+        return True
+    decrease = max(-_base_plan(plan).direction.slope, 0.0)
+    length = math.sqrt(scaling * decrease / direction.operator.scale) / min(scaling, 1)
+    return length <= ALLOWANCE * tol
+
+
+def _base_plan(plan: Plan) -> Plan:
+    return plan_with(plan.state, plan.finder, plan.direction.operator.sparse_part(), BASE_ACCURACY)
+
+
+def _confirmed(plan: Plan, success: Reason, failure: Reason) -> State | Reason:
+    """Take the step again under a fresh metric with measured curvature. Go on if j falls."""
+    state = replace(plan.state, scaling=Scaling(1.0))
+    probes = Probes(state.phase, state.point, plan.gauge, _base_plan(plan).direction)
+    try:
+        # Within a field, the first probe sees the stiff directions, and this one the softer ones.
+        fresh = plan_with(state, plan.finder, probes.operator()[0], CONFIRMING_ACCURACY)
+        if probes.add(fresh.direction.step):
+            fresh = plan_with(state, plan.finder, probes.operator()[0], CONFIRMING_ACCURACY)
+    except NegativeCurvatureError:
+        return failure
+    if fresh.direction.status in (Status.FAILED, Status.INTERRUPTED):
+        return failure
+    was_small, gauge = plan.gauge.is_small(), fresh.gauge
+    is_near = gauge.is_near and (plan.gauge.is_near or gauge.promise <= gauge.noise)
+    if gauge.is_small(ALLOWANCE) and was_small or not was_small and is_near:
+        return _escape(fresh, probes) or success
+    if was_small and gauge.promise <= gauge.negligible:
+        return _escape(fresh, probes) or success
+    fresh = replace(fresh, state=_taught(fresh.state, plan, probes))
+    if state.stopping.doubts < MOST_DOUBTS and isinstance(new := take_step(fresh), State):
+        return new
+    return Reason.NOISE if is_near else failure
+
+
+def _taught(state: State, plan: Plan, probes: Probes) -> State:
+    """Give the run's own metric what the probes have shown."""
+    metric, operator, scaling = state.metric, plan.direction.operator, plan.state.scaling
+    errors = np.log(probes.ratios * scaling.value / operator.scale)
+    # The paper's test is in the norm of the metric as it was given.
+    if np.abs(errors).max() > math.log(MISJUDGED) and state.phase.settings.tol is None:
+        metric = metric.rescaled(probes.ratios[state.phase.problem.parts.labels])
+    if probes.steps:
+        base = metric.operator(state.point).sparse_part()
+        steps, changes, _ = conjugate_pairs(base, np.array(probes.steps), np.array(probes.changes))
+        for step, change in zip(steps, changes, strict=True):
+            metric = metric.learned(state.point, step, change)
+    doubts = state.stopping.doubts + 1
+    stopping = replace(state.stopping, idle=0, least_promise=math.inf, doubts=doubts)
+    return replace(state, metric=metric, stopping=stopping)
+
+
+def _escape(plan: Plan, probes: Probes) -> State | None:
+    """Try to leave along a direction of negative curvature."""
+    state, gauge, (operator, downhill) = plan.state, plan.gauge, probes.operator()
+    if downhill is None:
+        return None
+    model, phase = state.phase.model(state.point, operator), state.phase
+    downhill = downhill / np.max(gauge.sizes(downhill) / gauge.reaches)
+    downhill *= -1 if operator.layout.dot(model.gradient, downhill) > 0 else 1
+    for share in ESCAPES:
+        pushed = replace(model, gradient=-share * operator.sparse(downhill))
+        point = plan.trial(plan.finder(pushed, operator.sparse_part(), 1.0, BASE_ACCURACY).step)
+        rise = phase.merit(point) - gauge.value
+        if rise < -max(BLIND * gauge.noise, gauge.test.rtol**2 * gauge.energy, gauge.promise):
+            if not operator.layout.any(
+                ~np.isfinite(phase.change(state.point, point, plan.direction))
+            ):
+                taught = replace(state, metric=state.metric.afresh())
+                return moved(
+                    Plan(taught, replace(plan.direction, slope=rise), plan.finder), point, rise, 1.0
+                )
+    return None
+
+
+def _noise(plan: Plan) -> float:
+    phase, x, step = plan.state.phase, plan.state.point.x, NOISE_SPAN * plan.direction.step
+    span: Array = step + np.sign(step) * NOISE_ROUNDINGS * EPSILON * np.abs(x)
+
+    def along(share: float) -> float:
+        inside, _ = project_nodes(phase.problem.admissible, np.ones_like(x), x + share * span)
+        return phase.merit(phase.problem.at(inside)) if share else plan.gauge.value
+
+    return measured_noise(along)
