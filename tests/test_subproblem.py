@@ -13,6 +13,7 @@ from mpi4py import MPI
 from random_subproblems import (
     Case,
     check,
+    clarabel_step,
     dense_case,
     distribute,
     in_other_units,
@@ -31,6 +32,7 @@ from firedrake_vmpt.subproblem.tao import TaoSolver
 # Dozens of rows, most of them active and many redundant.
 HARD_SEEDS = [277, 858, 919, 3627]
 SOLVERS = [ActiveSetSolver, TaoSolver]
+DIVERGING = {"ksp_type": "richardson", "pc_type": "none", "ksp_divtol": 1e308}
 
 
 def bounded_below(matrix, linear):
@@ -323,3 +325,107 @@ def test_a_broken_row_of_pinned_entries_is_seen_in_any_unit(unit):
     assert not projection.DiagonalProjection(steps, np.ones(2))(
         np.ones(2), np.ones(2)
     ).is_admissible
+
+
+@pytest.fixture
+def command_line():
+    """PETSc's options under the prefix "user_"."""
+    options = PETSc.Options("user_")
+    yield options
+    for key in options.getAll():
+        del options[key]
+
+
+def viewed(solver, parameters, folder, prefix=None):
+    """Solve, check the step, and return what PETSc says that its linear solver was."""
+    path = folder / "view.txt"
+    algebra = LinearAlgebra(2, {"ksp_view": f"ascii:{path}", **parameters}, prefix)
+    case = string_with_all_parts()
+    step, solution = solve(case, solver(algebra), MPI.COMM_WORLD, accuracy=1e-5)
+    assert solution.status is Status.SOLVED, solution.detail
+    assert step == pytest.approx(clarabel_step(case), abs=1e-6)
+    return MPI.COMM_WORLD.bcast(path.read_text() if MPI.COMM_WORLD.rank == 0 else None)
+
+
+@pytest.mark.parallel([1, 2])
+def test_the_command_line_overrides_the_parameters(command_line, folder):
+    for solver, kind, given in product(SOLVERS, ("lu", "jacobi"), ({}, {"pc_type": "gamg"})):
+        command_line["pc_type"] = kind
+        assert f"type: {kind}\n" in viewed(solver, given, folder, "user")
+        assert command_line.getAll() == {"pc_type": kind}
+
+
+@pytest.mark.parametrize(
+    ("solver", "parameters", "expected"),
+    [
+        (TaoSolver, {}, "type: stcg"),
+        (TaoSolver, {"ksp_type": "gmres"}, "type: gmres"),
+        (TaoSolver, {"tao_bnk_pc_type": "lu"}, "type: lu"),
+        (TaoSolver, {"tao_type": "tron", "pc_type": "sor"}, "type: sor"),
+        (ActiveSetSolver, {"ksp_type": "cg", "pc_type": "sor"}, "type: cg"),
+        (ActiveSetSolver, {"pc_factor_mat_solver_type": "petsc"}, "factorization: petsc"),
+        (ActiveSetSolver, {"mat_mumps_icntl_14": 50}, "factorization: mumps"),
+    ],
+)
+def test_options_reach_the_linear_solver(solver, parameters, expected, folder):
+    assert expected in viewed(solver, parameters, folder)
+
+
+def test_naming_a_package_asks_for_factors_at_any_size():
+    algebra = LinearAlgebra(3, {"pc_factor_mat_solver_type": "mumps"})
+    assert algebra.choose(10**6, ranks=1, columns=0)["pc_type"] == "cholesky"
+
+
+def test_the_users_tolerance_for_tao_stands():
+    _, solution = solve(lifted_string(40), TaoSolver(LinearAlgebra(2, {"tao_gatol": 1e30})))
+    assert solution.work == 0
+
+
+@pytest.mark.parallel([1, 2])
+def test_an_unknown_type_is_a_value_error_on_all_ranks(command_line):
+    for key in ("ksp_type", "pc_type", "tao_type"):
+        command_line[key] = "unheard"
+        for arguments in (({key: "unheard"},), ({}, "user_")):
+            with pytest.raises(ValueError, match="unheard.*solver_parameters"):
+                LinearAlgebra(2, *arguments)
+        del command_line[key]
+    nested = [
+        {"pc_factor_mat_solver_type": "unheard"},
+        {"pc_type": "bjacobi", "sub_pc_type": "unheard"},
+        {"ksp_type": "cg", "ksp_rtol": "unheard"},
+    ]
+    for solver, parameters in product(SOLVERS, nested):
+        with pytest.raises(ValueError, match="unheard.*solver_parameters"):
+            solve(string_with_all_parts(), solver(LinearAlgebra(2, parameters)), MPI.COMM_WORLD)
+
+
+def test_a_method_of_tao_that_ignores_bounds_is_refused():
+    with pytest.raises(ValueError, match="nls cannot keep bounds"):
+        solve(lifted_string(10), TaoSolver(LinearAlgebra(2, {"tao_type": "nls"})))
+
+
+@pytest.mark.parallel([1, 2])
+def test_mumps_out_of_memory_is_not_an_indefinite_metric():
+    size = 700  # The factors of this full matrix take 2 MB or more, and MUMPS is allowed 1.
+    case = bounded_below(np.eye(size) + 1 / size, -np.ones(size))
+    case.lower = np.full(size, -np.inf)
+    for solver in SOLVERS:
+        algebra = LinearAlgebra(2, {"mat_mumps_icntl_23": 1})
+        step, solution = solve(case, solver(algebra), MPI.COMM_WORLD)
+        assert solution.status is Status.FAILED and "out of memory" in solution.detail
+        assert not step.any()
+
+
+@pytest.mark.parametrize(
+    ("solver", "parameters", "status", "words"),
+    [
+        (TaoSolver, {"tao_max_it": 1}, Status.INEXACT, "Raise tao_max_it"),
+        (TaoSolver, {"tao_max_funcs": 2}, Status.INEXACT, "Raise tao_max_funcs"),
+        (TaoSolver, {"tao_max_it": 2, "ksp_max_it": 1}, Status.INEXACT, "Raise ksp_max_it"),
+        (TaoSolver, DIVERGING, Status.FAILED, "linear solver met a NaN"),
+        (ActiveSetSolver, DIVERGING, Status.FAILED, "linear solver met a NaN"),
+    ],
+)
+def test_the_reasons_of_petsc_are_put_into_words(solver, parameters, status, words):
+    _, solution = solve(string_with_all_parts(), solver(LinearAlgebra(2, parameters)))
+    assert solution.status is status and words in solution.detail

@@ -1,6 +1,7 @@
 """PETSc solvers with the options that this package chooses."""
 
 from collections.abc import Mapping
+from typing import cast
 
 import petsctools
 from petsc4py import PETSc
@@ -9,7 +10,9 @@ from petsc4py import PETSc
 NOT_POSITIVE_DEFINITE = 81
 # Pivoting can fill in far more than MUMPS foresees, so it gets 200% of spare work space.
 MUMPS = {"ksp_type": "preonly", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
-MUMPS_NEGATIVE_PIVOTS = 12  # The entry of INFOG that counts them.
+MUMPS_ERROR, MUMPS_NEGATIVE_PIVOTS = 1, 12  # Entries of INFOG.
+# An allocation failed, or a work space or buffer is too small. PETSc recognises only some of them.
+MUMPS_MEMORY_ERRORS = (-5, -7, -8, -9, -11, -12, -13, -14, -15, -17, -19, -20)
 
 
 def cholesky_parameters(ranks: int) -> dict[str, object]:
@@ -37,13 +40,18 @@ class LinearSolver:
         PETSc options, without a prefix.
     prefix
         A prefix under which options from the command line override ``parameters``.
+
+    Attributes
+    ----------
+    failure
+        The ``PC.FailedReason`` of the last `set_up`, which is 0 if it worked.
     """
 
     def __init__(
         self, matrix: PETSc.Mat, parameters: Mapping[str, object], prefix: str | None = None
     ) -> None:
         self._options = options_manager(parameters, prefix)
-        self.matrix = matrix
+        self.matrix, self.failure = matrix, 0
         self.ksp = PETSc.KSP().create(matrix.comm)
         self.ksp.setOperators(matrix)
         self._options.set_from_options(self.ksp)
@@ -61,9 +69,10 @@ class LinearSolver:
         except PETSc.Error as error:
             if error.ierr != NOT_POSITIVE_DEFINITE:  # type: ignore[attr-defined]
                 raise
-            return False
-        failed = bool(self.ksp.getPC().getFailedReason())
-        return not any(self.matrix.comm.tompi4py().allgather(failed))
+            self.failure = PETSc.PC.FailedReason.FACTOR_NUMERIC_ZEROPIVOT
+        else:
+            self.failure = failed_reason(self.ksp)
+        return not self.failure
 
     def found_negative_pivots(self) -> bool:
         """Tell whether MUMPS, which does not fail on them, met negative pivots."""
@@ -75,6 +84,16 @@ class LinearSolver:
     def destroy(self) -> None:
         """Free the factors now: in parallel, Python's collector would put that off."""
         self.ksp.destroy()
+
+
+def failed_reason(ksp: PETSc.KSP) -> int:
+    """Return why the preconditioner failed on any rank, or 0. All ranks get the same answer."""
+    pc = ksp.getPC()
+    reason = cast(int, pc.getFailedReason())
+    uses_mumps = reason and pc.getFactorSolverType() == "mumps"
+    if uses_mumps and pc.getFactorMatrix().getMumpsInfog(MUMPS_ERROR) in MUMPS_MEMORY_ERRORS:
+        reason = PETSc.PC.FailedReason.FACTOR_OUTMEMORY
+    return int(max(ksp.comm.tompi4py().allgather(reason), key=abs))
 
 
 def options_manager(

@@ -86,6 +86,10 @@ class FaceSolver:
         multipliers[held] -= rows.components(left_over) @ rows.mixing
         return point, multipliers
 
+    @property
+    def complaint(self) -> str:
+        return "" if self._inverse is None else self._inverse.complaint
+
     def close(self) -> None:
         if self._inverse is not None:
             self._inverse.destroy()

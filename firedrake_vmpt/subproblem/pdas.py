@@ -91,6 +91,9 @@ class _ActiveSetSearch(Search):
         if self._gradient_step(self.best)[1] > self._least_resolved():
             raise Unfinished(ROUNDING)
 
+    def complaint(self) -> str:
+        return self.faces.complaint
+
     def fall_back(self) -> None:
         self.multipliers = self._projected_multipliers
         super().fall_back()

@@ -1,18 +1,21 @@
 """Approximate inverses of the metric on one face."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg
 from petsc4py import PETSc
 
-from ..linalg.factor import LinearSolver, cholesky_parameters
+from ..linalg.factor import MUMPS, LinearSolver, cholesky_parameters, options_manager
 from ..linalg.layout import Array, set_option
 from ..linalg.operator import NegativeCurvatureError, Operator, SparseMatrix
 from .admissible import SUM_ROUND_OFF
 from .budget import FACTORISATION, Budget
 from .face import FaceBasis, FaceRows
+from .failures import PIVOT_FAILURES, factor_failure, ksp_complaint, plain_error, reading_options
 
 # Multiples of the diagonal to add, in turn. The first lets a seminorm be factorised.
 SHIFTS = (1e-11, 1e-6, 1e-4, 1e-2, 1.0, 1e2)
@@ -24,6 +27,8 @@ LOW_RANK_GAIN = 6
 MOST_DIRECT_RANKS, MANY_RANKS_LOSS = 8, 10
 # Singular values of the equilibrated border below this share of the largest are rounding.
 BORDER_RANK_TOLERANCE = 1e-15
+# TAO's own names for the options of its linear solver start like this.
+TAO_LINEAR_PREFIX = re.compile(r"^tao_bnk_(?=(ksp|pc|mat|mg|sub)_)")
 
 
 @dataclass(frozen=True)
@@ -35,23 +40,44 @@ class LinearAlgebra:
     dimension
         The mesh's dimension, which decides how fast Cholesky factors fill in.
     parameters, prefix
-        The user's PETSc options, which override the automatic choice.
+        The user's PETSc options, which override the automatic choice. Those under ``prefix`` on
+        the command line come first. An unknown type of solver raises a ValueError.
     """
 
     dimension: int = 2
     parameters: Mapping[str, object] = field(default_factory=dict)
     prefix: str | None = None
 
+    def __post_init__(self) -> None:
+        # Now, since a diagonal metric never gets to use them.
+        for key, kind in (("ksp_type", PETSc.KSP), ("pc_type", PETSc.PC), ("tao_type", PETSc.TAO)):
+            if key in self.given:
+                with reading_options():
+                    kind().create(PETSc.COMM_SELF).setType(str(self.given[key]))
+
+    @cached_property
+    def given(self) -> dict[str, object]:
+        """All of the user's options. The defaults depend on them, so PETSc cannot merge them."""
+        command_line = (
+            options_manager({}, self.prefix).parameters if self.prefix is not None else {}
+        )
+        pairs = (*self.parameters.items(), *command_line.items())
+        return {TAO_LINEAR_PREFIX.sub("", key): value for key, value in pairs}
+
     def choose(self, size: int, ranks: int, columns: int) -> dict[str, object]:
         """Return PETSc options for ``size`` unknowns, with a term of rank ``columns``."""
-        if "pc_type" in self.parameters:
-            factorises = self.parameters["pc_type"] in ("lu", "cholesky")
-            package = {"pc_factor_mat_solver_type": "mumps"} if factorises else {}
-            return {"ksp_type": "preonly", **package, **self.parameters}
         limit = DIRECT_LIMITS.get(self.dimension, np.inf) * (LOW_RANK_GAIN if columns else 1)
-        if size <= (limit if ranks <= MOST_DIRECT_RANKS else limit / MANY_RANKS_LOSS):
-            return {**cholesky_parameters(ranks), **self.parameters}
-        return {"ksp_type": "preonly", **self._multigrid(), **self.parameters}
+        is_small = size <= (limit if ranks <= MOST_DIRECT_RANKS else limit / MANY_RANKS_LOSS)
+        defaults: Mapping[str, object]
+        if "pc_type" in self.given:
+            defaults = MUMPS if self.given["pc_type"] in ("lu", "cholesky") else {}
+        elif any(key.startswith("mat_mumps_") for key in self.given):
+            defaults = {**MUMPS, "pc_type": "cholesky"}
+        elif is_small or "pc_factor_mat_solver_type" in self.given:
+            defaults = cholesky_parameters(ranks)
+        else:
+            defaults = self._multigrid()
+        return {"ksp_type": "preonly", **defaults, **self.given}
 
     def _multigrid(self) -> dict[str, object]:
         if not PETSc.Sys.hasExternalPackage("hypre"):
@@ -81,7 +107,7 @@ class SparseInverse:
         self.matrix, self.basis = matrix, basis
         self.diagonal = basis.restrict_diagonal(matrix.diagonal)
         self._solver: LinearSolver | None = None
-        self.is_exact = True
+        self.is_exact, self.complaint = True, ""
         layout = basis.layout
         if matrix.is_diagonal or layout.global_size == 0:
             return
@@ -94,11 +120,18 @@ class SparseInverse:
             self._input.array[:] = shift * self.diagonal
             reduced.setDiagonal(self._input, PETSc.InsertMode.ADD_VALUES)
             set_option(reduced, PETSc.Mat.Option.SYMMETRIC, True)
-            self._solver = LinearSolver(reduced, parameters, algebra.prefix)
-            if self._solver.set_up() and not self._solver.found_negative_pivots():
-                self.is_exact = self._solver.is_direct and shift == SHIFTS[0]
+            with reading_options():
+                self._solver = solver = LinearSolver(reduced, parameters, algebra.prefix)
+            try:
+                is_definite = solver.set_up() and not solver.found_negative_pivots()
+            except PETSc.Error as error:
+                raise plain_error(error) from None
+            if is_definite:
+                self.is_exact = solver.is_direct and shift == SHIFTS[0]
                 return
-            self._solver.destroy()
+            solver.destroy()
+            if solver.failure and solver.failure not in PIVOT_FAILURES:  # No shift mends this.
+                raise factor_failure(solver.failure)
         raise NegativeCurvatureError
 
     def __call__(self, vector: Array) -> Array:
@@ -106,6 +139,7 @@ class SparseInverse:
             return vector / self.diagonal
         self._input.array[:] = vector
         self._solver.ksp.solve(self._input, self._output)
+        self.complaint = ksp_complaint(self._solver.ksp)
         return self._output.array_r.copy()
 
     def of_rows(self, rows: Array) -> Array:

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from ..linalg.layout import Array, T
 from .budget import Breakdown, Budget, Interrupted, Unfinished
 from .face import Face
+from .failures import plain_error
 from .quadratic import Point, Quadratic, Solution, Status
 
 ROUNDING = (
@@ -51,6 +52,10 @@ class Search(ABC):
     def improve(self) -> None:
         """Make `best` the solution, or raise `Unfinished`."""
 
+    @abstractmethod
+    def complaint(self) -> str:
+        """Say how PETSc's linear solver last fell short, if it did."""
+
     def run(self) -> Solution:
         status, detail = Status.SOLVED, ""
         try:
@@ -60,7 +65,7 @@ class Search(ABC):
                     self.improve()
             except Unfinished as ending:
                 status = Status.INTERRUPTED if isinstance(ending, Interrupted) else Status.INEXACT
-                detail = str(ending)
+                detail = f"{ending} {self.complaint()}".rstrip()
                 self.problem.budget.open_reserve()
                 with suppress(Unfinished), self._plain_errors():
                     self.fall_back()
@@ -108,12 +113,7 @@ class Search(ABC):
             with np.errstate(all="ignore"):
                 yield
         except (PETSc.Error, np.linalg.LinAlgError) as error:
-            cause = self.callback_error(error)
-            if cause is None:
-                cause = Breakdown(
-                    f"The subproblem's linear algebra failed: {str(error).splitlines()[-1]}. "
-                    "Check the metric's scale and solver_parameters."
-                )
+            cause = self.callback_error(error) or plain_error(error)
         else:
             return
         raise cause

@@ -6,7 +6,6 @@ the work grows with the mesh. A last projection makes the step admissible to rou
 """
 
 from collections.abc import Callable
-from typing import cast
 
 import numpy as np
 import petsctools
@@ -16,6 +15,7 @@ from petsc4py import PETSc
 from ..linalg.factor import options_manager
 from ..linalg.layout import EPSILON, Array, owned_rows, set_option
 from .budget import FACTORISATION, PASS, Unfinished, never
+from .failures import ksp_complaint, reading_options, tao_complaint
 from .preconditioner import LinearAlgebra
 from .projection import project_nodes
 from .quadratic import Quadratic, Solution
@@ -33,11 +33,16 @@ UNIT_STEP = 100.0
 GRADIENT_MARGIN = 10
 # This share of the diagonal lets the preconditioner of a seminorm be factorised.
 SHIFT = 1e-8
+# TAO's methods that keep bounds, with what each puts before the options of its linear solver.
+BOUNDED_TYPES = {
+    **dict.fromkeys(("bnls", "bntr", "bntl"), "tao_bnk_"),
+    **dict.fromkeys(("tron", "bqnls", "bqnkls", "bqnktr", "bqnktl", "blmvm", "bncg"), ""),
+}
 DEFAULTS: dict[str, object] = {
     "tao_type": "bnls",
     "tao_max_it": 200,  # Newton's method frees one layer of nodes in each iteration.
     "tao_max_funcs": 10**9,  # The iterations are limit enough.
-    "tao_bnk_ksp_rtol": 1e-3,  # More is wasted while the active set still changes.
+    "ksp_rtol": 1e-3,  # More is wasted while the active set still changes.
     "tao_bnk_as_tol": 1e-8,  # TAO's own value holds entries that are well off their bounds.
 }
 
@@ -73,6 +78,7 @@ class _TaoSearch(Search):
     ) -> None:
         super().__init__(problem, should_stop)
         self._algebra, self._accuracy = algebra, accuracy
+        self._complaint = ""
 
     def improve(self) -> None:
         lagrangian = _Lagrangian(self.problem)
@@ -80,45 +86,70 @@ class _TaoSearch(Search):
         if not self.layout.any(self.first_step):
             return
         scaled = np.zeros(self.layout.size)
-        tao, options = self._set_up(lagrangian, self.layout.wrap(scaled))
         allowed = self._accuracy / GRADIENT_MARGIN * lagrangian.first_residual
         change, stalls = np.inf, 0
+        tao = PETSc.TAO().create(self.layout.petsc_comm)
         try:
+            self._pose(tao, lagrangian, self.layout.wrap(scaled))
+            tao.setTolerances(gatol=allowed, grtol=0.0, gttol=0.0)
+            options = self._read_options(tao)
             for _ in range(MOST_UPDATES):
-                tao.setTolerances(gatol=allowed, grtol=0.0, gttol=0.0)
                 try:
-                    with options.inserted_options():
-                        tao.solve()
-                except PETSc.Error as error:
-                    # The line search raises an error when rounding has made its data inconsistent.
-                    if self.callback_error(error) or "TaoLineSearchApply" not in str(error):
-                        raise
-                    raise Unfinished(ROUNDING) from None
+                    self._solve(tao, options)
                 finally:
                     self.steps += tao.getIterationNumber()
                     self.latest = self.admissible.move(self.best.v, lagrangian.units * scaled)
                 previous, change = change, lagrangian.update(lagrangian.units * scaled)
-                self.multipliers = lagrangian.multipliers
-                reason = cast(int, tao.getConvergedReason())
-                stalls += reason < 0 and change > previous / 2
+                self.multipliers, complaint = lagrangian.multipliers, tao_complaint(tao)
+                stalls += bool(complaint) and change > previous / 2
                 if change <= allowed or stalls == MOST_STALLS:
                     break
         finally:
             tao.destroy()
-        if change > allowed or reason < 0:
-            raise Unfinished(ROUNDING)
+        if change > allowed or complaint:
+            raise Unfinished(complaint or ROUNDING)
         self.fall_back()
 
-    def _set_up(
-        self, lagrangian: "_Lagrangian", solution: PETSc.Vec
-    ) -> tuple[PETSc.TAO, petsctools.OptionsManager]:
-        admissible, algebra = lagrangian.admissible, self._algebra
-        layout = admissible.layout
-        linear = algebra.choose(layout.global_size, layout.comm.size, columns=1)
-        del linear["ksp_type"]
-        parameters = {k if k.startswith("tao_") else f"tao_bnk_{k}": v for k, v in linear.items()}
-        options = options_manager(DEFAULTS | parameters, algebra.prefix)
-        tao = PETSc.TAO().create(layout.petsc_comm)
+    def complaint(self) -> str:
+        return self._complaint
+
+    def _solve(self, tao: PETSc.TAO, options: petsctools.OptionsManager) -> None:
+        try:
+            with options.inserted_options():
+                tao.solve()
+        except PETSc.Error as error:
+            if self.callback_error(error):
+                raise
+            self._watch(tao)
+            # The line search raises an error when rounding has made its data inconsistent.
+            if "TaoLineSearchApply" in str(error):
+                raise Unfinished(ROUNDING) from None
+            raise
+
+    def _watch(self, tao: PETSc.TAO) -> None:
+        """Read the linear solver's reason. TAO would hide a failure by taking gradient steps."""
+        if ksp := tao.getKSP():
+            self._complaint = ksp_complaint(ksp)
+
+    def _read_options(self, tao: PETSc.TAO) -> petsctools.OptionsManager:
+        algebra, layout = self._algebra, self.layout
+        chosen = DEFAULTS | algebra.choose(layout.global_size, layout.comm.size, columns=1)
+        if "ksp_type" not in algebra.given:  # TAO's own Krylov method sees the whole Hessian.
+            del chosen["ksp_type"]
+        if chosen["tao_type"] not in BOUNDED_TYPES:
+            raise ValueError(
+                f"The tao_type {chosen['tao_type']} cannot keep bounds with a matrix-free Hessian. "
+                f"Use one of {', '.join(BOUNDED_TYPES)}."
+            )
+        linear = BOUNDED_TYPES[str(chosen["tao_type"])]
+        parameters = {k if k.startswith("tao_") else linear + k: v for k, v in chosen.items()}
+        options = options_manager(parameters, algebra.prefix)
+        with reading_options():
+            options.set_from_options(tao)
+        return options
+
+    def _pose(self, tao: PETSc.TAO, lagrangian: "_Lagrangian", solution: PETSc.Vec) -> None:
+        admissible, layout = self.admissible, self.layout
         tao.setSolution(solution)
         bounds = (admissible.lower / lagrangian.units, admissible.upper / lagrangian.units)
         lower, upper = (layout.wrap(b.clip(PETSc.NINFINITY, PETSc.INFINITY)) for b in bounds)
@@ -129,8 +160,7 @@ class _TaoSearch(Search):
         set_option(hessian, PETSc.Mat.Option.SYMMETRIC, True)
         hessian.setUp()
         tao.setHessian(lagrangian.linearise, hessian, lagrangian.sparse_part())
-        options.set_from_options(tao)
-        return tao, options
+        tao.setMonitor(self._watch)
 
 
 class _Lagrangian:
