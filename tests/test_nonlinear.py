@@ -115,7 +115,7 @@ def test_bounds_and_means_hold_at_every_iterate_and_the_factors_are_shared(capsy
             callback=watch,
         )
     assert whole.factorisations == 1
-    assert whole.solves <= result.objective_evaluations + result.iterations + 1
+    assert whole.solves <= result.objective_evaluations + result.derivative_evaluations / 2
     assert (
         problem.state(result.control) == pytest.approx(1.0, rel=1e-6) and result.multipliers[1] > 0
     )

@@ -181,7 +181,7 @@ def test_the_check_is_on_by_default_runs_no_hooks_and_has_a_switch():
         results.append(run(rf, options))
     checked, plain = results
     assert checked.objective == plain.objective
-    assert len(calls) == 2 * plain.objective_evaluations
+    assert len(calls) == checked.objective_evaluations + plain.objective_evaluations
     assert 0 < checked.tape.check_evaluations <= 6 and checked.timings["check"] > 0
     assert plain.tape.check_evaluations == plain.tape.check_derivatives == 0
     assert checked.tape.cached == {"solve": 1, "integral": 1}

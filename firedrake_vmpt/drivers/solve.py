@@ -77,7 +77,7 @@ def solve(
     stack, fits = build_metric(problem, metric, options.maxcor, x, saved.fits if saved else {})
     metric = put_together(stack.base.metrics, stack.updates)
     if fits and not saved:
-        say("VMPT chose metric=" + _pasteable(metric))
+        say("VMPT chose metric=" + re.sub(r"\b(?=[A-Z]\w*\()", "vmpt.", repr(metric)))
     stack.base.check_definite(problem.admissible, algebra)
     start = problem.starting_at(x)
     state = State.first(problem, options.settings, stack, start, history.first_index)
@@ -108,11 +108,6 @@ def solve(
     model.settle(watch.evaluation)
     model.release()
     return result
-
-
-def _pasteable(metric: Choice) -> str:
-    text = re.sub(r"\d+\.\d+(e[-+]\d+)?|\d{4,}", lambda n: f"{float(n[0]):.3g}", repr(metric))
-    return re.sub(r"\b(?=[A-Z]\w*\()", "vmpt.", text)
 
 
 def _result(

@@ -17,6 +17,8 @@ from .stopping import Gauge
 # A probe goes this share of a field's variation, or of a number's longest step: far beyond the
 # tolerance, and yet within the range in which j is a parabola.
 FIELD_RADIUS, NUMBER_RADIUS = 1e-4, 1e-6
+# It must go this many times beyond the optimum that it predicts, but at most this share.
+BEYOND, WIDEST = 10, 0.1
 # It also goes at least this many roundings of the entries, and must change j' by as many.
 RESOLVED = 1e4
 # If it does not, it is repeated this much longer, up to the part's whole reach.
@@ -25,6 +27,18 @@ GROWTH = 1e3
 MOST_FIELDS, MOST_NUMBERS = 12, 40
 # A direction is new if this share of it is left beside the earlier ones.
 NEW = 1e-6
+
+
+def radii_for(gauge: Gauge) -> Array:
+    """Return how far each part must be probed to judge a step like this one."""
+    shares = np.where(gauge.parts.is_number, NUMBER_RADIUS, FIELD_RADIUS)
+    radii = np.clip(BEYOND**2 * gauge.distances, shares * gauge.reaches, WIDEST * gauge.reaches)
+    return np.asarray(np.maximum(radii, RESOLVED * EPSILON * gauge.sizes(gauge.x)))
+
+
+def can_judge(radii: Array, gauge: Gauge) -> bool:
+    """Noise in j' looks like a curvature that puts the optimum one radius away, at any radius."""
+    return bool(np.all((BEYOND * gauge.distances <= radii) | (radii_for(gauge) <= radii)))
 
 
 class Probes:
@@ -36,12 +50,13 @@ class Probes:
         For each part, j's curvature over that of the metric's sparse matrix.
     """
 
-    def __init__(self, phase: Phase, point: Point, gauge: Gauge, base: Direction) -> None:
+    def __init__(
+        self, phase: Phase, point: Point, gauge: Gauge, base: Direction, radii: Array
+    ) -> None:
         self._phase, self._point, self._gauge = phase, point, gauge
         self._sparse, self._layout = base.operator.sparse, base.operator.layout
         parts, direction = gauge.parts, gauge.direction
-        radii = np.where(parts.is_number, NUMBER_RADIUS, FIELD_RADIUS) * gauge.reaches
-        self._radii = np.maximum(radii, RESOLVED * EPSILON * gauge.sizes(point.x))
+        self._radii = radii
         shares = self._sparse.diagonal / parts.sums(self._sparse.diagonal)[parts.labels]
         self._weights = shares / self._radii[parts.labels] ** 2
         self._onto_face = DiagonalProjection(self._face(direction, base), self._weights)
@@ -72,7 +87,11 @@ class Probes:
             return False
         self._axes.append(axis / size)
         step, change = self._probe(axis / size)
-        if self._layout.any(~np.isfinite(change)) or not self._layout.any(step):
+        # A control that j ignores is left out, so that rounding cannot move it.
+        is_felt = self._layout.any(change) or self._layout.any(
+            step * self._phase.gradient(self._point)
+        )
+        if self._layout.any(~np.isfinite(change)) or not is_felt:
             return False
         self.steps.append(step)
         self.changes.append(change)

@@ -9,6 +9,8 @@ from .settings import Settings
 # The first rejected trial shortens the step by at most this factor, the next by its square, and so
 # on. A parabola would cut a step too far where j explodes, and halving it would take too long.
 DEEPEST_CUT = 0.1
+# Where j is not defined, the powers of β that are skipped double from trial to trial, up to this.
+MOST_POWERS = 16
 
 
 def search_line(
@@ -35,10 +37,11 @@ def search_line(
     for trial in range(settings.maxls):
         if (found := rise(length)) <= settings.armijo_sigma * length * slope:
             return length
-        # The parabola through this trial returns to j(φ) at this share of the step.
-        share = -slope * length / (found - slope * length) if math.isfinite(found) else 0.0
-        deepest = DEEPEST_CUT ** (trial + 1) if math.isfinite(found) else beta * DEEPEST_CUT**trial
-        length *= beta ** max(math.floor(math.log(max(share, deepest), beta)), 1)
+        powers = 2**trial
+        if math.isfinite(found):  # The parabola through it is back at j(φ) at this share of α.
+            share = max(-slope * length / (found - slope * length), DEEPEST_CUT ** (trial + 1))
+            powers = max(math.floor(math.log(share, beta)), 1)
+        length *= beta ** min(powers, MOST_POWERS)
         if -length * slope <= resolution and math.isfinite(found):
             break
     return Reason.LINE_SEARCH if math.isfinite(found) else Reason.EVALUATION

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..linalg.layout import EPSILON, Array
+from ..linalg.layout import Array
 from ..linalg.operator import Operator
 from ..subproblem.admissible import AdmissibleSet
 from ..subproblem.projection import DiagonalProjection
@@ -13,7 +13,7 @@ from .direction import Direction, LocalModel
 from .interfaces import Point, Problem
 from .reason import Reason
 from .settings import Settings
-from .stopping import ROUNDINGS
+from .stopping import round_off
 
 # The penalty's weights stay this factor above the multipliers.
 SAFETY = 1.2
@@ -102,19 +102,25 @@ class Penalised(Phase):
     ----------
     weights
         ν, which makes the penalty exact. It follows the local multipliers, which may be 0.
-    ceilings
-        The e that a step may not exceed, so that it cannot stray far however small ν is.
+    ceilings, toll
+        Beyond a ceiling, e costs the toll for each multiple of it. That is more than the step can
+        gain, so it cannot stray far however small ν is.
     """
 
     weights: Array
     attempt: int = 0
     ceilings: Array | float = np.inf
+    toll: float = 0.0
 
     def merit(self, point: Point) -> float:
         if not np.isfinite(point.value) or not np.all(np.isfinite(point.constraints)):
             return np.inf
-        is_astray = np.any(np.abs(excess(self.problem, point.constraints)) > self.ceilings)
-        return np.inf if is_astray else point.value + self._penalty(point.constraints)
+        astray = np.max(np.abs(excess(self.problem, point.constraints)) / self.ceilings)
+        return (
+            point.value
+            + self._penalty(point.constraints)
+            + float(self.toll * astray * (astray > 1))
+        )
 
     def model(self, point: Point, operator: Operator) -> LocalModel:
         return self._linearised(point, point.constraints, operator)
@@ -122,7 +128,7 @@ class Penalised(Phase):
     def correction(
         self, point: Point, trial: Point, direction: Direction, enough: float
     ) -> LocalModel | None:
-        if not np.isfinite(replace(self, ceilings=np.inf).merit(trial)):
+        if not np.isfinite(self.merit(trial)):
             return None
         rates = self.problem.admissible.layout.sum(point.jacobian @ direction.step)
         errors = trial.constraints - point.constraints - rates
@@ -149,8 +155,9 @@ class Penalised(Phase):
             weights[helping] += 2 * shortfall / gains[helping] / np.count_nonzero(helping)
         change = self.problem.admissible.layout.sum(np.abs(point.jacobian) @ np.abs(direction.step))
         ceilings = misses + FAR * (sizes(self.problem, point) + change)
-        phase = replace(self, weights=weights, ceilings=ceilings)
-        return phase, replace(direction, slope=slope - weights @ gains)
+        slope = float(slope - weights @ gains)
+        phase = replace(self, weights=weights, ceilings=ceilings, toll=2 * abs(slope))
+        return phase, replace(direction, slope=slope)
 
     def verdict(self, point: Point, length: float) -> Reason | None:
         return Reason.STALLED if 0 < length < SHORTEST_STEP and self._broken(point).any() else None
@@ -176,11 +183,13 @@ class Penalised(Phase):
 
     def _linearised(self, point: Point, values: Array, operator: Operator) -> LocalModel:
         problem, plain = self.problem, super().model(point, operator)
+        # Within rounding, a constraint is on its limit: dependent rows could not all remove that.
+        rounding = round_off(1.0) * problem.admissible.layout.sum(
+            np.abs(point.jacobian) @ np.abs(point.x)
+        )
+        for limit in (problem.lower, problem.upper):
+            values = np.where(np.abs(values - limit) <= rounding, limit, values)
         missing, zero = excess(problem, values), np.zeros_like(point.x)
-        # Dependent rows could not all remove an excess that is only rounding.
-        terms = problem.admissible.layout.sum(np.abs(point.jacobian) @ np.abs(point.x))
-        rounding = missing * (np.abs(missing) <= ROUNDINGS * EPSILON * terms)
-        values, missing = values - rounding, missing - rounding
 
         def asking(share: float) -> AdmissibleSet:
             """Return the steps that remove this share of each excess."""

@@ -44,7 +44,7 @@ def bfgs(base: Operator, steps: Array, changes: Array) -> Operator:
 
 
 def softening(operator: Operator, step: Array, change: Array) -> Array | None:
-    """Return a change in j' that softens the metric along the step, if j is nearly straight there."""
+    """Return a change in j' that softens the metric along a step on which j is straight."""
     image = operator(step)
     curvature, own = operator.layout.sum([step @ change, step @ image])
     return SOFTENING * image if abs(curvature) < STRAIGHT * own else None

@@ -42,6 +42,11 @@ class Plan:
         tol = self.state.phase.settings.tol
         return self.gauge.is_small() or tol is not None and self.direction.stationarity <= tol
 
+    @property
+    def is_blind(self) -> bool:
+        """Whether j is too noisy or too coarse to show what the step gains."""
+        return self.gauge.promise <= BLIND * self.gauge.noise
+
     def trial(self, step: Array) -> Point:
         problem = self.state.phase.problem
         return problem.at(problem.admissible.move(self.state.point.x, step))
@@ -81,7 +86,7 @@ def take_step(plan: Plan) -> State | Reason:
     """Search along the direction and move, or return why that failed."""
     state, direction, gauge = plan.state, plan.direction, plan.gauge
     phase, settings, layout = state.phase, state.phase.settings, direction.operator.layout
-    is_blind = gauge.promise <= BLIND * gauge.noise
+    is_blind, is_defined = plan.is_blind, list[bool]()
 
     @cache
     def trial(length: float) -> tuple[Point, float]:
@@ -90,6 +95,8 @@ def take_step(plan: Plan) -> State | Reason:
         if length == 1 and phase.merit(point) - gauge.value > max(enough, is_blind * gauge.noise):
             point = _corrected(plan, point, enough)
         rise, step = phase.merit(point) - gauge.value, point.x - state.point.x
+        if layout.any(step):
+            is_defined.append(math.isfinite(point.value))
         if rise > (gauge.noise if is_blind else enough) or not math.isfinite(rise):
             return point, rise
         bend = layout.dot(step, phase.change(state.point, point, direction))
@@ -102,7 +109,9 @@ def take_step(plan: Plan) -> State | Reason:
         return Reason.LINE_SEARCH
     resolution = -direction.slope / BLIND**2 if is_blind else gauge.noise / BLIND
     length = search_line(lambda length: trial(length)[1], direction.slope, resolution, settings)
-    return length if isinstance(length, Reason) else moved(plan, *trial(length), length)
+    if isinstance(length, Reason):
+        return Reason.EVALUATION if is_defined and not any(is_defined) else length
+    return moved(plan, *trial(length), length)
 
 
 def moved(plan: Plan, point: Point, rise: float, length: float) -> State:

@@ -23,6 +23,9 @@ NEAR = 1e-3
 PATIENCE = 10
 # Progress in j below this multiple of rtol², relative to the energy of the variation, is none.
 FLAT = 100
+# For a part without variation, this share of its longest step stands in. That ends a run at a
+# singular minimum, which has no scale of its own, and is too small for a far start to matter.
+TRAVELLED = 1e-5
 
 
 def round_off(value: float) -> float:
@@ -141,11 +144,11 @@ class Gauge:
     def energy(self) -> float:
         """The least a(w, w) over the parts that are not yet within tolerance.
 
-        w is a part's variation, or the share rtol of its longest step if that is more.
+        w is a part's variation, or else a small share of its longest step.
         """
         operator, parts = self.direction.operator, self.parts
         varied = parts.sums(self.variation * operator.sparse(self.variation))
-        moved = parts.sums(operator.sparse.diagonal) * (DEFAULT_RTOL * self.test.travel) ** 2
+        moved = parts.sums(operator.sparse.diagonal) * (TRAVELLED * self.test.travel) ** 2
         energies = np.where(self._is_constant, moved, varied)[self.distances > self.tolerances]
         return operator.scale * float(energies.min() if len(energies) else 0.0)
 

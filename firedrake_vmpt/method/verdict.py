@@ -9,14 +9,14 @@ from ..linalg.layout import EPSILON, Array
 from ..linalg.operator import NegativeCurvatureError
 from ..subproblem.projection import project_nodes
 from ..subproblem.quadratic import Status
-from .curvature import Probes
+from .curvature import Probes, can_judge, radii_for
 from .differences import measured_noise
 from .quasi_newton import conjugate_pairs
 from .reason import Reason
 from .scaling import Scaling
 from .state import State
 from .steps import BLIND, CONFIRMING_ACCURACY, Plan, moved, plan_with, take_step
-from .stopping import PATIENCE
+from .stopping import PATIENCE, round_off
 
 # How far another estimate of the step may exceed the tolerance, when the metric's own meets it.
 ALLOWANCE = 30.0
@@ -24,6 +24,8 @@ ALLOWANCE = 30.0
 BASE_ACCURACY = 0.1
 # A metric whose scale is off by more than this factor in any part is scaled anew.
 MISJUDGED = 100.0
+# Probes that are too short to judge by are repeated up to this often, 100 times as far each time.
+MOST_WIDENINGS = 4
 # Steps that j is too coarse to see may overturn this many confirmations in a row.
 MOST_DOUBTS = 5
 # The shares of each part's reach by which a step leaves a saddle.
@@ -53,7 +55,9 @@ def _verdict(plan: Plan) -> State | Reason | None:
             return _confirmed(plan, Reason.CONVERGED, Reason.STALLED)
     if state.stopping.is_slow:
         return Reason.SMALL_DECREASE
-    if state.stopping.idle >= PATIENCE:
+    # A tolerance that j is too coarse to verify is not claimed.
+    is_exhausted = not state.stopping.rtol and plan.is_blind and plan.gauge.is_near
+    if state.stopping.idle >= PATIENCE or is_exhausted:
         is_noisy = plan.gauge.noise > plan.gauge.negligible
         return _confirmed(plan, Reason.NOISE if is_noisy else Reason.CONVERGED, Reason.STALLED)
     return None
@@ -61,14 +65,12 @@ def _verdict(plan: Plan) -> State | Reason | None:
 
 def recover(plan: Plan, failure: Reason) -> State | Reason:
     """Find out why a line search failed: noise, an optimum, or a poor metric."""
-    state, gauge = plan.state, plan.gauge
+    state = plan.state
     if failure is Reason.LINE_SEARCH:
-        if gauge.promise > BLIND * gauge.noise:
+        if not plan.is_blind:
             stopping = replace(state.stopping, noise=DEVIATIONS * _noise(plan))
             plan = replace(plan, state=replace(state, stopping=stopping))
-            if gauge.promise <= BLIND * stopping.noise and isinstance(
-                new := take_step(plan), State
-            ):
+            if plan.is_blind and isinstance(new := take_step(plan), State):
                 return new
         if (outcome := _confirmed(plan, Reason.NOISE, failure)) is not failure:
             return outcome
@@ -98,27 +100,45 @@ def _base_plan(plan: Plan) -> Plan:
 
 def _confirmed(plan: Plan, success: Reason, failure: Reason) -> State | Reason:
     """Take the step again under a fresh metric with measured curvature. Go on if j falls."""
+    was_small, base, radii = (
+        plan.gauge.is_small(),
+        _base_plan(plan).direction,
+        radii_for(plan.gauge),
+    )
+    for _ in range(MOST_WIDENINGS):
+        probes = Probes(plan.state.phase, plan.state.point, plan.gauge, base, radii)
+        if (fresh := _measured_plan(plan, probes)) is None:
+            return failure
+        gauge = fresh.gauge
+        is_near = gauge.is_near and (plan.gauge.is_near or gauge.promise <= round_off(gauge.value))
+        is_met = (
+            (gauge.is_small(ALLOWANCE) or gauge.promise <= gauge.negligible)
+            if was_small
+            else is_near
+        )
+        if not (is_met or is_near) or can_judge(radii, gauge):
+            break
+        radii = np.maximum(radii, radii_for(gauge))
+    else:
+        is_met = is_near = False
+    if is_met:
+        return _escape(fresh, probes) or success
+    fresh = replace(fresh, state=_taught(fresh.state, plan, probes))
+    if plan.state.stopping.doubts < MOST_DOUBTS and isinstance(new := take_step(fresh), State):
+        return new
+    return Reason.NOISE if is_near else failure
+
+
+def _measured_plan(plan: Plan, probes: Probes) -> Plan | None:
     state = replace(plan.state, scaling=Scaling(1.0))
-    probes = Probes(state.phase, state.point, plan.gauge, _base_plan(plan).direction)
     try:
-        # Within a field, the first probe sees the stiff directions, and this one the softer ones.
         fresh = plan_with(state, plan.finder, probes.operator()[0], CONFIRMING_ACCURACY)
+        # Within a field, the first probe sees the stiff directions, and this one the softer ones.
         if probes.add(fresh.direction.step):
             fresh = plan_with(state, plan.finder, probes.operator()[0], CONFIRMING_ACCURACY)
     except NegativeCurvatureError:
-        return failure
-    if fresh.direction.status in (Status.FAILED, Status.INTERRUPTED):
-        return failure
-    was_small, gauge = plan.gauge.is_small(), fresh.gauge
-    is_near = gauge.is_near and (plan.gauge.is_near or gauge.promise <= gauge.noise)
-    if gauge.is_small(ALLOWANCE) and was_small or not was_small and is_near:
-        return _escape(fresh, probes) or success
-    if was_small and gauge.promise <= gauge.negligible:
-        return _escape(fresh, probes) or success
-    fresh = replace(fresh, state=_taught(fresh.state, plan, probes))
-    if state.stopping.doubts < MOST_DOUBTS and isinstance(new := take_step(fresh), State):
-        return new
-    return Reason.NOISE if is_near else failure
+        return None
+    return fresh if fresh.direction.status in (Status.SOLVED, Status.INEXACT) else None
 
 
 def _taught(state: State, plan: Plan, probes: Probes) -> State:

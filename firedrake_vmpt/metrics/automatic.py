@@ -43,6 +43,10 @@ STRIDE = 6
 LINEAR = 1e6
 # Controls that must share a probe do so only if their sizes are within about this factor.
 ALIKE = 100
+# Parts that share a probe share their weights too, unless their curvatures differ by this factor.
+UNLIKE = 30
+# The weights are rounded so that they can be pasted, but so finely that no unit shows in a run.
+DIGITS = 6
 # A start of 0, or of nearly 0, says little about a control's size. j may show up to this much more.
 UNDERSTATED = 10
 
@@ -57,6 +61,7 @@ class Fit:
 
 def fitted_metric(control: Control, fits: Sequence[Fit]) -> Choice:
     """Return the metric, in the shape of the control's ``riesz_map`` if it has one."""
+    fits = [Fit(float(f"{fit.l2:.{DIGITS}g}"), float(f"{fit.h1:.{DIGITS}g}")) for fit in fits]
     if _has_shape(control):
         return _from_riesz_map(control.riesz_map, fits[0].l2)
     metrics: list[Choice] = [H1(fit.h1, fit.l2) if fit.h1 else L2(fit.l2) for fit in fits]
@@ -64,14 +69,24 @@ def fitted_metric(control: Control, fits: Sequence[Fit]) -> Choice:
 
 
 class Fitter:
-    """Probes j around the start."""
+    """Probes j around the start.
+
+    Attributes
+    ----------
+    factors
+        For each entry, what its field's weights must be multiplied by: 1, unless the components
+        of that field have different units.
+    """
 
     def __init__(self, problem: TapedProblem, start: TapedPoint) -> None:
         self._problem, self._start, self._admissible = problem, start, problem.admissible
         self._space, self._layout = problem.model.space, problem.admissible.layout
-        self._sizes = np.zeros_like(start.x)
-        for field in self._space.fields:
-            self._sizes[field.entries] = self._size(self._movable([field]))
+        self._parts = parts = problem.parts
+        movable = (
+            ~self._admissible.pinned & (parts.labels == k) for k in range(len(parts.is_number))
+        )
+        self._sizes = np.array([self._size(chosen) for chosen in movable])[parts.labels]
+        self.factors = np.ones_like(start.x)
         shapes = [fitted_metric(control, [Fit(1.0)]) for control in self._space.controls]
         self._norm = AssembledBase(self._space, shapes, self._admissible, start.x).matrix
         # What it costs to move all controls by their sizes. That gives c the scale of j.
@@ -110,13 +125,14 @@ class Fitter:
         layout, start, chosen = self._layout, self._start, self._movable(fields)
         if not layout.any(chosen):
             return Fit(1.0)
-        size, mass = layout.max(self._sizes[chosen]), layout.dot(self._norm.diagonal, chosen)
-        pull = layout.dot(np.abs(start.gradient), chosen)
-        pull = (
-            pull or layout.dot(self._prices @ np.abs(start.jacobian), chosen) or self._cost / size
-        )
-        linear = pull / mass / (STRIDE * size)
-        probes = self._probes(fields, chosen, AMPLITUDE * size, linear)
+        sizes = self._sizes * chosen
+        pull = layout.dot(np.abs(start.gradient), sizes)
+        pull = pull or layout.dot(self._prices @ np.abs(start.jacobian), sizes) or self._cost
+        linear = pull / layout.dot(self._norm.diagonal, sizes**2) / STRIDE
+        probes = self._probes(fields, chosen, AMPLITUDE * sizes, linear)
+        if probes:
+            roots = np.sqrt(self._balance(chosen, *probes[0]))
+            probes = [(step * roots, change / roots) for step, change in probes]
         largest = max((self._curvature(*probe) for probe in probes), default=0.0)
         if not LINEAR * largest > linear:
             return Fit(linear or 1.0)
@@ -126,7 +142,7 @@ class Fitter:
         return self._blend(fields, chosen, self._norm, *probes[1]) or Fit(largest)
 
     def _probes(
-        self, fields: list[Field], chosen: Array, size: float, linear: float
+        self, fields: list[Field], chosen: Array, size: Array, linear: float
     ) -> list[tuple[Array, Array]]:
         """Return a smooth and a rough step, each with the change in j' along it."""
         is_global = all(field.is_global for field in fields)
@@ -146,7 +162,7 @@ class Fitter:
                 step, change = point.x - centre.x, point.gradient - centre.gradient
                 if self._is_parabola(centre, step, change, point.value):
                     break
-                size /= SHRINKING
+                size = size / SHRINKING
             if not LINEAR * self._curvature(step, change) > linear:
                 # Then the constraints set the scale, whichever sign their multipliers will have.
                 bends = point.jacobian - centre.jacobian
@@ -154,6 +170,19 @@ class Fitter:
             if not self._layout.any(~np.isfinite(change)):
                 probes.append((step, change))
         return probes
+
+    def _balance(self, chosen: Array, step: Array, change: Array) -> Array:
+        """Note and return the factors that make the curvatures of very unlike parts alike."""
+        bends, squares = (
+            np.abs(self._parts.sums(step * change)),
+            self._parts.sums(step * self._norm(step)),
+        )
+        is_seen = (bends > 0) & (squares > 0)
+        curvatures = np.divide(bends, squares, out=np.zeros_like(bends), where=is_seen)
+        if is_seen.any() and curvatures.max() > UNLIKE * curvatures[is_seen].min():
+            factors = np.where(is_seen, curvatures / curvatures.max(), 1.0)
+            self.factors[chosen] = factors[self._parts.labels][chosen]
+        return np.where(chosen, self.factors, 1.0)
 
     def _is_parabola(self, centre: TapedPoint, step: Array, change: Array, value: float) -> bool:
         terms = [centre.gradient @ step, change @ step, np.abs(centre.gradient) @ np.abs(step)]
@@ -214,7 +243,7 @@ class Fitter:
         size = min(max(present, to_zero), UNDERSTATED * present) if present else to_zero
         return float(min(width / 2, size or 1.0))
 
-    def _off_the_bounds(self, chosen: Array, margin: float) -> Array:
+    def _off_the_bounds(self, chosen: Array, margin: Array) -> Array:
         """Move inwards if the bounds would cut off most perturbations, and so smooth them."""
         admissible, x = self._admissible, self._start.x
         room = np.minimum(x - admissible.lower, admissible.upper - x)

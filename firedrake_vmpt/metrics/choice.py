@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from ..linalg.layout import Array
 from ..problem.problem import TapedProblem
 from .automatic import Fit, Fitter, fitted_metric
@@ -34,8 +36,11 @@ def build_metric(
     if memory:
         updates = [replace(u, memory=memory) if isinstance(u, LBFGS) else u for u in updates]
     unfitted = [control for control, base in enumerate(given) if base is None]
+    factors = np.ones_like(x)
     if not fits.keys() >= set(unfitted):
-        fits = Fitter(problem, problem.starting_at(x)).fit(unfitted)
+        fitter = Fitter(problem, problem.starting_at(x))
+        fits, factors = fitter.fit(unfitted), fitter.factors
     fits = {control: fits[control] for control in unfitted}
     bases = [base or fitted_metric(space.controls[c], fits[c]) for c, base in enumerate(given)]
-    return Stack(AssembledBase(space, bases, problem.admissible, x), updates, {}), fits
+    stack = Stack(AssembledBase(space, bases, problem.admissible, x), updates, {})
+    return stack.rescaled(factors) if space.layout.any(factors != 1) else stack, fits
