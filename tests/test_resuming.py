@@ -58,8 +58,7 @@ PROBLEMS = {
     "LBFGS of Newton": beam_with(lambda base: vmpt.LBFGS(vmpt.Newton(base), memory=2)),
     "own metric": beam_with(SecantScaled),
     "penalised": modes_from(0.0, 1.0),
-    "restoring": modes_from(30.0, 1.0, metric=vmpt.LBFGS(vmpt.L2(30))),
-    "infeasible": modes_from(2.0, -1.0, bounds=(-5, 5)),
+    "restoring": modes_from(2.0, -100.0, bounds=(-1, 5), metric=vmpt.LBFGS(vmpt.L2())),
 }
 
 
@@ -71,7 +70,11 @@ def figures(result):
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_resuming_at_every_iteration_gives_the_whole_run(name, folder):
     rf, keywords = PROBLEMS[name]()
-    whole, phases = run(rf, GO_ON | {"maxiter": 7}, **keywords), set()
+    # The limit that cannot be met is given up only after many steps.
+    whole, phases = (
+        run(rf, GO_ON | {"maxiter": 24 if name == "restoring" else 7}, **keywords),
+        set(),
+    )
     rf, keywords = PROBLEMS[name]()
     for maxiter in range(whole.iterations + 1):
         options = GO_ON | {"maxiter": maxiter, "checkpoint": folder / "run.h5", "resume": True}
@@ -93,8 +96,9 @@ def test_a_metric_from_outside_the_package_works():
 
 def test_restoration_keeps_the_users_scaling():
     rf, keywords = PROBLEMS["restoring"]()
-    options = GO_ON | {"maxiter": 12, "lambda_initial": 0.3, "lambda_factor": 1}
-    assert {record.scaling for record in run(rf, options, **keywords).history} == {0.3}
+    result = run(rf, GO_ON | {"lambda_initial": 0.3, "lambda_factor": 1}, **keywords)
+    assert result.reason is vmpt.Reason.INFEASIBLE
+    assert {record.scaling for record in result.history} == {0.3}
 
 
 @pytest.mark.parallel([1, 2])

@@ -1,4 +1,4 @@
-"""CONVERGED is true in any units, with any offsets and from any start, and a stall is no success."""
+"""CONVERGED is true in any units, with any offsets and from any start. A stall is no success."""
 
 import os
 import signal

@@ -20,7 +20,6 @@ from ..method.reason import Reason
 from ..method.state import State
 from ..metrics.base import Choice
 from ..metrics.choice import build_metric
-from ..metrics.stack import put_together
 from ..problem.assembly import Constraints
 from ..problem.problem import TapedProblem
 from ..subproblem.pdas import ActiveSetSolver
@@ -75,7 +74,7 @@ def solve(
     parameters = petsctools.flatten_parameters(options.solver_parameters)
     algebra = LinearAlgebra(model.space.dimension, parameters, options.options_prefix)
     stack, fits = build_metric(problem, metric, options.maxcor, x, saved.fits if saved else {})
-    metric = put_together(stack.base.metrics, stack.updates)
+    metric = stack.shown
     if fits and not saved:
         say("VMPT chose metric=" + re.sub(r"\b(?=[A-Z]\w*\()", "vmpt.", repr(metric)))
     stack.base.check_definite(problem.admissible, algebra)

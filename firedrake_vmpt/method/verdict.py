@@ -16,14 +16,12 @@ from .reason import Reason
 from .scaling import Scaling
 from .state import State
 from .steps import BLIND, CONFIRMING_ACCURACY, Plan, moved, plan_with, take_step
-from .stopping import PATIENCE, round_off
+from .stopping import PATIENCE, Gauge, round_off
 
 # How far another estimate of the step may exceed the tolerance, when the metric's own meets it.
 ALLOWANCE = 30.0
 # The base metric's step only gives directions, and is compared with loose limits.
 BASE_ACCURACY = 0.1
-# A metric whose scale is off by more than this factor in any part is scaled anew.
-MISJUDGED = 100.0
 # Probes that are too short to judge by are repeated up to this often, 100 times as far each time.
 MOST_WIDENINGS = 4
 # Steps that j is too coarse to see may overturn this many confirmations in a row.
@@ -100,33 +98,28 @@ def _base_plan(plan: Plan) -> Plan:
 
 def _confirmed(plan: Plan, success: Reason, failure: Reason) -> State | Reason:
     """Take the step again under a fresh metric with measured curvature. Go on if j falls."""
-    was_small, base, radii = (
-        plan.gauge.is_small(),
-        _base_plan(plan).direction,
-        radii_for(plan.gauge),
-    )
+    base, radii = _base_plan(plan).direction, radii_for(plan.gauge)
     for _ in range(MOST_WIDENINGS):
         probes = Probes(plan.state.phase, plan.state.point, plan.gauge, base, radii)
         if (fresh := _measured_plan(plan, probes)) is None:
             return failure
-        gauge = fresh.gauge
-        is_near = gauge.is_near and (plan.gauge.is_near or gauge.promise <= round_off(gauge.value))
-        is_met = (
-            (gauge.is_small(ALLOWANCE) or gauge.promise <= gauge.negligible)
-            if was_small
-            else is_near
-        )
-        if not (is_met or is_near) or can_judge(radii, gauge):
+        is_sure = can_judge(radii, fresh.gauge)
+        if not _agrees(plan.gauge, fresh.gauge):
             break
-        radii = np.maximum(radii, radii_for(gauge))
-    else:
-        is_met = is_near = False
-    if is_met:
-        return _escape(fresh, probes) or success
-    fresh = replace(fresh, state=_taught(fresh.state, plan, probes))
+        if is_sure:
+            return _escape(fresh, probes) or success
+        radii = np.maximum(radii, radii_for(fresh.gauge))
+    fresh = replace(fresh, state=_taught(fresh.state, probes))
     if plan.state.stopping.doubts < MOST_DOUBTS and isinstance(new := take_step(fresh), State):
         return new
-    return Reason.NOISE if is_near else failure
+    return Reason.NOISE if is_sure and fresh.gauge.is_near else failure
+
+
+def _agrees(own: Gauge, measured: Gauge) -> bool:
+    """Tell whether the measured step bears out a small one, or shows a stuck run to be near."""
+    if own.is_small():
+        return measured.is_small(ALLOWANCE) or measured.promise <= measured.negligible
+    return measured.is_near and (own.is_near or measured.promise <= round_off(measured.value))
 
 
 def _measured_plan(plan: Plan, probes: Probes) -> Plan | None:
@@ -141,12 +134,10 @@ def _measured_plan(plan: Plan, probes: Probes) -> Plan | None:
     return fresh if fresh.direction.status in (Status.SOLVED, Status.INEXACT) else None
 
 
-def _taught(state: State, plan: Plan, probes: Probes) -> State:
-    """Give the run's own metric what the probes have shown."""
-    metric, operator, scaling = state.metric, plan.direction.operator, plan.state.scaling
-    errors = np.log(probes.ratios * scaling.value / operator.scale)
-    # The paper's test is in the norm of the metric as it was given.
-    if np.abs(errors).max() > math.log(MISJUDGED) and state.phase.settings.tol is None:
+def _taught(state: State, probes: Probes) -> State:
+    """Give the run's own metric what the probes have shown, in place of what it believed."""
+    metric = state.metric
+    if state.phase.settings.tol is None:  # The paper's test needs the base as it was given.
         metric = metric.rescaled(probes.ratios[state.phase.problem.parts.labels])
     if probes.steps:
         base = metric.operator(state.point).sparse_part()

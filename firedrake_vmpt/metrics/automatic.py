@@ -15,7 +15,7 @@ from pyadjoint import Control
 from .._internals import riesz_inner_product
 from ..linalg.layout import Array
 from ..linalg.operator import SparseMatrix
-from ..method.curvature import MOST_FIELDS, MOST_NUMBERS
+from ..method.curvature import MOST_FIELDS
 from ..method.stopping import round_off
 from ..problem.measures import length_scale
 from ..problem.problem import TapedPoint, TapedProblem
@@ -45,10 +45,11 @@ LINEAR = 1e6
 ALIKE = 100
 # Parts that share a probe share their weights too, unless their curvatures differ by this factor.
 UNLIKE = 30
-# The weights are rounded so that they can be pasted, but so finely that no unit shows in a run.
-DIGITS = 6
 # A start of 0, or of nearly 0, says little about a control's size. j may show up to this much more.
 UNDERSTATED = 10
+
+# A point, and a perturbation of it.
+Probe = tuple[TapedPoint, TapedPoint]
 
 
 @dataclass(frozen=True)
@@ -58,10 +59,13 @@ class Fit:
     l2: float
     h1: float = 0.0
 
+    def rounded(self) -> "Fit":
+        """Return weights to print. A run uses the exact ones, so that no unit changes it."""
+        return Fit(float(f"{self.l2:.3g}"), float(f"{self.h1:.3g}"))
+
 
 def fitted_metric(control: Control, fits: Sequence[Fit]) -> Choice:
     """Return the metric, in the shape of the control's ``riesz_map`` if it has one."""
-    fits = [Fit(float(f"{fit.l2:.{DIGITS}g}"), float(f"{fit.h1:.{DIGITS}g}")) for fit in fits]
     if _has_shape(control):
         return _from_riesz_map(control.riesz_map, fits[0].l2)
     metrics: list[Choice] = [H1(fit.h1, fit.l2) if fit.h1 else L2(fit.l2) for fit in fits]
@@ -98,30 +102,28 @@ class Fitter:
         self._prices = (self._cost or 1.0) / np.where(costs > 0, costs, np.inf)
 
     def fit(self, wanted: Sequence[int]) -> dict[int, list[Fit]]:
-        fits = {
-            id(f): fit
-            for group in self._groups(wanted)
-            for fit in [self._fit(group)]
-            for f in group
-        }
+        fields = [field for control in wanted for field in self._space.fields_of(control)]
+        fits: dict[int, Fit] = {}
+        if numbers := [field for field in fields if field.is_global]:
+            probes = self._probes(numbers)
+            fits |= {id(number): self._fit([number], probes) for number in numbers}
+        for group in self._groups([field for field in fields if not field.is_global]):
+            fits |= dict.fromkeys(map(id, group), self._fit(group, self._probes(group)))
         return {c: [fits[id(field)] for field in self._space.fields_of(c)] for c in wanted}
 
-    def _groups(self, wanted: Sequence[int]) -> list[list[Field]]:
+    def _groups(self, fields: list[Field]) -> list[list[Field]]:
         """Probe each field by itself. Beyond some number, those that look alike go together."""
-        fields = [field for control in wanted for field in self._space.fields_of(control)]
-        numbers = sum(field.is_global for field in fields)
         groups: dict[object, list[Field]] = defaultdict(list)
         for field in fields:
             control = self._space.controls[field.control]
             key: object = (field.control, 0 if _has_shape(control) else field.part)
-            if numbers > MOST_NUMBERS if field.is_global else len(fields) - numbers > MOST_FIELDS:
-                size = self._layout.max(self._sizes[field.entries])
-                kind = None if field.is_global else (field.space, id(control.riesz_map))
-                key = (kind, round(np.log(size if size > 0 else 1.0) / np.log(ALIKE)))
+            if len(fields) > MOST_FIELDS:
+                size = max(self._layout.max(self._sizes[field.entries]), np.finfo(float).tiny)
+                key = (field.space, id(control.riesz_map), round(np.log(size) / np.log(ALIKE)))
             groups[key].append(field)
         return list(groups.values())
 
-    def _fit(self, fields: list[Field]) -> Fit:
+    def _fit(self, fields: list[Field], probes: list[Probe]) -> Fit:
         layout, start, chosen = self._layout, self._start, self._movable(fields)
         if not layout.any(chosen):
             return Fit(1.0)
@@ -129,47 +131,53 @@ class Fitter:
         pull = layout.dot(np.abs(start.gradient), sizes)
         pull = pull or layout.dot(self._prices @ np.abs(start.jacobian), sizes) or self._cost
         linear = pull / layout.dot(self._norm.diagonal, sizes**2) / STRIDE
-        probes = self._probes(fields, chosen, AMPLITUDE * sizes, linear)
-        if probes:
-            roots = np.sqrt(self._balance(chosen, *probes[0]))
-            probes = [(step * roots, change / roots) for step, change in probes]
-        largest = max((self._curvature(*probe) for probe in probes), default=0.0)
+        pairs = [self._response(probe, chosen, linear) for probe in probes]
+        if pairs:
+            roots = np.sqrt(self._balance(chosen, *pairs[0]))
+            pairs = [(step * roots, change / roots) for step, change in pairs]
+        largest = max((self._curvature(*pair) for pair in pairs), default=0.0)
         if not LINEAR * largest > linear:
             return Fit(linear or 1.0)
         is_shaped = any(_has_shape(self._space.controls[field.control]) for field in fields)
-        if is_shaped or len(probes) < 2 or not all(is_continuous(field.space) for field in fields):
+        if is_shaped or len(pairs) < 2 or not all(is_continuous(field.space) for field in fields):
             return Fit(largest)
-        return self._blend(fields, chosen, self._norm, *probes[1]) or Fit(largest)
+        return self._blend(fields, chosen, self._norm, *pairs[1]) or Fit(largest)
 
-    def _probes(
-        self, fields: list[Field], chosen: Array, size: Array, linear: float
-    ) -> list[tuple[Array, Array]]:
-        """Return a smooth and a rough step, each with the change in j' along it."""
-        is_global = all(field.is_global for field in fields)
+    def _response(self, probe: Probe, chosen: Array, linear: float) -> tuple[Array, Array]:
+        """Return a probe's step and the change in j', or in the constraints' where j is linear."""
+        centre, point = probe
+        step, change = (point.x - centre.x) * chosen, point.gradient - centre.gradient
+        if LINEAR * self._curvature(step, change) > linear:
+            return step, change
+        bends = point.jacobian - centre.jacobian
+        return step, self._prices * np.sign(self._layout.sum(bends @ step)) @ bends
+
+    def _probes(self, fields: list[Field]) -> list[Probe]:
+        """Return a smooth perturbation of the fields and, unless they are numbers, a rough one."""
+        is_global, chosen, probes = fields[0].is_global, self._movable(fields), []
+        if not self._layout.any(chosen):
+            return []
+        size = AMPLITUDE * self._sizes * chosen
         x = self._start.x if is_global else self._off_the_bounds(chosen, size)
-        centre = self._start if x is self._start.x else self._problem.at(x)
-        if self._layout.any(~np.isfinite(centre.gradient)):
-            centre = self._start
-        probes, _ = [], centre.jacobian
+        centre = self._start if x is self._start.x else self._evaluated(x) or self._start
         for is_rough in (False,) if is_global else (False, True):
             shape = np.zeros(self._layout.size)
             for number, field in enumerate(fields):
                 shape[field.entries] = pattern(field, is_rough, number)
-            if is_global:  # A number on its upper bound can only go down.
-                shape *= np.where(centre.x + size * shape > self._admissible.upper, -1, 1)
+            if is_global:  # A number on a bound can only go one way.
+                shape *= np.where(self._inside(x + size * shape) == x, -1, 1)
             for _ in range(MOST_SHRINKINGS):
-                point = self._problem.at(self._inside(centre.x + size * shape * chosen))
-                step, change = point.x - centre.x, point.gradient - centre.gradient
-                if self._is_parabola(centre, step, change, point.value):
+                point = self._evaluated(self._inside(centre.x + size * shape))
+                if point is not None and self._is_parabola(centre, point):
                     break
                 size = size / SHRINKING
-            if not LINEAR * self._curvature(step, change) > linear:
-                # Then the constraints set the scale, whichever sign their multipliers will have.
-                bends = point.jacobian - centre.jacobian
-                change = self._prices * np.sign(self._layout.sum(bends @ step)) @ bends
-            if not self._layout.any(~np.isfinite(change)):
-                probes.append((step, change))
+            probes += [] if point is None else [(centre, point)]
         return probes
+
+    def _evaluated(self, x: Array) -> TapedPoint | None:
+        point = self._problem.at(x)
+        is_undefined = self._layout.any(~np.isfinite(point.gradient))
+        return None if is_undefined or self._layout.any(~np.isfinite(point.jacobian)) else point
 
     def _balance(self, chosen: Array, step: Array, change: Array) -> Array:
         """Note and return the factors that make the curvatures of very unlike parts alike."""
@@ -184,13 +192,12 @@ class Fitter:
             self.factors[chosen] = factors[self._parts.labels][chosen]
         return np.where(chosen, self.factors, 1.0)
 
-    def _is_parabola(self, centre: TapedPoint, step: Array, change: Array, value: float) -> bool:
+    def _is_parabola(self, centre: TapedPoint, point: TapedPoint) -> bool:
+        step, change = point.x - centre.x, point.gradient - centre.gradient
         terms = [centre.gradient @ step, change @ step, np.abs(centre.gradient) @ np.abs(step)]
         slope, bend, pull = self._layout.sum(terms)
-        misfit = abs(value - centre.value - slope - bend / 2) - round_off(centre.value)
-        return bool(
-            np.isfinite(misfit) and not (0 < pull < abs(bend) and misfit > BENT * abs(bend) / 2)
-        )
+        misfit = abs(point.value - centre.value - slope - bend / 2) - round_off(centre.value)
+        return not (0 < pull < abs(bend) and misfit > BENT * abs(bend) / 2)
 
     def _curvature(self, step: Array, change: Array) -> float:
         return abs(self._layout.dot(step, change)) / (self._norm.norm(step) ** 2 or np.inf)

@@ -9,7 +9,7 @@ from ..problem.problem import TapedProblem
 from .automatic import Fit, Fitter, fitted_metric
 from .base import Choice
 from .sparse import AssembledBase
-from .stack import Stack, take_apart
+from .stack import Stack, put_together, take_apart
 from .updates import LBFGS
 
 # By default, up to this many unknowns get a memory that holds two pairs for each.
@@ -41,6 +41,10 @@ def build_metric(
         fitter = Fitter(problem, problem.starting_at(x))
         fits, factors = fitter.fit(unfitted), fitter.factors
     fits = {control: fits[control] for control in unfitted}
-    bases = [base or fitted_metric(space.controls[c], fits[c]) for c, base in enumerate(given)]
-    stack = Stack(AssembledBase(space, bases, problem.admissible, x), updates, {})
+    bases, shown = list(given), list(given)
+    for control, parts in fits.items():
+        bases[control] = fitted_metric(space.controls[control], parts)
+        shown[control] = fitted_metric(space.controls[control], [fit.rounded() for fit in parts])
+    base = AssembledBase(space, bases, problem.admissible, x)
+    stack = Stack(base, updates, {}, put_together(shown, updates))
     return stack.rescaled(factors) if space.layout.any(factors != 1) else stack, fits

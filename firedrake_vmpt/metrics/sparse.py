@@ -44,7 +44,7 @@ class AssembledBase:
         admissible: AdmissibleSet,
         x: Array,
     ) -> None:
-        self._space, self.metrics = space, metrics
+        self._space = space
         self._by_field = [
             metric if isinstance(metric, list) else [metric] * len(space.fields_of(control))
             for control, metric in enumerate(metrics)

@@ -65,11 +65,20 @@ def put_together(bases: Sequence[Choice], updates: Sequence[Metric]) -> Choice:
 
 @dataclass(frozen=True)
 class Stack:
-    """The updates act on all controls together. ``memories`` has theirs, by class name."""
+    """The updates act on all controls together.
+
+    Attributes
+    ----------
+    memories
+        Theirs, by the name of the class.
+    shown
+        The whole metric as a user would write it.
+    """
 
     base: AssembledBase
     updates: Sequence[Metric]
     memories: Mapping[str, Memory]
+    shown: Choice = None
 
     @property
     def scalings(self) -> tuple[float, float]:

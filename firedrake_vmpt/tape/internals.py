@@ -181,7 +181,7 @@ def renew_solvers(records: list[dict[str, fd.NonlinearVariationalSolver]]) -> No
 
 @private
 def unshare_adjoints(records: list[dict[str, fd.NonlinearVariationalSolver]]) -> None:
-    """Give adjoint solvers coefficients of their own. pyadjoint's write into the user's functions."""
+    """Give adjoint solvers their own coefficients. As made, they overwrite the user's."""
     for record in (record for record in records if not record.get("is_unshared")):
         old, problem = record["adjoint_lvs"], record["adjoint_lvs"]._problem
         copies = {function: function.copy(deepcopy=True) for function in problem.J.coefficients()}
