@@ -48,6 +48,8 @@ class Probes:
     ----------
     ratios
         For each part, j's curvature over that of the metric's sparse matrix.
+    is_complete
+        False if j was not defined on either side of the iterate along some direction.
     """
 
     def __init__(
@@ -61,6 +63,7 @@ class Probes:
         self._weights = shares / self._radii[parts.labels] ** 2
         self._onto_face = DiagonalProjection(self._face(direction, base), self._weights)
         self._axes: list[Array] = []
+        self.is_complete = True
         self.steps: list[Array] = []
         self.changes: list[Array] = []
         self.ratios = np.full(len(parts.is_number), np.nan)
@@ -86,12 +89,12 @@ class Probes:
         if (size := self._norm(axis)) <= NEW:
             return False
         self._axes.append(axis / size)
-        step, change = self._probe(axis / size)
+        if (probe := self._probe(axis / size)) is None:
+            self.is_complete = False
+            return False
+        step, change = probe
         # A control that j ignores is left out, so that rounding cannot move it.
-        is_felt = self._layout.any(change) or self._layout.any(
-            step * self._phase.gradient(self._point)
-        )
-        if self._layout.any(~np.isfinite(change)) or not is_felt:
+        if not self._layout.any([change, step * self._phase.gradient(self._point)]):
             return False
         self.steps.append(step)
         self.changes.append(change)
@@ -102,28 +105,40 @@ class Probes:
         base = Operator(self._sparse.scaled(self.ratios[self._gauge.parts.labels]))
         if not self.steps:
             return base, None
-        steps, changes, curvatures = conjugate_pairs(
-            base, np.array(self.steps), np.array(self.changes)
-        )
+        steps, changes, curvatures = conjugate_pairs(base, self.steps, self.changes)
         downhill = steps[0] / self._norm(steps[0]) if curvatures[0] < 0 else None
         return bfgs(base, steps, changes), downhill
 
-    def _probe(self, axis: Array) -> tuple[Array, Array]:
-        problem, point, layout = self._phase.problem, self._point, self._layout
-        gradient = self._phase.gradient(point)
-        for length in (1.0, GROWTH, GROWTH**2):
-            targets = [point.x + side * length * axis for side in (1, -1)]
-            ends = [project_nodes(problem.admissible, self._weights, x)[0] for x in targets]
-            end = max(ends, key=lambda x: round(self._norm(x - point.x) / length, 1))
-            step, there = end - point.x, problem.at(end)
-            change = self._phase.change(point, there, self._gauge.direction)
-            seen, terms = layout.sum(
-                [np.abs(step) @ np.abs(change), np.abs(step) @ np.abs(gradient)]
-            )
-            is_whole = np.any(GROWTH * self._gauge.sizes(step) > self._gauge.reaches)
-            if not seen <= RESOLVED * EPSILON * terms or is_whole:
+    def _probe(self, axis: Array) -> tuple[Array, Array] | None:
+        """Go far enough for the change in j' to stand out from rounding."""
+        pull = np.abs(self._phase.gradient(self._point))
+        probe = self._defined_probe(axis)
+        while probe is not None:
+            step, change = np.abs(probe)
+            is_seen = self._layout.dot(step, change - RESOLVED * EPSILON * pull) > 0
+            is_whole = np.any(GROWTH * self._gauge.sizes(axis) > self._gauge.reaches)
+            if (
+                is_seen
+                or is_whole
+                or (longer := self._defined_probe(axis := GROWTH * axis)) is None
+            ):
                 break
-        return step, change
+            probe = longer
+        return probe
+
+    def _defined_probe(self, axis: Array) -> tuple[Array, Array] | None:
+        """Take the side that the bounds cut least, or else the other, or else go less far."""
+        problem, point = self._phase.problem, self._point
+        for length in (1.0, 1 / GROWTH):
+            targets = (point.x + length * axis, point.x - length * axis)
+            ends = [project_nodes(problem.admissible, self._weights, x)[0] for x in targets]
+            if 2 * self._norm(ends[0] - point.x) < self._norm(ends[1] - point.x):
+                ends.reverse()
+            for end in ends:
+                change = self._phase.change(point, problem.at(end), self._gauge.direction)
+                if not self._layout.any(~np.isfinite(change)):
+                    return end - point.x, change
+        return None
 
     def _face(self, direction: Direction, base: Direction) -> AdmissibleSet:
         """Return the directions that keep the limits which both metrics hold."""
@@ -138,9 +153,8 @@ class Probes:
 
     def _groups(self) -> list[Array]:
         is_number = self._gauge.parts.is_number
-        places = np.where(
-            is_number, np.cumsum(is_number) % MOST_NUMBERS, -1 - np.cumsum(~is_number) % MOST_FIELDS
-        )
+        of_numbers, of_fields = np.cumsum(is_number) % MOST_NUMBERS, np.cumsum(~is_number)
+        places = np.where(is_number, of_numbers, MOST_NUMBERS + of_fields % MOST_FIELDS)
         return [places == place for place in np.unique(places)]
 
     def _norm(self, vector: Array) -> float:

@@ -3,7 +3,6 @@
 from typing import Protocol
 
 from .direction import Direction, DirectionFinder
-from .phases import Phase
 from .reason import Reason
 from .state import State
 from .steps import plan_step, take_step
@@ -38,16 +37,14 @@ def descend(state: State, finder: DirectionFinder, observer: Observer) -> Reason
         if observer.finds_changed(state):
             state = plan.state.evaluated_again()
             continue
-        outcome = judge(plan, may_move=stop is None) or stop  # 2
-        if outcome is None and isinstance(outcome := take_step(plan), Reason):  # 3 and 4
+        outcome = judge(plan, stop) or take_step(plan)  # 2, and then 3 and 4
+        if outcome is Reason.LINE_SEARCH or outcome is Reason.EVALUATION:
             outcome = recover(plan, outcome)
+        if isinstance(outcome, Reason):
+            outcome = plan.state.after_phase(plan.direction, outcome)
         if isinstance(outcome, State):
             state = outcome
-        elif isinstance(
-            following := plan.state.phase.after(state.point, plan.direction, outcome), Phase
-        ):
-            state = plan.state.entering(following)
-        elif observer.finds_changed(state, following):
+        elif observer.finds_changed(state, outcome):
             state = plan.state.evaluated_again()
         else:
-            return following
+            return outcome

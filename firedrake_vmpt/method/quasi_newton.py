@@ -50,7 +50,9 @@ def softening(operator: Operator, step: Array, change: Array) -> Array | None:
     return SOFTENING * image if abs(curvature) < STRAIGHT * own else None
 
 
-def conjugate_pairs(base: Operator, steps: Array, changes: Array) -> tuple[Array, Array, Array]:
+def conjugate_pairs(
+    base: Operator, probes: list[Array], responses: list[Array]
+) -> tuple[Array, Array, Array]:
     """Mix probes into pairs that do not undo each other's updates, with |curvature| along each.
 
     Returns
@@ -58,6 +60,7 @@ def conjugate_pairs(base: Operator, steps: Array, changes: Array) -> tuple[Array
     steps, changes, curvatures
         The last are j's over the base's, with their signs, in rising order.
     """
+    steps, changes = np.array(probes), np.array(responses)
     images = np.array([base(step) for step in steps])
     gram, cross = base.layout.sum([steps @ images.T, steps @ changes.T])
     lengths = np.sqrt(np.maximum(np.diag(gram), np.finfo(float).tiny))

@@ -5,8 +5,10 @@ from typing import Self
 
 import numpy as np
 
+from .direction import Direction
 from .interfaces import Point, Problem, VariableMetric
 from .phases import Phase, first_phase
+from .reason import Reason
 from .scaling import Scaling
 from .settings import Settings
 from .stopping import StoppingTest
@@ -40,31 +42,22 @@ class State:
         point: Point,
         index: int = 0,
     ) -> Self:
-        phase, scaling = first_phase(problem, settings), Scaling.first(settings, metric)
-        return cls(
-            point,
-            phase,
-            metric,
-            scaling,
-            StoppingTest(settings, np.zeros(len(problem.parts.is_number))),
-            index,
-        )
+        stopping = StoppingTest(settings, np.zeros(len(problem.parts.is_number)))
+        scaling = Scaling.first(settings, metric)
+        return cls(point, first_phase(problem, settings), metric, scaling, stopping, index)
 
-    def entering(self, phase: Phase) -> Self:
-        """Start another phase from this iterate."""
-        settings, metric = phase.settings, self.metric.afresh()
-        scaling, stopping = (
-            Scaling.first(settings, metric),
-            StoppingTest(settings, self.stopping.travel),
-        )
-        return replace(
-            self, phase=phase, metric=metric, scaling=scaling, stopping=stopping, step_length=0.0
-        )
+    def after_phase(self, direction: Direction, reason: Reason) -> Self | Reason:
+        """Start the next phase from this iterate, or return why the run ends."""
+        phase = self.phase.after(self.point, direction, reason)
+        if isinstance(phase, Reason):
+            return phase
+        scaling = Scaling.first(phase.settings, self.metric)
+        return replace(self._afresh(), phase=phase, scaling=scaling, step_length=0.0)
 
     def evaluated_again(self) -> Self:
         """Go on from this iterate after j has become another function."""
-        point, stopping = (
-            self.phase.problem.at(self.point.x),
-            StoppingTest(self.phase.settings, self.stopping.travel),
-        )
-        return replace(self, point=point, metric=self.metric.afresh(), stopping=stopping)
+        return replace(self._afresh(), point=self.phase.problem.at(self.point.x))
+
+    def _afresh(self) -> Self:
+        stopping = StoppingTest(self.phase.settings, self.stopping.travel)
+        return replace(self, metric=self.metric.afresh(), stopping=stopping)

@@ -18,6 +18,8 @@ from .stopping import Gauge
 CONFIRMING_ACCURACY = 1e-3
 # A decrease within this many times the noise in j is measured by j' instead.
 BLIND = 10
+# A search goes on until the decrease that it expects is this share of what it can measure.
+RESOLUTION = 0.1
 
 
 @dataclass(frozen=True)
@@ -30,10 +32,8 @@ class Plan:
 
     @cached_property
     def gauge(self) -> Gauge:
-        state, stretch = (
-            self.state,
-            self.direction.operator.damping / min(self.state.scaling.value, 1),
-        )
+        state = self.state
+        stretch = self.direction.operator.damping / min(state.scaling.value, 1)
         parts, value = state.phase.problem.parts, state.phase.merit(state.point)
         return Gauge(state.stopping, parts, state.point.x, value, self.direction, stretch)
 
@@ -61,25 +61,25 @@ def plan_with(state: State, finder: DirectionFinder, operator: Operator, accurac
 
 def plan_step(state: State, finder: DirectionFinder) -> Plan:
     """Solve the subproblem, with a stiffer metric for as long as it meets negative curvature."""
-    accuracy = state.phase.settings.subproblem_rtol or state.metric.accuracy
     while True:
         try:
-            plan = plan_with(
-                state, finder, operator := state.metric.operator(state.point), accuracy
-            )
-            if plan.direction.status is Status.FAILED:  # An update, such as a Hessian, is at fault.
-                plan = plan_with(state, finder, operator := operator.sparse_part(), accuracy)
-            if not plan.is_small or accuracy <= CONFIRMING_ACCURACY:
-                return plan
-            work, plan = (
-                plan.direction.work,
-                plan_with(state, finder, operator, CONFIRMING_ACCURACY),
-            )
-            return replace(plan, direction=replace(plan.direction, work=work + plan.direction.work))
+            return _plan(state, finder)
         except NegativeCurvatureError:
             if (metric := state.metric.stiffened()) is None:
                 raise
             state = replace(state, metric=metric)
+
+
+def _plan(state: State, finder: DirectionFinder) -> Plan:
+    accuracy = state.phase.settings.subproblem_rtol or state.metric.accuracy
+    plan = plan_with(state, finder, state.metric.operator(state.point), accuracy)
+    if plan.direction.status is Status.FAILED:  # An update, such as a Hessian, may be at fault.
+        plan = plan_with(state, finder, plan.direction.operator.sparse_part(), accuracy)
+    if not plan.is_small or accuracy <= CONFIRMING_ACCURACY:
+        return plan
+    accurate = plan_with(state, finder, plan.direction.operator, CONFIRMING_ACCURACY)
+    work = plan.direction.work + accurate.direction.work
+    return replace(accurate, direction=replace(accurate.direction, work=work))
 
 
 def take_step(plan: Plan) -> State | Reason:
@@ -107,7 +107,7 @@ def take_step(plan: Plan) -> State | Reason:
 
     if not direction.slope < 0:
         return Reason.LINE_SEARCH
-    resolution = -direction.slope / BLIND**2 if is_blind else gauge.noise / BLIND
+    resolution = RESOLUTION * (-direction.slope / BLIND if is_blind else gauge.noise)
     length = search_line(lambda length: trial(length)[1], direction.slope, resolution, settings)
     if isinstance(length, Reason):
         return Reason.EVALUATION if is_defined and not any(is_defined) else length
@@ -122,10 +122,8 @@ def moved(plan: Plan, point: Point, rise: float, length: float) -> State:
     is_slow = -rise < phase.settings.ftol * max(abs(before), abs(before + rise), 1.0)
     is_slow &= not (length == 1 and scaling.value > scaling.trusted)
     stopping = state.stopping.after(plan.gauge, step, before - phase.merit(point), bool(is_slow))
-    metric, norm = (
-        state.metric.learned(state.point, step, change),
-        direction.operator.sparse.norm(step),
-    )
+    metric = state.metric.learned(state.point, step, change)
+    norm = direction.operator.sparse.norm(step)
     return State(point, phase, metric, scaling, stopping, state.index + 1, length, norm)
 
 

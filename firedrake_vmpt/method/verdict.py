@@ -34,31 +34,34 @@ NOISE_SPAN, NOISE_ROUNDINGS = 1e-2, 100
 DEVIATIONS = 6
 
 
-def judge(plan: Plan, may_move: bool) -> State | Reason | None:
-    """Return why the phase ends here, a better state that the confirmation found, or None."""
-    verdict = _verdict(plan)
-    return verdict if may_move or isinstance(verdict, Reason) and verdict.converged else None
+def judge(plan: Plan, stop: Reason | None) -> State | Reason | None:
+    """Return why the phase ends here, a better state that the confirmation found, or None.
 
-
-def _verdict(plan: Plan) -> State | Reason | None:
+    Parameters
+    ----------
+    stop
+        Why the run must end anyway. Only at its last iteration is it worth confirming even so.
+    """
     state, direction = plan.state, plan.direction
     if direction.status in (Status.FAILED, Status.INTERRUPTED):
-        return Reason.SUBPROBLEM if direction.status is Status.FAILED else None
-    if (verdict := state.phase.verdict(state.point, state.step_length)) is not None:
-        return verdict
-    if plan.is_small and state.phase.may_rest(state.point, direction):
-        if _meets_tol(plan):
-            return Reason.CONVERGED
-        if plan.gauge.is_small():
-            return _confirmed(plan, Reason.CONVERGED, Reason.STALLED)
-    if state.stopping.is_slow:
-        return Reason.SMALL_DECREASE
-    # A tolerance that j is too coarse to verify is not claimed.
-    is_exhausted = not state.stopping.rtol and plan.is_blind and plan.gauge.is_near
-    if state.stopping.idle >= PATIENCE or is_exhausted:
-        is_noisy = plan.gauge.noise > plan.gauge.negligible
-        return _confirmed(plan, Reason.NOISE if is_noisy else Reason.CONVERGED, Reason.STALLED)
-    return None
+        return Reason.SUBPROBLEM if direction.status is Status.FAILED else stop or state
+    verdict: State | Reason | None = state.phase.verdict(state.point, state.step_length)
+    may_rest = plan.is_small and state.phase.may_rest(state.point, direction)
+    if verdict is None and may_rest and _meets_tol(plan):
+        verdict = Reason.CONVERGED
+    if verdict is None and stop in (None, Reason.MAX_ITERATIONS):
+        # A tol that j is too coarse to verify is not claimed.
+        is_exhausted = not state.stopping.rtol and plan.is_blind and plan.gauge.is_near
+        if may_rest and plan.gauge.is_small():
+            verdict = _confirmed(plan, Reason.CONVERGED, Reason.STALLED)
+        elif state.stopping.is_slow:
+            verdict = Reason.SMALL_DECREASE
+        elif state.stopping.idle >= PATIENCE or is_exhausted:
+            is_noisy = plan.gauge.noise > plan.gauge.negligible
+            verdict = _confirmed(
+                plan, Reason.NOISE if is_noisy else Reason.CONVERGED, Reason.STALLED
+            )
+    return verdict if stop is None or isinstance(verdict, Reason) and verdict.converged else stop
 
 
 def recover(plan: Plan, failure: Reason) -> State | Reason:
@@ -78,18 +81,14 @@ def recover(plan: Plan, failure: Reason) -> State | Reason:
 
 def _meets_tol(plan: Plan) -> bool:
     """Apply the paper's test. An update that is too stiff makes v small, so the base must agree."""
-    tol, direction, scaling = (
-        plan.state.phase.settings.tol,
-        plan.direction,
-        plan.state.scaling.value,
-    )
-    if tol is None or direction.stationarity > tol:
+    tol, direction = plan.state.phase.settings.tol, plan.direction
+    if tol is None or direction.stationarity > tol or direction.status is not Status.SOLVED:
         return False
     if direction.operator.columns is None or direction.stationarity == 0:
         return True
-    decrease = max(-_base_plan(plan).direction.slope, 0.0)
-    length = math.sqrt(scaling * decrease / direction.operator.scale) / min(scaling, 1)
-    return length <= ALLOWANCE * tol
+    base, scaling = _base_plan(plan).direction, plan.state.scaling.value
+    length = math.sqrt(scaling * max(-base.slope, 0.0) / base.operator.scale) / min(scaling, 1)
+    return length <= ALLOWANCE * tol and base.status is not Status.INTERRUPTED
 
 
 def _base_plan(plan: Plan) -> Plan:
@@ -101,18 +100,31 @@ def _confirmed(plan: Plan, success: Reason, failure: Reason) -> State | Reason:
     base, radii = _base_plan(plan).direction, radii_for(plan.gauge)
     for _ in range(MOST_WIDENINGS):
         probes = Probes(plan.state.phase, plan.state.point, plan.gauge, base, radii)
-        if (fresh := _measured_plan(plan, probes)) is None:
+        try:
+            fresh = _measured_plan(plan, probes)
+        except NegativeCurvatureError:
             return failure
-        is_sure = can_judge(radii, fresh.gauge)
-        if not _agrees(plan.gauge, fresh.gauge):
+        if fresh.direction.status is Status.INTERRUPTED:
+            return plan.state
+        is_solved = probes.is_complete and fresh.direction.status is Status.SOLVED
+        is_sure = is_solved and can_judge(radii, fresh.gauge)
+        if not is_solved or not _agrees(plan.gauge, fresh.gauge):
             break
         if is_sure:
-            return _escape(fresh, probes) or success
+            return _going_on(_escape(fresh, probes)) or success
         radii = np.maximum(radii, radii_for(fresh.gauge))
-    fresh = replace(fresh, state=_taught(fresh.state, probes))
-    if plan.state.stopping.doubts < MOST_DOUBTS and isinstance(new := take_step(fresh), State):
-        return new
+    if plan.state.stopping.doubts < MOST_DOUBTS:
+        if new := _going_on(take_step(replace(fresh, state=_taught(fresh.state, probes)))):
+            return new
     return Reason.NOISE if is_sure and fresh.gauge.is_near else failure
+
+
+def _going_on(outcome: State | Reason | None) -> State | None:
+    """A measured step is taken with λ = 1. After it, a λ that the user has given holds again."""
+    if not isinstance(outcome, State):
+        return None
+    given = outcome.phase.settings.lambda_initial
+    return outcome if given is None else replace(outcome, scaling=Scaling(given))
 
 
 def _agrees(own: Gauge, measured: Gauge) -> bool:
@@ -122,16 +134,13 @@ def _agrees(own: Gauge, measured: Gauge) -> bool:
     return measured.is_near and (own.is_near or measured.promise <= round_off(measured.value))
 
 
-def _measured_plan(plan: Plan, probes: Probes) -> Plan | None:
+def _measured_plan(plan: Plan, probes: Probes) -> Plan:
     state = replace(plan.state, scaling=Scaling(1.0))
-    try:
+    fresh = plan_with(state, plan.finder, probes.operator()[0], CONFIRMING_ACCURACY)
+    # Within a field, the first probe sees the stiff directions, and this one the softer ones.
+    if probes.add(fresh.direction.step):
         fresh = plan_with(state, plan.finder, probes.operator()[0], CONFIRMING_ACCURACY)
-        # Within a field, the first probe sees the stiff directions, and this one the softer ones.
-        if probes.add(fresh.direction.step):
-            fresh = plan_with(state, plan.finder, probes.operator()[0], CONFIRMING_ACCURACY)
-    except NegativeCurvatureError:
-        return None
-    return fresh if fresh.direction.status in (Status.SOLVED, Status.INEXACT) else None
+    return fresh
 
 
 def _taught(state: State, probes: Probes) -> State:
@@ -141,7 +150,7 @@ def _taught(state: State, probes: Probes) -> State:
         metric = metric.rescaled(probes.ratios[state.phase.problem.parts.labels])
     if probes.steps:
         base = metric.operator(state.point).sparse_part()
-        steps, changes, _ = conjugate_pairs(base, np.array(probes.steps), np.array(probes.changes))
+        steps, changes, _ = conjugate_pairs(base, probes.steps, probes.changes)
         for step, change in zip(steps, changes, strict=True):
             metric = metric.learned(state.point, step, change)
     doubts = state.stopping.doubts + 1
@@ -157,18 +166,16 @@ def _escape(plan: Plan, probes: Probes) -> State | None:
     model, phase = state.phase.model(state.point, operator), state.phase
     downhill = downhill / np.max(gauge.sizes(downhill) / gauge.reaches)
     downhill *= -1 if operator.layout.dot(model.gradient, downhill) > 0 else 1
+    enough = max(BLIND * gauge.noise, gauge.test.rtol**2 * gauge.energy, gauge.promise)
     for share in ESCAPES:
         pushed = replace(model, gradient=-share * operator.sparse(downhill))
         point = plan.trial(plan.finder(pushed, operator.sparse_part(), 1.0, BASE_ACCURACY).step)
-        rise = phase.merit(point) - gauge.value
-        if rise < -max(BLIND * gauge.noise, gauge.test.rtol**2 * gauge.energy, gauge.promise):
-            if not operator.layout.any(
-                ~np.isfinite(phase.change(state.point, point, plan.direction))
-            ):
-                taught = replace(state, metric=state.metric.afresh())
-                return moved(
-                    Plan(taught, replace(plan.direction, slope=rise), plan.finder), point, rise, 1.0
-                )
+        if (rise := phase.merit(point) - gauge.value) >= -enough:
+            continue
+        if not operator.layout.any(~np.isfinite(phase.change(state.point, point, plan.direction))):
+            state = replace(state, metric=state.metric.afresh())
+            leaving = Plan(state, replace(plan.direction, slope=rise), plan.finder)
+            return moved(leaving, point, rise, 1.0)
     return None
 
 

@@ -181,10 +181,8 @@ class Fitter:
 
     def _balance(self, chosen: Array, step: Array, change: Array) -> Array:
         """Note and return the factors that make the curvatures of very unlike parts alike."""
-        bends, squares = (
-            np.abs(self._parts.sums(step * change)),
-            self._parts.sums(step * self._norm(step)),
-        )
+        bends = np.abs(self._parts.sums(step * change))
+        squares = self._parts.sums(step * self._norm(step))
         is_seen = (bends > 0) & (squares > 0)
         curvatures = np.divide(bends, squares, out=np.zeros_like(bends), where=is_seen)
         if is_seen.any() and curvatures.max() > UNLIKE * curvatures[is_seen].min():
