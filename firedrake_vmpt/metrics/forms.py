@@ -10,7 +10,8 @@ from petsc4py import PETSc
 
 from ..linalg.layout import EPSILON, Array, owned_rows
 from ..linalg.operator import SparseMatrix
-from ..problem.measures import Weight, as_coefficient, is_zero, length_scale, lumped
+from ..problem.elements import has_gradient
+from ..problem.measures import Weight, as_coefficient, integral, is_zero, length_scale, lumped
 from ..tape.controls import ControlSpace, Field
 from .kinds import H1, L2, Euclidean
 
@@ -19,16 +20,12 @@ def is_continuous(space: fd.FunctionSpace) -> bool:
     return space.ufl_element() in ufl.H1
 
 
-def is_piecewise_constant(space: fd.FunctionSpace) -> bool:
-    return space.ufl_element().embedded_superdegree == 0
-
-
 def sobolev_form(space: fd.FunctionSpace, weight: Weight, l2: Weight) -> ufl.Form:
     p, y = fd.TrialFunction(space), fd.TestFunction(space)
     integrand = as_coefficient(l2) * fd.inner(p, y)
-    if not is_zero(weight) and not is_piecewise_constant(space):
+    if not is_zero(weight) and has_gradient(space):
         integrand += as_coefficient(weight) * fd.inner(fd.grad(p), fd.grad(y))
-    return integrand * fd.dx
+    return integral(space, integrand)
 
 
 def assembled(form: ufl.Form) -> PETSc.Mat:
@@ -42,10 +39,10 @@ def field_block(field: Field, metric: L2 | H1 | Euclidean, name: str) -> PETSc.M
     weight, l2 = (metric.weight, metric.l2) if isinstance(metric, H1) else (0, metric.weight)
     if field.is_global:
         return lumped(field, weight if is_zero(l2) else l2)
-    if is_zero(l2) and is_piecewise_constant(field.space):
+    if is_zero(l2) and not has_gradient(field.space):
         raise ValueError(
-            f"The metric {metric!r} is zero on {name}, which is constant on each cell (DG0). "
-            "Use L2() for it, or a continuous space."
+            f"The metric {metric!r} is zero on {name}, which is constant on each cell (DG0), or "
+            "has values only on facets or at points. Use L2() for it, or a continuous space."
         )
     if isinstance(metric, L2) and metric.lumped:
         return lumped(field, l2)

@@ -21,7 +21,6 @@ from ..subproblem.preconditioner import LinearAlgebra
 from ..subproblem.quadratic import Quadratic
 from ..tape.controls import ControlSpace
 from ..tape.replay.linear_solvers import is_symmetric
-from ..tape.replay.template import copy_values
 from .base import Choice
 from .forms import assembled, block_diagonal, field_block, sobolev_form
 from .kinds import H1, L2, Euclidean, FormMetric
@@ -99,7 +98,7 @@ class AssembledBase:
                 f"FormMetric cannot act on {self._space.name(control)}, which holds a number or a "
                 "Real space. Use L2(weight) for it."
             )
-        iterate = self._space.unpack_one(control, x)
+        iterate = self._space.fill(fd.Function(self._space.whole_space(control)), control, x)
         space = iterate.function_space()
         form = metric.form(fd.TrialFunction(space), fd.TestFunction(space), iterate)
         if not isinstance(form, ufl.Form) or len(form.arguments()) != 2:
@@ -129,7 +128,7 @@ class AssembledBase:
 
     def _form_block(self, control: int) -> PETSc.Mat:
         form, iterate = self._forms[control]
-        copy_values(iterate, self._space.unpack_one(control, self._point))
+        self._space.fill(iterate, control, self._point)
         if control in self._added:
             form = form + sobolev_form(iterate.function_space(), 0, self._added[control])
         matrix = assembled(form)

@@ -8,15 +8,15 @@ import numpy as np
 from pyadjoint.optimization.constraints import MergedConstraints
 
 from ..linalg.layout import Array
-from ..subproblem.admissible import AdmissibleSet
+from ..subproblem.admissible import SUM_ROUND_OFF, AdmissibleSet
 from ..subproblem.projection import project_nodes
 from ..tape.model import Model
 from .box import Bounds, Box
-from .feasibility import is_admissible, nearest_admissible
+from .feasibility import check_nodes, is_admissible, nearest_admissible
 from .functions import ConstraintFunction, constraint_function
-from .kinds import Fixed, Mean, Simplex, limits
-from .measures import is_zero, lumped
-from .nodal import components_of
+from .kinds import Fixed, Mean, Simplex
+from .means import mean_rows
+from .measures import lumped
 
 # The subproblem works on dense matrices of this order, and each nonlinear row costs an adjoint.
 MOST_ROWS = 50
@@ -50,19 +50,23 @@ class Constraints:
         start = model.start()
         if count := self._layout.count(~np.isfinite(start)):
             raise ValueError(f"The start is NaN or infinite at {count} nodes. Give it a value.")
-        nodal, dense = self._nodal_set(model, bounds, given, start)
+        box, dense = self._box(model, bounds, given, start)
+        nodal = box.admissible(box.parts)
+        self._widths = nodal.upper - nodal.lower
         inside, _ = project_nodes(nodal, np.ones_like(start), start)
         for owner, constraint in dense:
             if isinstance(constraint, Mean):
-                self._add_mean(owner, constraint)
+                for row in mean_rows(self._space, constraint):
+                    self._add_row(owner, *row)
             else:
                 self._add_function(owner, constraint_function(constraint, model), nodal, inside)
         self.admissible = self._with_rows(nodal)
         self.was_projected = not is_admissible(self.admissible, start)
-        if self.was_projected:
+        # Far from zero, a miss that is too small to mention may still be too large to keep.
+        if not is_admissible(self.admissible, start, SUM_ROUND_OFF):
             names = [name for *_, name in self._rows]
             mass = np.concatenate([lumped(field) for field in self._space.fields])
-            start = nearest_admissible(self.admissible, mass, start, names)
+            start = nearest_admissible(self.admissible, mass, start, names, box)
         self.start = start
 
     def by_constraint(self, numbers: Array) -> list[Array | float | None]:
@@ -80,9 +84,9 @@ class Constraints:
                     "it. Put it on the tape, and pass it as Limit(rf, …) without affine=True."
                 )
 
-    def _nodal_set(
+    def _box(
         self, model: Model, bounds: Bounds, given: Sequence[object], start: Array
-    ) -> tuple[AdmissibleSet, list[tuple[int, object]]]:
+    ) -> tuple[Box, list[tuple[int, object]]]:
         box, dense = Box(self._space, bounds), []
         for owner, constraint in enumerate(given):
             if isinstance(constraint, Simplex):
@@ -101,9 +105,10 @@ class Constraints:
         if wanted := getattr(model.functional.local, "derivative_components", None):
             for control in set(range(len(self._space.controls))) - set(wanted):
                 box.hold(control, start)
-        simplices, none = box.finish(), np.zeros(0)
-        rows = np.zeros((0, len(start)))
-        return AdmissibleSet(self._layout, box.lower, box.upper, rows, none, none, simplices), dense
+        box.keep_restrictions(start)
+        check_nodes(box)
+        box.keep_riesz_conditions(start)
+        return box, dense
 
     def _with_rows(self, nodal: AdmissibleSet) -> AdmissibleSet:
         if len(self._rows) > MOST_ROWS or len(self._nonlinear_owners) > MOST_NONLINEAR:
@@ -122,33 +127,6 @@ class Constraints:
             raise ValueError(f"{name} is NaN or infinite at the start. Check its data.")
         self._rows.append((row, lower, upper, name))
         self._row_owners.append(owner)
-
-    def _add_mean(self, owner: int, mean: Mean) -> None:
-        space = self._space
-        control = space.find(mean.control, repr(mean))
-        function, (lower, upper) = space.controls[control].control, limits(mean)
-        if not isinstance(function, fd.Function):
-            raise TypeError(f"{mean!r} needs a Function as its control. For a number, use bounds.")
-        tests = components_of(fd.TestFunction(function.function_space()))
-        if len(lower) != len(tests):
-            raise ValueError(
-                f"{mean!r} needs one number for each of the control's {len(tests)} components. "
-                "Use None for a component whose mean is free."
-            )
-        measure = fd.dx if mean.measure is None else mean.measure
-        weight = 1.0 if mean.weight is None else mean.weight
-        mesh = space.fields_of(control)[0].mesh
-        one = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).assign(1.0)
-        total = fd.assemble(weight * one * measure) if not is_zero(weight) else 0.0
-        if not 0 < total < np.inf:
-            raise ValueError(
-                f"The weight of {mean!r} integrates to {total:g} over its region, and must be "
-                "positive there. Check weight=, and the markers in measure=."
-            )
-        for index, test in enumerate(tests):
-            row = space.embed(control, fd.assemble(weight * test * measure)) / total
-            name = repr(mean) if len(tests) == 1 else f"component {index} of {mean!r}"
-            self._add_row(owner, row, lower[index], upper[index], name)
 
     def _add_function(
         self, owner: int, function: ConstraintFunction, nodal: AdmissibleSet, x: Array
@@ -182,7 +160,7 @@ class Constraints:
         x: Array,
     ) -> bool:
         """Compare the linearisation with the function at far points within the bounds."""
-        size = self._layout.max(np.abs(x)) or 1.0
+        size = self._reach(rows, offsets, x)
         noise = np.random.default_rng(self._layout.comm.rank).uniform(-1, 3, len(x))
         points = [project_nodes(nodal, np.ones_like(x), x + s * size * noise)[0] for s in (1, -1)]
         if all(self._predicts(function, rows, offsets, point) for point in points):
@@ -194,12 +172,27 @@ class Constraints:
             )
         return False
 
+    def _reach(self, rows: Array, offsets: Array, x: Array) -> Array:
+        """Guess how far each entry may move, in its control's own units."""
+        layout, sizes = self._layout, np.empty_like(x)
+        for field in self._space.fields:
+            slopes = layout.sum(np.abs(rows[:, field.entries]).sum(axis=1))
+            to_cancel = np.abs(offsets)[slopes > 0] / slopes[slopes > 0]
+            sizes[field.entries] = max([layout.max(np.abs(x[field.entries])), *to_cancel]) or 1.0
+        return np.where(np.isfinite(self._widths), self._widths, sizes)
+
     def _predicts(
         self, function: ConstraintFunction, rows: Array, offsets: Array, x: Array
     ) -> bool:
-        linear, terms = self._layout.sum([rows @ x, np.abs(rows) @ np.abs(x)])
-        misfit = np.abs(function.values(x) - linear - offsets)
-        return bool(np.all(misfit <= AFFINE_TOLERANCE * (terms + np.abs(offsets))))
+        # An offset that the bounds force on the control only adds rounding.
+        sizes = np.abs(x) * SUM_ROUND_OFF + np.minimum(np.abs(x), self._widths) * AFFINE_TOLERANCE
+        linear, slack = self._layout.sum([rows @ x, np.abs(rows) @ sizes])
+        values = function.values(x)
+        constant = np.minimum(np.abs(offsets), np.abs(values))
+        slack += SUM_ROUND_OFF * np.abs(offsets) + AFFINE_TOLERANCE * constant
+        return bool(
+            np.all(np.abs(values - linear - offsets) <= slack) and np.isfinite(values).all()
+        )
 
 
 def _flattened(constraints: object) -> list[object]:

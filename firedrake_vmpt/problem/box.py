@@ -1,33 +1,57 @@
 """The constraints that act node by node: bounds, fixed values and the simplex."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
 
-from ..linalg.layout import Array
-from ..subproblem.admissible import SimplexBlock
+from .._internals import riesz_conditions
+from ..linalg.layout import EPSILON, Array
+from ..subproblem.admissible import AdmissibleSet, SimplexBlock
+from ..subproblem.projection import project_nodes
 from ..tape.controls import ControlSpace
-from .kinds import Fixed, Simplex
-from .nodal import check_nodal, nodal_values, region_mask, unit_values
+from .kinds import Fixed, Simplex, listed
+from .measures import unit_values
+from .nodal import check_nodal, condition_mask, given_entries, marked, nodal_values, region_mask
 
-# Bounds that should be equal, or sum to 1, may miss that by this much.
-ROUNDING = 1e-14
+# A fixed value that should be on a bound may miss it by this share of the values' size.
+ROUNDING = 8 * EPSILON
 
 Bounds: TypeAlias = Sequence[Sequence[object]] | None
 
 
+@dataclass(frozen=True, eq=False)
+class Part:
+    """What one of the user's constraints asks of each entry of one control."""
+
+    name: str
+    control: int
+    lower: Array | float
+    upper: Array | float
+    simplex: SimplexBlock | None = None
+
+
 class Box:
-    """The lower and upper bound of every entry, and the simplices."""
+    """The nodal constraints, kept apart so that a conflict can name them."""
 
     def __init__(self, space: ControlSpace, bounds: Bounds) -> None:
         self._space, self._layout = space, space.layout
-        self.lower = np.full(space.layout.size, -np.inf)
-        self.upper = np.full(space.layout.size, np.inf)
-        self.simplices: dict[int, SimplexBlock] = {}
+        self.parts: list[Part] = []
         for control, pair in enumerate([] if bounds is None else bounds):
             self._bound(control, *pair)
+
+    def admissible(self, parts: Sequence[Part]) -> AdmissibleSet:
+        """Return the set that some of the parts allow."""
+        size, none = self._layout.size, np.zeros(0)
+        lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
+        for part in parts:
+            entries = self._space.entries_of(part.control)
+            lower[entries] = np.maximum(lower[entries], part.lower)
+            upper[entries] = np.minimum(upper[entries], part.upper)
+        simplices = tuple({part.control: part.simplex for part in parts if part.simplex}.values())
+        return AdmissibleSet(self._layout, lower, upper, np.zeros((0, size)), none, none, simplices)
 
     def add_simplex(self, simplex: Simplex) -> None:
         control = self._space.find(simplex.control, "Simplex")
@@ -40,12 +64,15 @@ class Box:
         check_nodal(field, "the simplex's bounds")
         if self._layout.any(unit_values(field) != 1):
             raise ValueError('Simplex needs values at points. Give the space variant="point".')
-        self.simplices[control] = SimplexBlock(field.entries, field.width)
+        block = SimplexBlock(field.entries, field.width)
+        self.parts.append(Part(self._named(repr(simplex), control), control, 0.0, 1.0, block))
 
     def add_fixed(self, fixed: Fixed) -> None:
-        control = self._space.find(fixed.control, "Fixed")
-        values = nodal_values(self._space, control, fixed.value, "The value of Fixed")
-        self._pin(control, region_mask(self._space, control, fixed.where), values, "Fixed")
+        space, what = self._space, "The value of Fixed"
+        control = space.find(fixed.control, "Fixed")
+        values = nodal_values(space, control, fixed.value, what)
+        chosen = region_mask(space, control, fixed.where)
+        self._pin(control, chosen & given_entries(space, control, fixed.value, what), values, fixed)
 
     def add_condition(self, condition: fd.DirichletBC) -> None:
         space, whole = self._space, condition.parent_function_space
@@ -55,74 +82,87 @@ class Box:
                 f"A DirichletBC among the constraints is on the space of {len(matches)} controls, "
                 "not of one. Use Fixed(value, where, control=…) instead."
             )
-        values, free = fd.Function(whole), fd.Function(whole).assign(1)
+        control, values = matches[0], fd.Function(whole)
         condition.apply(values)
-        condition.zero(free)
-        chosen = space.pack_one(matches[0], free) == 0
-        self._pin(matches[0], chosen, space.pack_one(matches[0], values), "DirichletBC")
+        markers = ", ".join(map(str, listed(condition.sub_domain) or [condition.sub_domain]))
+        chosen, name = condition_mask(space, control, condition), f"the DirichletBC on {markers}"
+        self._pin(control, chosen, space.pack_one(control, values), name)
 
     def hold(self, control: int, start: Array) -> None:
         """Keep a control that is not to be optimised where it is."""
-        entries = self._space.entries_of(control)
-        self.lower[entries] = self.upper[entries] = start[entries]
-        self.simplices.pop(control, None)
+        values, name = start[self._space.entries_of(control)], "derivative_components"
+        self.parts = [part for part in self.parts if part.control != control]
+        self.parts.append(Part(self._named(name, control), control, values, values))
 
-    def finish(self) -> tuple[SimplexBlock, ...]:
-        """Apply the simplices' own bounds, and return the simplices."""
-        for control, block in self.simplices.items():
-            lower, upper = block.of(self.lower), block.of(self.upper)
-            np.maximum(lower, 0.0, out=lower)
-            np.minimum(upper, 1.0, out=upper)
-            empty = (lower.sum(axis=1) > 1 + ROUNDING) | (upper.sum(axis=1) < 1 - ROUNDING)
-            if count := self._layout.count(empty | (lower > upper).any(axis=1)):
-                raise ValueError(
-                    f"At {count} nodes, the bounds or fixed values of {self._space.name(control)} "
-                    "leave no point of the simplex, whose components are ≥ 0 and sum to 1."
-                )
-        return tuple(self.simplices.values())
+    def keep_restrictions(self, start: Array) -> None:
+        """Keep the values at the nodes that a restricted space leaves out."""
+        for control in range(len(self._space.controls)):
+            chosen = np.zeros(self._layout.size, bool)
+            for field in self._space.fields_of(control):
+                if not field.is_global and (markers := field.given_space.boundary_set):
+                    masks = [marked(field, marker) for marker in sorted(markers, key=str)]
+                    chosen[field.entries] = np.any(masks, axis=0)
+            self._keep(control, chosen, start, "the start on the restricted space's boundary")
+
+    def keep_riesz_conditions(self, start: Array) -> None:
+        """Keep the nodes at which a ``RieszMap`` makes every gradient zero, once admissible."""
+        for control, given in enumerate(self._space.controls):
+            if conditions := riesz_conditions(given.riesz_map):
+                chosen = np.zeros(self._layout.size, bool)
+                masks = [condition_mask(self._space, control, c) for c in conditions]
+                chosen[self._space.entries_of(control)] = np.any(masks, axis=0)
+                inside, _ = project_nodes(self.admissible(self.parts), np.ones_like(start), start)
+                self._keep(control, chosen, inside, "the RieszMap's boundary conditions")
+
+    def _keep(self, control: int, chosen: Array, x: Array, name: str) -> None:
+        """Pin the chosen entries of x, unless the user has given them a value."""
+        entries = self._space.entries_of(control)
+        chosen = chosen & ~self.admissible(self.parts).pinned
+        if self._layout.any(chosen):
+            self._pin(control, chosen[entries], x[entries], name)
 
     def _bound(self, control: int, lower: object, upper: object) -> None:
         space, name = self._space, self._space.name(control)
-        entries = space.entries_of(control)
-        for side, given, bound in (("lower", lower, self.lower), ("upper", upper, self.upper)):
-            if isinstance(given, list | tuple):
-                none = -np.inf if side == "lower" else np.inf
-                given = [none if item is None else item for item in given]
-            if given is not None:
-                bound[entries] = nodal_values(space, control, given, f"The {side} bound of {name}")
-            if count := self._layout.count(np.isnan(bound[entries])):
+        low = nodal_values(space, control, lower, f"The lower bound of {name}", -np.inf)
+        high = nodal_values(space, control, upper, f"The upper bound of {name}", np.inf)
+        for side, bound in (("lower", low), ("upper", high)):
+            if count := self._layout.count(np.isnan(bound)):
                 raise ValueError(
                     f"The {side} bound of {name} is NaN at {count} nodes. For no bound, use None "
                     "or infinity."
                 )
-        low, high = self.lower[entries], self.upper[entries]
+        is_bounded = np.zeros(self._layout.size, bool)
+        is_bounded[space.entries_of(control)] = np.isfinite(low) | np.isfinite(high)
+        for field in space.fields_of(control):
+            if self._layout.any(is_bounded[field.entries]):
+                check_nodal(field, "bounds")
         if count := self._layout.count((low > high) | (low == np.inf) | (high == -np.inf)):
             raise ValueError(
                 f"The lower bound of {name} is above its upper bound at {count} nodes."
                 + (_SPELLINGS if len(space.controls) > 1 else " Give bounds=(lower, upper).")
             )
-        for field in space.fields_of(control):
-            own = np.isfinite(self.lower[field.entries]) | np.isfinite(self.upper[field.entries])
-            if self._layout.any(own):
-                check_nodal(field, "bounds")
+        self.parts.append(Part(self._named("the bounds", control), control, low, high))
 
-    def _pin(self, control: int, chosen: Array, values: Array, what: str) -> None:
+    def _pin(self, control: int, chosen: Array, values: Array, source: Fixed | str) -> None:
         entries, layout = self._space.entries_of(control), self._layout
-        lower, upper = self.lower[entries], self.upper[entries]
         if not layout.any(chosen):
             raise ValueError(
-                f"{what} picks no node of {self._space.name(control)}. Check its markers. A "
+                f"{source} picks no node of {self._space.name(control)}. Check its markers. A "
                 "discontinuous control has no nodes on a boundary: fix cells, with dx(marker)."
             )
+        if count := layout.count(chosen & ~np.isfinite(values)):
+            raise ValueError(f"At {count} nodes, the value of {source} is not finite.")
+        so_far = self.admissible(self.parts)
+        lower, upper = so_far.lower[entries], so_far.upper[entries]
+        size = layout.max(np.abs(values[np.isfinite(values)]))
         values = np.where(chosen, values, 0.0)
         nearest = np.clip(values, lower, upper)
-        allowed = np.isfinite(values) & (np.abs(nearest - values) <= ROUNDING * np.abs(values))
-        if count := layout.count(chosen & ~allowed):
-            raise ValueError(
-                f"At {count} nodes, the value of {what} is not finite, or is outside the bounds, "
-                "or differs from a value that another constraint has fixed."
-            )
-        lower[chosen] = upper[chosen] = nearest[chosen]
+        values = np.where(np.abs(nearest - values) <= ROUNDING * size, nearest, values)
+        low, high = (np.where(chosen, values, none) for none in (-np.inf, np.inf))
+        self.parts.append(Part(self._named(str(source), control), control, low, high))
+
+    def _named(self, name: str, control: int) -> str:
+        return name if len(self._space.controls) == 1 else f"{name} of control {control}"
 
 
 _SPELLINGS = (

@@ -1,5 +1,6 @@
 """The constraints that users write."""
 
+import numbers
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -37,7 +38,8 @@ class Fixed(Constraint):
     Parameters
     ----------
     value
-        A number, one number for each component, or a ``Constant``, ``Function`` or expression.
+        A number, a ``Constant``, a ``Function`` or an expression, or a list with one of these for
+        each component. None in the list leaves that component free.
     where
         Boundary markers as ``DirichletBC`` takes them, or a measure: ``ds(1)`` for a boundary,
         ``dx(2)`` for all nodes of the marked cells. A condition such as ``lt(x, 0.1)`` picks the
@@ -48,9 +50,11 @@ class Fixed(Constraint):
 
     def __init__(self, value: object, where: object, *, control: object = None) -> None:
         self.value, self.where, self.control = value, where, control
+        if all(item is None for item in listed(value) or [value]):
+            raise ValueError("Fixed needs a value for at least one component.")
 
     def __repr__(self) -> str:
-        return "Fixed(…)"
+        return f"Fixed({_brief(self.value)}, {_brief(self.where)})"
 
 
 class Mean(Constraint):
@@ -64,7 +68,9 @@ class Mean(Constraint):
     measure
         The region, such as ``dx(1)`` or ``ds``. The default is the whole mesh.
     weight
-        The density w.
+        The density w. For a vector control it may be a list or a vector, with a weight for each
+        component. With a single value or limit, the constraint is then on the cost per volume,
+        ∫ Σᵢ wᵢφᵢ / ∫ 1. With a list of them, each component has its own mean ∫ wᵢφᵢ / ∫ wᵢ.
     control
         As for `Simplex`.
     """
@@ -76,7 +82,7 @@ class Mean(Constraint):
         at_most: Numbers = None,
         at_least: Numbers = None,
         measure: ufl.Measure | None = None,
-        weight: Weight | None = None,
+        weight: Weight | Sequence[Weight] | Array | None = None,
         control: object = None,
     ) -> None:
         self.value, self.at_most, self.at_least = value, at_most, at_least
@@ -121,6 +127,13 @@ class Limit(Constraint):
         return f"Limit({_arguments(self)})"
 
 
+def listed(value: object) -> list[object] | None:
+    """Return the items of lists or arrays, however nested, or None for anything else."""
+    if isinstance(value, list | tuple) or isinstance(value, np.ndarray) and value.ndim:
+        return [leaf for item in value for leaf in listed(item) or [item]]
+    return None
+
+
 def limits(constraint: Mean | Limit) -> tuple[Array, Array]:
     """Return the lower and the upper limits, with the present value of any ``Constant``."""
     name, value = type(constraint).__name__, constraint.value
@@ -152,8 +165,23 @@ def _numbers(given: Any, missing: float, name: str) -> Array:
 
 def _arguments(constraint: Mean | Limit) -> str:
     def shown(given: Numbers) -> str:
-        numbers = [f"{number:g}" for number in _numbers(given, np.nan, "")]
-        return numbers[0] if len(numbers) == 1 else f"[{', '.join(numbers)}]"
+        items = [None if np.isnan(n) and listed(given) else n for n in _numbers(given, np.nan, "")]
+        return _brief(items[0] if len(items) == 1 else items)
 
     given = {"": constraint.value, "at_least=": constraint.at_least, "at_most=": constraint.at_most}
     return ", ".join(key + shown(value) for key, value in given.items() if value is not None)
+
+
+def _brief(given: object) -> str:
+    """Show an argument well enough for users to tell which of their constraints it is."""
+    if (items := listed(given)) is not None:
+        return f"[{', '.join(map(_brief, items))}]"
+    if isinstance(given, fd.Constant):
+        return _brief(given.values() if given.ufl_shape else float(given))
+    if isinstance(given, numbers.Real):
+        return f"{float(given):.15g}"
+    if isinstance(given, ufl.Measure):
+        name = ufl.measure.integral_type_to_measure_name[given.integral_type()]
+        markers = given.subdomain_id()
+        return name if markers == "everywhere" else f"{name}({_brief(markers)})"
+    return repr(given) if given is None or isinstance(given, str) else "…"

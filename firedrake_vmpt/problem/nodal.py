@@ -9,72 +9,79 @@ import ufl
 
 from ..linalg.layout import Array
 from ..tape.controls import ControlSpace, Field
-
-
-def _node_weights(field: Field) -> list[float] | None:
-    """Return w if each degree of freedom is w times the value at a point."""
-    if field.is_global:
-        return [1.0]
-    scalar = getattr(field.space.finat_element, "base_element", field.space.finat_element)
-    element = scalar.fiat_equivalent
-    if scalar.mapping != "affine" or scalar.value_shape or not element.is_nodal():
-        return None
-    if any(len(node.pt_dict) != 1 or node.deriv_dict for node in element.dual_basis()):
-        return None
-    return [w for node in element.dual_basis() for terms in node.pt_dict.values() for w, _ in terms]
+from .elements import (
+    can_overshoot,
+    components_of,
+    discontinuous_scalars,
+    in_shape,
+    point_values,
+    stored_components,
+)
+from .kinds import listed
+from .measures import as_coefficient, mass_diagonal, unit_values
 
 
 def is_nodal(field: Field) -> bool:
     """Tell whether the field's degrees of freedom are its values at points, up to a factor."""
-    return _node_weights(field) is not None
-
-
-def unit_values(field: Field) -> Array:
-    """Return the entries that stand for 1. Crouzeix-Raviart's are integrals over one point."""
-    if np.allclose(_node_weights(field) or 1.0, 1.0):
-        return np.ones(field.size)
-    return field.read(fd.Function(field.space).interpolate(shaped_for(field, [1.0] * field.width)))
+    return field.is_global or point_values(field.space) is not None
 
 
 def check_nodal(field: Field, what: str) -> None:
     """Refuse or warn where limits on the degrees of freedom are not limits on the function."""
-    family = None if field.space is None else field.space.ufl_element().family()
-    if family == "Bernstein":
+    if field.is_global or field.space.ufl_element().family() == "Bernstein":
         return
-    if not is_nodal(field):
-        raise ValueError(
-            f"{what} cannot act on a control in a {family} space, whose degrees of freedom are "
-            "not values at points. Use a Lagrange space for the control."
-        )
-    degree = 0 if field.is_global else int(np.max(field.space.ufl_element().degree()))
-    if degree > 1:
+    _require_nodal(field, what)
+    if can_overshoot(field.space):
+        element = field.space.ufl_element()
         warnings.warn(
-            f"On a control of degree {degree}, {what} hold at the nodes only: between "
-            "them the control may overshoot.",
+            f"On a control in a {element.family()} space of degree {element.degree()}, {what} "
+            "hold at the nodes only: elsewhere the control may overshoot. They hold everywhere in "
+            'CG1, DG0, DG1 with variant="equispaced", and Bernstein spaces.',
             stacklevel=2,
         )
 
 
-def nodal_values(space: ControlSpace, control: int, value: object, what: str) -> Array:
-    """Evaluate a number, a list of components, a function or an expression on a control."""
+def nodal_values(
+    space: ControlSpace, control: int, value: object, what: str, missing: float = np.nan
+) -> Array:
+    """Evaluate a number, a list of components, a function or an expression on a control.
+
+    A component that is None gets the entries ``missing``.
+    """
     fields = space.fields_of(control)
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, fd.Constant):
         value = value.values().tolist() if value.ufl_shape else float(value)
-    if isinstance(value, numbers.Real):
-        return float(value) * np.concatenate([unit_values(field) for field in fields])
+    if value is None or isinstance(value, numbers.Real):
+        number = missing if value is None else float(value)
+        return np.concatenate([_uniform(field, number) for field in fields])
     if isinstance(value, ufl.classes.Expr):
         return _evaluated(space, control, value, what)
-    if not isinstance(value, list | tuple | np.ndarray):
+    if (components := listed(value)) is None:
         kind = type(value).__name__
         raise TypeError(f"{what} is a {kind}. Give a number, Constant, Function or expression.")
-    components = list(np.ravel(value)) if isinstance(value, np.ndarray) else list(value)
-    _check_count(len(components), fields, what)
-    values = np.empty(sum(field.size for field in fields))
-    for component, chosen in zip(components, component_masks(fields), strict=True):
-        values[chosen] = nodal_values(space, control, component, what)[chosen]
-    return values
+    values = np.empty(space.layout.size)
+    for field, own in zip(fields, _shared_out(components, fields, what), strict=True):
+        if len(own) == field.width:
+            for index, component in enumerate(own):
+                whole = space.entries_of(control)
+                one = np.empty(space.layout.size)
+                one[whole] = nodal_values(space, control, component, what, missing)
+                values[field.entries][index :: len(own)] = one[field.entries][index :: len(own)]
+        elif all(component is None for component in own):
+            values[field.entries] = missing
+        else:
+            if any(component is None for component in own):
+                _require_nodal(field, f"{what}, with None for some components,")
+            values[field.entries] = _interpolated(field, [as_coefficient(c) for c in own])
+    return values[space.entries_of(control)]
+
+
+def given_entries(space: ControlSpace, control: int, value: object, what: str) -> Array:
+    """Return which entries of a control belong to a component of ``value`` that is not None."""
+    zeros = [None if item is None else 0.0 for item in listed(value) or []]
+    return nodal_values(space, control, zeros or 0.0, what) == 0
 
 
 def component_masks(fields: list[Field]) -> list[Array]:
@@ -84,47 +91,116 @@ def component_masks(fields: list[Field]) -> list[Array]:
     return list(np.concatenate(pieces) == np.arange(firsts[-1])[:, None])
 
 
-def components_of(expression: ufl.classes.Expr) -> list[ufl.classes.Expr]:
-    return [expression[index] for index in np.ndindex(expression.ufl_shape)]
-
-
 def shaped_for(field: Field, components: list[ufl.classes.Expr]) -> ufl.classes.Expr:
-    """Arrange one expression for each component in the shape of the field's values."""
-    nested = components
-    for length in field.space.value_shape[::-1]:
-        nested = [nested[i : i + length] for i in range(0, len(nested), length)]
-    return fd.as_tensor(nested[0]) if field.space.value_shape else nested[0]
+    """Arrange one expression for each stored component in the shape of a nodal field's values."""
+    return in_shape(field.space, [components[index] for index in stored_components(field.space)])
 
 
 def region_mask(space: ControlSpace, control: int, where: object) -> Array:
     """Return which entries of a control lie in a region. Global fields lie in none."""
     fields = space.fields_of(control)
-    marks = [np.zeros(f.size) if f.is_global else f.read(_marked(f, where)) for f in fields]
-    return np.concatenate(marks) > 0
+    return np.concatenate(
+        [np.zeros(f.size, bool) if f.is_global else marked(f, where) for f in fields]
+    )
 
 
-def _marked(field: Field, where: object) -> fd.Function:
-    marked = fd.Function(field.space)
+def condition_mask(space: ControlSpace, control: int, condition: fd.DirichletBC) -> Array:
+    """Return which entries of a control a boundary condition on its space sets."""
+    free = fd.Function(condition.parent_function_space)
+    for part in free.dat:
+        part.data_wo[...] = 1.0
+    condition.zero(free)
+    return space.pack_one(control, free) == 0
+
+
+def _require_nodal(field: Field, what: str) -> None:
+    if not is_nodal(field):
+        raise ValueError(
+            f"{what} cannot act on a control in a {field.space.ufl_element().family()} space, "
+            "whose degrees of freedom are not values at points. Use a Lagrange space for it."
+        )
+
+
+def marked(field: Field, where: object) -> Array:
+    """Return which entries of a field lie in a region."""
     if isinstance(where, ufl.classes.Condition):
-        return marked.interpolate(shaped_for(field, [fd.conditional(where, 1, 0)] * field.width))
+        _require_nodal(field, "A condition as the region of Fixed")
+        return _interpolated(field, [fd.conditional(where, 1, 0)] * field.space.value_size) > 0
     if isinstance(where, ufl.Measure) and where.integral_type() == "cell":
-        mass = fd.inner(fd.TrialFunction(field.space), fd.TestFunction(field.space)) * where
-        return fd.assemble(mass, diagonal=True)
+        cells = fd.Function(discontinuous_scalars(field.mesh))
+        volumes = fd.assemble(fd.TestFunction(cells.function_space()) * where)
+        cells.dat.data_wo[:] = volumes.dat.data_ro > 0
+        return mass_diagonal(field, cells) > 0
+    if field.mesh.topological_dimension == 0:
+        raise ValueError("A point cloud has no boundary. Give Fixed a condition such as lt(x, 0).")
     if isinstance(where, ufl.Measure):
         sides = {"exterior_facet_top": "top", "exterior_facet_bottom": "bottom"}
         where = sides.get(where.integral_type(), where.subdomain_id())
         where = "on_boundary" if where == "everywhere" else where
-    fd.DirichletBC(field.space, shaped_for(field, [1.0] * field.width), where).apply(marked)
-    return marked
+    nodes = np.zeros((field.space.node_set.total_size, field.width), bool)
+    nodes[fd.DirichletBC(field.space, 0, _plain_markers(where)).nodes] = True
+    return nodes.ravel()[: field.size]
 
 
-def _check_count(count: int, fields: list[Field], what: str) -> None:
-    width = sum(field.width for field in fields)
-    if count != width:
+def _plain_markers(where: object) -> object:
+    """Return the markers without NumPy's types, which ``DirichletBC`` does not take."""
+    if isinstance(where, np.ndarray | np.integer):
+        where = where.tolist()
+    if isinstance(where, list | tuple | range):
+        return tuple(map(_plain_markers, where))
+    if not isinstance(where, int | str):
+        raise TypeError(
+            f"The region of Fixed is a {type(where).__name__}. Give boundary markers, a measure "
+            "such as dx(1), or a condition such as lt(x, 0.1)."
+        )
+    return where
+
+
+def _uniform(field: Field, value: float) -> Array:
+    if value == 0 or not np.isfinite(value):
+        return np.full(field.size, value)
+    return value * unit_values(field)
+
+
+def _value_size(field: Field) -> int:
+    return 1 if field.space is None else field.space.value_size
+
+
+def _shared_out(components: list[object], fields: list[Field], what: str) -> list[list[object]]:
+    """Give each field its components. A symmetric tensor gets those that it stores."""
+    sizes = [_value_size(field) for field in fields]
+    if all(map(is_nodal, fields)) and len(components) == sum(field.width for field in fields):
+        sizes = [field.width for field in fields]
+    _check_count(len(components), sum(sizes), what)
+    shares = []
+    for field, stop, size in zip(fields, np.cumsum(sizes), sizes, strict=True):
+        own = components[stop - size : stop]
+        if size > field.width and is_nodal(field):
+            stored = stored_components(field.space)
+            if any(
+                _differ(own[stored.index(s)], item) for s, item in zip(stored, own, strict=True)
+            ):
+                raise ValueError(f"{what} is not symmetric, but the control's tensors are.")
+            own = [own[stored.index(component)] for component in range(field.width)]
+        shares.append(own)
+    return shares
+
+
+def _differ(left: object, right: object) -> bool:
+    are_numbers = all(item is None or isinstance(item, numbers.Real) for item in (left, right))
+    return are_numbers and left != right
+
+
+def _check_count(count: int, wanted: int, what: str) -> None:
+    if count != wanted:
         raise ValueError(
-            f"{what} has {count} components, but the control has {width}. Give one for each, or "
+            f"{what} has {count} components, but the control has {wanted}. Give one for each, or "
             "a single one for all. Values that vary in space go in a Function."
         )
+
+
+def _interpolated(field: Field, components: list[ufl.classes.Expr]) -> Array:
+    return field.read(fd.Function(field.space).interpolate(in_shape(field.space, components)))
 
 
 def _evaluated(space: ControlSpace, control: int, value: ufl.classes.Expr, what: str) -> Array:
@@ -138,15 +214,16 @@ def _evaluated(space: ControlSpace, control: int, value: ufl.classes.Expr, what:
             f"{what} is on another mesh than the control. Interpolate it into the control's "
             "space first."
         )
-    parts = components_of(value) if value.ufl_shape else [value] * sum(f.width for f in fields)
-    _check_count(len(parts), fields, what)
+    count = sum(map(_value_size, fields))
+    parts = components_of(value) if value.ufl_shape else [value] * count
+    _check_count(len(parts), count, what)
     pieces = []
     for field in fields:
-        own, parts = parts[: field.width], parts[field.width :]
+        own, parts = parts[: _value_size(field)], parts[_value_size(field) :]
         if field.is_global:
             volume = fd.assemble(1 * fd.dx(field.mesh))
             means = [fd.assemble(part * fd.dx(field.mesh)) / volume for part in own]
             pieces.append(np.array(means)[: field.size])
         else:
-            pieces.append(field.read(fd.Function(field.space).interpolate(shaped_for(field, own))))
+            pieces.append(_interpolated(field, own))
     return np.concatenate(pieces)

@@ -1,7 +1,9 @@
 """All controls as one distributed vector."""
 
+import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeAlias
 
 import firedrake as fd
@@ -10,6 +12,7 @@ from mpi4py import MPI
 from pyadjoint import AdjFloat, Control
 
 from ..linalg.layout import Array, Layout
+from .numbering import restricted_order, unrestricted
 
 Value: TypeAlias = fd.Function | AdjFloat
 Controls: TypeAlias = Value | list[Value]
@@ -22,7 +25,9 @@ class Field:
     Attributes
     ----------
     space
-        Its function space, or None for a number.
+        Its function space with all its nodes, or None for a number.
+    given_space
+        The space as the user has it: it may be restricted, or part of a mixed one.
     entries
         Its place in this rank's part of the vector.
     is_global
@@ -35,6 +40,7 @@ class Field:
     entries: slice
     width: int
     is_global: bool
+    given_space: fd.FunctionSpace = None
 
     @property
     def size(self) -> int:
@@ -46,8 +52,21 @@ class Field:
 
     def read(self, function: Value) -> Array:
         """Return the owned entries of a function or number on this field alone."""
-        values = np.array([float(function)]) if self.space is None else function.dat.data_ro
-        return np.ravel(values)[: self.size]
+        if self.space is None:
+            return np.array([float(function)])[: self.size]
+        return np.ravel(function.dat.data_ro[self._nodes_in(function)])[: self.size]
+
+    def write(self, function: fd.Function, values: Array) -> None:
+        """Set the owned entries of a function on this field alone."""
+        data = function.dat.data_wo
+        data[self._nodes_in(function)] = values.reshape(data.shape)
+
+    def _nodes_in(self, function: fd.Function) -> Array | slice:
+        return self._restricted_order if function.function_space().boundary_set else slice(None)
+
+    @cached_property
+    def _restricted_order(self) -> Array | slice:
+        return restricted_order(self.given_space)
 
 
 def one_or_list(values: list[Value]) -> Controls:
@@ -75,21 +94,20 @@ class ControlSpace:
         for index, control in enumerate(self.controls):
             is_number = isinstance(control.control, AdjFloat)
             spaces = [None] if is_number else list(control.control.function_space())
-            for part, space in enumerate(spaces):
+            for part, given in enumerate(spaces):
+                space = None if given is None else unrestricted(given)
                 is_global = space is None or space.ufl_element().family() == "Real"
                 width = 1 if space is None else space.block_size
                 nodes = int(comm.rank == 0) if space is None or is_global else space.dof_dset.size
-                if space is not None and len(spaces) > 1:
-                    space = space.collapse()
                 entries = slice(stop, stop + width * nodes)
-                self.fields.append(Field(index, part, space, entries, width, is_global))
+                self.fields.append(Field(index, part, space, entries, width, is_global, given))
                 stop = entries.stop
         self.layout = Layout(vector_comm, stop)
 
     @property
     def dimension(self) -> int:
         meshes = [field.mesh for field in self.fields if not field.is_global]
-        return max((mesh.topological_dimension for mesh in meshes), default=1)
+        return max([1, *(mesh.topological_dimension for mesh in meshes)])
 
     def fields_of(self, control: int) -> list[Field]:
         return [field for field in self.fields if field.control == control]
@@ -118,8 +136,8 @@ class ControlSpace:
             raise ValueError(
                 f"There are several controls: say which one {user} is on, by control=."
             )
-        if isinstance(wanted, int) and 0 <= wanted < len(self.controls):
-            return wanted
+        if isinstance(wanted, numbers.Integral) and 0 <= int(wanted) < len(self.controls):
+            return int(wanted)
         variable = wanted.block_variable if isinstance(wanted, Control) else None
         for index, control in enumerate(self.controls):
             if control.block_variable is variable or control.control is wanted:
@@ -147,12 +165,25 @@ class ControlSpace:
 
     def unpack_one(self, control: int, vector: Array) -> Value:
         fields, original = self.fields_of(control), self.controls[control].control
-        parts = [self.field_values(field, vector) for field in fields]
         if fields[0].space is None:
-            return AdjFloat(parts[0][0])
+            return AdjFloat(self.field_values(fields[0], vector)[0])
         function = fd.Function(original.function_space(), name=original.name())
-        for dat, values in zip(function.dat, parts, strict=True):
-            dat.data_wo[...] = values.reshape(dat.data_wo.shape)
+        return self.fill(function, control, vector)
+
+    def whole_space(self, control: int) -> fd.FunctionSpace:
+        """Return the control's space without restrictions: its nodes are the vector's."""
+        fields = self.fields_of(control)
+        if not any(field.given_space.boundary_set for field in fields):
+            return self.controls[control].control.function_space()
+        spaces = [field.space for field in fields]
+        return spaces[0] if len(spaces) == 1 else fd.MixedFunctionSpace(spaces)
+
+    def fill(self, function: fd.Function, control: int, vector: Array) -> fd.Function:
+        """Give a function in the control's space, or in its `whole_space`, the vector's values."""
+        fields = self.fields_of(control)
+        parts = [function] if len(fields) == 1 else function.subfunctions
+        for field, part in zip(fields, parts, strict=True):
+            field.write(part, self.field_values(field, vector))
         return function
 
     def field_values(self, field: Field, vector: Array) -> Array:

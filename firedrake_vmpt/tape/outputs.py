@@ -1,13 +1,17 @@
 """Other functionals of the controls than j, such as those of constraints."""
 
+from contextlib import nullcontext
+
 import numpy as np
 from pyadjoint import Control, ReducedFunctional, compute_derivative
+from pyadjoint.block_variable import BlockVariable
 from pyadjoint.enlisting import Enlist
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
 from ..linalg.layout import Array
 from .cached import through
 from .controls import ControlSpace
+from .graph import Graph, leading_to
 from .replay.cache import Cache
 from .wrappers import Unwrapped, as_given
 
@@ -31,30 +35,28 @@ class Output:
         cache: Cache | None,
         is_cached: bool,
     ) -> None:
-        own, self._space, self._cache = Unwrapped(rf), j.space, cache
-        self._controls = [j.space.find(_known(c, j.space), name) for c in own.rf.controls]
+        own, self._space, self._name = Unwrapped(rf), j.space, name
+        self._controls = [_number(control, j.space, name) for control in own.rf.controls]
         variables = [j.space.controls[index].block_variable for index in self._controls]
         self.is_shared = (
             cache is not None
             and not cache.is_scheduled
             and j.ensemble is None
+            and j.is_plain  # A subclass may replay its tape at another point than it is given.
             and own.rf is own.local
             and own.is_plain
             and own.tape is cache.taped
             and [control.block_variable for control in own.rf.controls] == variables
+            and own.rf.functional.block_variable in cache.graph.moving
             and not _has_hooks(own.rf)
         )
-        self._rf, self._factor = own.rf, own.factor
-        if not self.is_shared and (own_cache := own.new_cache(is_cached)) is not None:
-            self._rf, self._cache = own.with_local(lambda rf: through(own_cache, rf)), own_cache
-        if self._cache is not None and own.is_plain:
-            graph, result = self._cache.graph, own.local.functional.block_variable
-            if result not in graph.written and result not in graph.controls:
-                raise ValueError(
-                    f"The functional of {name} is not computed on its tape, so it would never "
-                    "change. Assemble it with annotation on, and do not cut it off by "
-                    "optimize_tape() or clear_tape()."
-                )
+        self._rf, self._factor, self._cache = own.rf, own.factor, cache
+        self._frozen: BlockVariable | None = None
+        if not self.is_shared:
+            self._cache = own_cache = own.new_cache(is_cached)
+            if own_cache is not None:
+                self._rf = own.with_local(lambda rf: through(own_cache, rf))
+                self._check_tape(own, own_cache.graph)
 
     def value(self, x: Array) -> float:
         """Return the value at x, which is where j's tape must be if that is shared."""
@@ -62,7 +64,8 @@ class Output:
         if self.is_shared:
             return float(self._factor * rf.scale * rf.functional.block_variable.saved_output)
         values = [self._space.unpack_one(index, x) for index in self._controls]
-        return self._factor * float(rf(as_given(rf, values)))
+        with self._cache.replaying() if self._cache else nullcontext():
+            return self._factor * float(rf(as_given(rf, values)))
 
     def gradient(self) -> Array:
         """Return the derivative at the point of the last `value`."""
@@ -71,14 +74,42 @@ class Output:
             seed = float(self._factor * rf.scale)
             parts = compute_derivative(rf.functional, space.controls, self._cache.tape, seed)
             return space.pack(parts)
-        parts = zip(self._controls, Enlist(rf.derivative()), strict=True)
+        with self._cache.replaying() if self._cache else nullcontext():
+            parts = zip(self._controls, Enlist(rf.derivative()), strict=True)
+        if self._frozen is not None and self._frozen.adj_value is not None:
+            raise self._cut_off()
         return self._factor * np.sum([space.embed(index, part) for index, part in parts], axis=0)
 
+    def _check_tape(self, own: Unwrapped, graph: Graph) -> None:
+        """Refuse a functional whose replay would miss what the controls do to it."""
+        blocks = leading_to(graph.blocks, [graph.functional], graph.controls)
+        read = {graph.functional, *(v for block in blocks for v in block.get_dependencies())}
+        for index, control in enumerate(self._space.controls):
+            if index not in self._controls and control.block_variable in read:
+                raise ValueError(
+                    f"The functional of {self._name} depends on control {index}, which is not "
+                    "among its own controls. List it there too."
+                )
+        if not any(own.comm.allgather(graph.functional in graph.moving)):
+            if own.is_plain:
+                raise self._cut_off()
+            # A subclass may never use its tape. A derivative that does leaves its seed there.
+            self._frozen, graph.functional.adj_value = graph.functional, None
 
-def _known(control: Control, space: ControlSpace) -> object:
-    """On another tape, the same function has another variable."""
+    def _cut_off(self) -> ValueError:
+        return ValueError(
+            f"No control reaches the functional of {self._name} on its tape, so it would never "
+            "change. Assemble it with annotation on, and do not cut it off by optimize_tape() or "
+            "clear_tape(). To shorten the tape, use tape.optimize(controls, [j, c])."
+        )
+
+
+def _number(control: Control, space: ControlSpace, name: str) -> int:
+    """Find a control among j's. On another tape, the same function has another variable."""
     same = any(control.block_variable is own.block_variable for own in space.controls)
-    return control if same else control.control
+    if not same and not any(control.control is own.control for own in space.controls):
+        raise ValueError(f"The functional of {name} has a control that j lacks. Give it j's.")
+    return space.find(control if same else control.control, name)
 
 
 def _has_hooks(rf: ReducedFunctional) -> bool:
