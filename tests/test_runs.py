@@ -280,7 +280,7 @@ def test_monitors_write_every_iterate(folder):
     if COMM_WORLD.size == 1:
         written = read_point_data(folder / "new" / sets[-1].get("file"))
         assert written["f"].max() == result.control.dat.data_ro.max()
-        assert written["state __u__"].max() == result.value(problem.u).dat.data_ro.max() > 0
+        assert written['state <"u">'].max() == result.value(problem.u).dat.data_ro.max() > 0
 
 
 def read_point_data(path):

@@ -18,7 +18,6 @@ from ..metrics.automatic import Fit
 from ..metrics.base import Memory
 from ..metrics.stack import Stack
 from ..problem.feasibility import is_admissible
-from ..problem.nodal import is_nodal
 from ..problem.problem import TapedProblem
 from ..tape.controls import Field
 from . import sealed
@@ -226,10 +225,19 @@ class Checkpoints:
 
     def _check_supported(self) -> None:
         fields = [field for field in self._space.fields if not field.is_global]
-        if not self._model.functional.is_shared or not all(map(is_nodal, fields)):
+        if not self._model.functional.is_shared:
             raise ValueError(
-                "Checkpoints need controls in Lagrange or Real spaces that all ensemble members "
-                "share. Save the control from a callback instead."
+                "Checkpoints need controls that all ensemble members share. Save the control "
+                "from a callback instead."
+            )
+        clouds = [f.mesh for f in fields if not f.mesh.topological_dimension]
+        fields = [field for field in fields if field.mesh.topological_dimension]
+        if any(f.mesh.variable_layers for f in fields) or None in [
+            c.input_ordering for c in clouds
+        ]:
+            raise ValueError(
+                "Checkpoints cannot hold a control on a mesh with variable layers, or on the "
+                "input_ordering of a point cloud. Save the control from a callback instead."
             )
         if len({id(f.mesh) for f in fields}) > len({f.mesh.name for f in fields}):
             raise ValueError("For checkpoints, give each control's mesh its own name=.")

@@ -13,6 +13,8 @@ from matplotlib.typing import ColorType
 from mpi4py import MPI
 
 from ..linalg.layout import Array
+from ..problem.reference import cell_values
+from ..tape.numbering import owned_cells
 
 WIDTH = 7.0
 
@@ -51,7 +53,7 @@ def _at_corners(mesh: fd.MeshGeometry, expressions: list[ufl.classes.Expr]) -> A
     family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
     space = fd.VectorFunctionSpace(mesh, family, 1, variant="equispaced", dim=len(expressions))
     values = fd.Function(space).interpolate(fd.as_vector(expressions))
-    return values.dat.data_ro_with_halos[space.cell_node_list[: mesh.cell_set.size]]
+    return cell_values(values)[owned_cells(mesh)]
 
 
 def _surface(cells: Array) -> Array:

@@ -5,18 +5,19 @@ from collections.abc import Sequence
 import firedrake as fd
 import numpy as np
 import ufl
-from petsc4py import PETSc
 
 from ..linalg.layout import Array
+from ..problem.nodal import is_nodal
 from ..tape.controls import ControlSpace, Field
 from .checkpoint_format import Header
+from .matching import OtherMeshError, renumbering
+from .stored_cells import load_by_cell, save_by_cell
+from .stored_points import load_by_point, save_by_point
 
-# An interpolated node number is this close to a whole one, unless the mesh is another.
-WHOLE = 1e-2
+__all__ = ["OtherMeshError", "field_name", "global_entries", "load_vectors", "save_vectors"]
 
-
-class OtherMeshError(ValueError):
-    """The stored nodes are not those of the control."""
+# CheckpointFile keeps the nodes of these families, and takes others through a projection.
+LAGRANGE = ("Lagrange", "Discontinuous Lagrange", "Q", "DQ")
 
 
 def field_name(field: Field) -> str:
@@ -24,21 +25,20 @@ def field_name(field: Field) -> str:
 
 
 def global_entries(space: ControlSpace, vectors: Sequence[Array]) -> Header:
-    """Return the numbers and Real parts, which need no mesh."""
-    return {
+    """Return the numbers and Real parts, which need no mesh, and the fields stored by cell."""
+    numbers = {
         field_name(field): [space.field_values(field, vector).tolist() for vector in vectors]
         for field in space.fields
         if field.is_global
     }
+    return numbers | {"by_cell": [field_name(f) for f in space.fields if _goes_by_cell(f)]}
 
 
 def save_vectors(file: fd.CheckpointFile, space: ControlSpace, vectors: Sequence[Array]) -> None:
-    for field in space.fields:
-        if not field.is_global:
-            function = fd.Function(field.space, name=field_name(field))
-            for index, vector in enumerate(vectors):
-                function.dat.data_wo.reshape(-1)[:] = vector[field.entries]
-                file.save_function(function, idx=index)
+    for field in (field for field in space.fields if not field.is_global):
+        save = save_by_cell if _goes_by_cell(field) else _save_by_node
+        save = save if field.mesh.topological_dimension else save_by_point
+        save(file, field, field_name(field), [vector[field.entries] for vector in vectors])
 
 
 def load_vectors(
@@ -47,46 +47,45 @@ def load_vectors(
     vectors = np.zeros((count, space.layout.size))
     meshes: dict[str, fd.MeshGeometry] = {}
     for field in space.fields:
+        name = field_name(field)
         if field.is_global:
-            vectors[:, field.entries] = np.array(numbers[field_name(field)])[:, : field.size]
-            continue
-        if field.mesh.name not in meshes:
-            meshes[field.mesh.name] = file.load_mesh(numbers["meshes"][field_name(field)])
-        mesh, target, scatter = meshes[field.mesh.name], fd.Function(field.space), None
-        for index in range(count):
-            stored = file.load_function(mesh, field_name(field), idx=index)
-            scatter = scatter or _renumbering(stored, target)
-            with stored.dat.vec_ro as source, target.dat.vec_wo as destination:
-                scatter(source, destination)
-            vectors[index, field.entries] = field.read(target)
+            vectors[:, field.entries] = np.array(numbers[name])[:, : field.size]
+        elif not field.mesh.topological_dimension:
+            vectors[:, field.entries] = load_by_point(file, field, name, count)
+        else:
+            if field.mesh.name not in meshes:
+                meshes[field.mesh.name] = file.load_mesh(numbers["meshes"][name])
+            load = load_by_cell if name in numbers.get("by_cell", ()) else _load_by_node
+            vectors[:, field.entries] = load(file, meshes[field.mesh.name], field, name, count)
     return vectors
 
 
-def _renumbering(stored: fd.Function, target: fd.Function) -> PETSc.Scatter:
-    """Match the nodes by interpolating their numbers. Values would lose their last bits."""
-    numbers = fd.Function(stored.function_space())
-    with numbers.dat.vec_wo as vector:
-        vector.array[:] = np.arange(*vector.getOwnershipRange())
-        total = vector.getSize()
-    moved = fd.Function(_with_inner_nodes(target.function_space()))
-    moved.interpolate(numbers, allow_missing_dofs=True, default_missing_val=-0.5)
-    found = np.ravel(fd.Function(target.function_space()).interpolate(moved).dat.data_ro)
-    indices = np.rint(found)
-    misfits, checksum = target.comm.allreduce(
-        np.array([np.count_nonzero(np.abs(found - indices) > WHOLE), indices.sum()])
-    )
-    if misfits or checksum != total * (total - 1) / 2:
-        raise OtherMeshError
-    chosen = PETSc.IS().createGeneral(indices.astype(PETSc.IntType), target.comm)  # type: ignore
-    with stored.dat.vec_ro as source, target.dat.vec_wo as destination:
-        return PETSc.Scatter().create(source, chosen, destination, None)
+def _goes_by_cell(field: Field) -> bool:
+    if field.is_global or not field.mesh.topological_dimension:
+        return False
+    element = field.space.ufl_element()
+    if element.family() not in LAGRANGE or field.width < field.space.value_size:
+        return True
+    if field.mesh.extruded and field.mesh.extruded_periodic:
+        return True  # Firedrake misreads its continuous functions at points.
+    is_polynomial = element.variant() in (None, "equispaced", "spectral")
+    return not (is_nodal(field) and (is_polynomial or element in ufl.H1))
 
 
-def _with_inner_nodes(space: fd.FunctionSpace) -> fd.FunctionSpace:
-    """Return a space that holds this one, and has no node where a function of it may jump."""
-    element = space.ufl_element()
-    if element in ufl.H1:
-        return space
-    scalars = fd.FunctionSpace(space.mesh(), "DG", int(np.max(element.degree()))).ufl_element()
-    shaped = fd.TensorElement(scalars, shape=space.value_shape) if space.value_shape else scalars
-    return fd.FunctionSpace(space.mesh(), shaped)
+def _save_by_node(file: fd.CheckpointFile, field: Field, name: str, rows: Sequence[Array]) -> None:
+    function = fd.Function(field.space, name=name)
+    for index, row in enumerate(rows):
+        field.write(function, row)
+        file.save_function(function, idx=index)
+
+
+def _load_by_node(
+    file: fd.CheckpointFile, mesh: fd.MeshGeometry, field: Field, name: str, count: int
+) -> list[Array]:
+    rows, target, copy = [], fd.Function(field.space), None
+    for index in range(count):
+        stored = file.load_function(mesh, name, idx=index)
+        copy = copy or renumbering(stored, target)
+        copy(stored)
+        rows.append(field.read(target).copy())
+    return rows

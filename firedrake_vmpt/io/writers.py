@@ -1,8 +1,8 @@
 """Ready-made callbacks that write a run to files."""
 
 import csv
+import numbers
 import os
-import re
 from collections.abc import Sequence
 from dataclasses import fields
 from pathlib import Path
@@ -11,6 +11,7 @@ import firedrake as fd
 from mpi4py import MPI
 
 from ..linalg.layout import on_first_rank
+from .paraview import Series, drawable
 from .records import Iteration, Record
 
 
@@ -75,7 +76,7 @@ class ParaViewSeries(Monitor):
     path
         A ``.pvd`` file. A run replaces the series; one that resumes adds to it.
     *functions
-        Functions on the tape, such as the state. They must be on the controls' mesh.
+        Functions on the tape, such as the state. Each mesh is one part of the series.
     every
         Write every so many iterations. The start and the last iterate are always written.
     """
@@ -86,22 +87,15 @@ class ParaViewSeries(Monitor):
         self._path, self._functions, self._every = Path(path).expanduser(), functions, every
         if self._path.suffix != ".pvd":
             raise ValueError(f"The name of a ParaView series must end in .pvd, unlike {path!s}.")
-        if not isinstance(every, int) or every < 1:
+        if not isinstance(every, numbers.Integral) or every < 1:
             raise ValueError(f"every is {every!r}, and must be a whole number ≥ 1.")
         if not all(isinstance(function, fd.Function) for function in functions):
             raise TypeError("ParaViewSeries writes Functions: ParaViewSeries(path, u, every=10).")
-        name = self._path.stem
-        if not name.isascii() or set(name) & set('<>&"'):  # Firedrake writes it into XML as it is.
-            raise ValueError(
-                f'The name of a ParaView file must be ASCII, without <, >, & or ", unlike {name!r}.'
-            )
 
     def begin(self, comm: MPI.Intracomm, earlier: Sequence[Record]) -> None:
         self._comm = comm
-        self._file: fd.VTKFile | None = None
+        self._series = Series(self._path, keeps_earlier=bool(earlier))
         self._written: int | None = None
-        exists = on_first_rank(comm, self._path.exists)
-        self._mode = "a" if earlier and exists else "w"
 
     def __call__(self, iteration: Iteration) -> None:
         if iteration.index % self._every == 0:
@@ -112,33 +106,7 @@ class ParaViewSeries(Monitor):
             return
         self._written = iteration.index
         controls = iteration.control if isinstance(iteration.control, list) else [iteration.control]
-        functions = _parts([*controls, *map(iteration.value, self._functions)])
+        functions = drawable([*controls, *map(iteration.value, self._functions)])
         # In an ensemble, only the member that holds the first rank writes.
-        if not functions or 0 not in functions[0].comm.allgather(self._comm.rank):
-            return
-        if self._file is None:
-            if self._mode == "a":
-                on_first_rank(functions[0].comm, lambda: self._drop_from(iteration.index))
-            self._file = fd.VTKFile(str(self._path), mode=self._mode, comm=functions[0].comm)
-        self._file.write(*functions, time=iteration.index)
-
-    def _drop_from(self, time: int) -> None:
-        """Remove the entries that will be written again. Firedrake puts one on each line."""
-        lines = self._path.read_text(encoding="utf-8").splitlines(keepends=True)
-        times = [re.search(r'timestep="([^"]+)"', line) for line in lines]
-        kept = [line for line, t in zip(lines, times, strict=True) if not t or float(t[1]) < time]
-        self._path.write_text("".join(kept), encoding="utf-8")
-
-
-def _parts(values: list[fd.Function]) -> list[fd.Function]:
-    """Split mixed functions, drop single numbers, and make the names distinct and safe in XML."""
-    parts: dict[str, fd.Function] = {}
-    for function in (value for value in values if isinstance(value, fd.Function)):
-        for number, part in enumerate(function.subfunctions):
-            name = function.name() + (f"_{number}" if len(function.subfunctions) > 1 else "")
-            name = "".join(c if c.isascii() and c not in "<>&\"'" else "_" for c in name)
-            while name in parts:
-                name += "_"
-            if part.ufl_element().family() != "Real":
-                parts[name] = fd.Function(part.function_space(), val=part.dat, name=name)
-    return list(parts.values())
+        if functions and 0 in functions[0].comm.allgather(self._comm.rank):
+            self._series.write(functions, iteration.index)
