@@ -1,10 +1,12 @@
 """When an adaptive stage makes a new mesh, and where that is fine."""
 
 import firedrake as fd
+import ufl
 
 from ..io.records import Iteration
 from ..method.reason import Reason
 from ..problem.box import Bounds
+from ..problem.measures import filling_cells
 from ..tape.controls import Controls
 from .meshes import FineZone, interface, marked_cells, refined_around
 from .result import Result
@@ -41,14 +43,26 @@ class Adaptation:
         return self._has_stopped and result.reason is Reason.CALLBACK
 
     def _marks(self, control: Controls, bounds: Bounds) -> fd.Function:
-        first = control[0] if isinstance(control, list) else control
-        mesh = first.function_space().mesh()
+        controls = control if isinstance(control, list) else [control]
         if callable(self._stage.adapt):
-            return marked_cells(mesh, self._stage.adapt(control))
+            indicator = self._stage.adapt(control)
+            return marked_cells(self._mesh_of([indicator, *controls]), indicator)
+        first = controls[0]
+        mesh = self._mesh_of([first])
         pair = bounds[0] if bounds else (None, None)
         if not first.ufl_shape and any(bound is None for bound in pair):
             raise ValueError(
                 "adapt=True finds the interface between a control's two bounds, and this one "
                 "lacks them. Give adapt a function of the control instead."
             )
-        return marked_cells(mesh, interface(first, *pair))
+        return marked_cells(mesh, interface(filling_cells(first), *pair))
+
+    def _mesh_of(self, values: list[Controls]) -> fd.MeshGeometry:
+        expressions = [value for value in values if isinstance(value, ufl.classes.Expr)]
+        for mesh in (mesh for e in expressions for mesh in ufl.domain.extract_domains(e)):
+            if mesh.topological_dimension == self._coarse.topological_dimension:
+                return mesh
+        raise ValueError(
+            "adapt finds no field on the mesh's cells to refine by. Give it a function of the "
+            "control that returns an expression on the mesh."
+        )

@@ -23,12 +23,13 @@ from ..method.reason import Reason
 from ..problem.box import Bounds
 from ..tape.controls import Controls, one_or_list
 from .adaptation import Adaptation
-from .meshes import moved, refined_uniformly
 from .options import Given, read_options
+from .refinement import refined_uniformly
 from .result import Result, raise_unless_converged
 from .solve import solve
 from .solver import VMPTSolver
-from .stage import Stage
+from .stage import Stage, check_meshes
+from .transfer import moved
 
 Build = Callable[..., VMPTSolver | OptimizationProblem]
 COUNTS = ("objective_evaluations", "derivative_evaluations", "hessian_evaluations")
@@ -73,6 +74,7 @@ def continuation(
     if mesh is None and any(stage.mesh is None for stage in stages):
         raise ValueError("Give continuation a mesh, or give every Stage its own.")
     with stop_annotating():
+        check_meshes(stages, mesh)
         return _Continuation(build, mesh, stages, start, options, read_callbacks(callback)).solve()
 
 

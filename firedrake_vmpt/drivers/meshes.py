@@ -1,4 +1,4 @@
-"""Meshes that are fine where a control needs it, and the transfer of controls between them."""
+"""Meshes that are fine where a control needs it."""
 
 import math
 
@@ -9,7 +9,8 @@ import ufl
 from .._internals import parent_cells
 from ..linalg.layout import Array
 from ..problem.measures import Weight
-from ..tape.controls import Controls
+from .refinement import rebalanced, refined_where
+from .transfer import moved
 
 # A phase field counts as pure within this share of its range.
 PURE = 1e-3
@@ -19,23 +20,6 @@ SHRUNK = 0.6
 STRAYING = 0.005
 # Cells count as equal within the first ratio of sizes, and as a level apart beyond the second.
 EQUAL, COARSER = 1.01, 1.2
-
-
-def moved(value: Controls, mesh: fd.MeshGeometry) -> fd.Function:
-    """Interpolate functions onto ``mesh``, and return anything else as it is."""
-    if isinstance(value, list):
-        return [moved(item, mesh) for item in value]
-    if not isinstance(value, fd.Function):
-        return value
-    spaces = [fd.FunctionSpace(mesh, part.ufl_element()) for part in value.subfunctions]
-    space = spaces[0] if len(spaces) == 1 else fd.MixedFunctionSpace(spaces)
-    function = fd.Function(space, name=value.name())
-    for new, old in zip(function.subfunctions, value.subfunctions, strict=True):
-        if old.function_space().mesh() is mesh or old.ufl_element().family() == "Real":
-            new.dat.data_wo[...] = old.dat.data_ro
-        else:
-            new.interpolate(old)
-    return function
 
 
 def interface(phi: fd.Function, lower: Weight = -1.0, upper: Weight = 1.0) -> ufl.classes.Expr:
@@ -52,10 +36,6 @@ def marked_cells(mesh: fd.MeshGeometry, indicator: object) -> fd.Function:
     return _cells(mesh).interpolate(fd.conditional(condition, 1, 0))
 
 
-def refined_uniformly(mesh: fd.MeshGeometry, levels: int) -> fd.MeshGeometry:
-    return fd.MeshHierarchy(mesh, levels)[-1] if levels else mesh
-
-
 def refined_around(
     coarse: fd.MeshGeometry, marks: fd.Function, levels: int, margin: int
 ) -> fd.MeshGeometry:
@@ -63,8 +43,6 @@ def refined_around(
 
     Starting from the coarse mesh every time is what lets go of refinement that is not needed.
     """
-    if not coarse.ufl_cell().is_simplex or coarse.topological_dimension < 2:
-        raise ValueError("adapt needs a mesh of triangles or tetrahedra. Use refine alone.")
     old = marks.function_space().mesh()
     centres = fd.Function(fd.VectorFunctionSpace(old, "DG", 0))
     centres.interpolate(fd.SpatialCoordinate(old))
@@ -77,10 +55,10 @@ def refined_around(
     mesh = coarse
     for level in range(levels):
         size = min(mesh.comm.allgather(_sizes(mesh).min(initial=np.inf)))
-        chosen = _holding(mesh, _thinned(points, size / 2))
+        chosen = _holding(mesh, _thinned(points, _least_width(mesh)))
         layers = max(math.ceil(margin / 2 ** (levels - level)), math.ceil(reach / size / 2))
-        mesh = mesh.refine_marked_elements(_grown(chosen, layers))
-    return _rebalanced(mesh, coarse.name)
+        mesh = refined_where(_grown(chosen, layers))
+    return rebalanced(mesh, coarse.name)
 
 
 class FineZone:
@@ -118,8 +96,16 @@ def _cells(mesh: fd.MeshGeometry) -> fd.Function:
 
 def _sizes(mesh: fd.MeshGeometry) -> Array:
     """Return the length of the legs of a right simplex with each cell's volume."""
-    volumes, dimension = _cells(mesh).interpolate(fd.CellVolume(mesh)), mesh.topological_dimension
+    volumes = fd.assemble(fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0)) * fd.dx)
+    dimension = mesh.topological_dimension
     return (math.factorial(dimension) * volumes.dat.data_ro) ** (1 / dimension)
+
+
+def _least_width(mesh: fd.MeshGeometry) -> float:
+    """Return a length that is shorter than any cell is wide, however stretched that is."""
+    inverse = fd.JacobianInverse(mesh)
+    squares = _cells(mesh).interpolate(fd.inner(inverse, inverse)).dat.data_ro
+    return max(mesh.comm.allgather(squares.max(initial=0.0))) ** -0.5
 
 
 def _thinned(points: Array, spacing: float) -> Array:
@@ -143,11 +129,3 @@ def _grown(marks: fd.Function, layers: int) -> fd.Function:
         nodes.dat.data_wo[:] = touched.dat.data_ro > 0
         marks.interpolate(fd.conditional(fd.gt(nodes, 1e-6), 1, 0))
     return marks
-
-
-def _rebalanced(mesh: fd.MeshGeometry, name: str) -> fd.MeshGeometry:
-    """Partition and number afresh, and drop the links to all the coarser meshes."""
-    plex = mesh.topology_dm.clone()
-    for label in ("pyop2_core", "pyop2_owned", "pyop2_ghost"):
-        plex.removeLabel(label)
-    return fd.Mesh(plex, name=name, reorder=True, comm=mesh.comm)

@@ -1,13 +1,15 @@
 """One stage of a continuation."""
 
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import firedrake as fd
+import numpy as np
 import ufl
 
 from ..tape.controls import Controls
 from .options import Given, read_options
+from .refinement import check_refinable
 
 
 class Stage:
@@ -46,7 +48,7 @@ class Stage:
         for name, value, least in (("refine", refine, 0), ("margin", margin, 2)):
             if not isinstance(value, numbers.Integral) or value < least:
                 raise ValueError(f"{name} is {value!r}, and must be a whole number ≥ {least}.")
-        if not isinstance(adapt, bool) and not callable(adapt):
+        if not isinstance(adapt, bool | np.bool_) and not callable(adapt):
             raise TypeError("adapt must be True, False or a function of the control.")
         self.mesh, self.refine, self.adapt, self.margin = mesh, int(refine), adapt, int(margin)
         self.options = {**(options or {}), **({} if tol is None else {"tol": tol, "gtol": None})}
@@ -60,6 +62,17 @@ class Stage:
         shown |= {"adapt": True} if self.refine and self.adapt else {}
         shown |= {name: _shown(value) for name, value in sorted(self.parameters.items())}
         return f"Stage({', '.join(f'{name}={value}' for name, value in shown.items())})"
+
+
+def check_meshes(stages: Sequence[Stage], mesh: fd.MeshGeometry | None) -> None:
+    """Refuse, before any work, a stage whose mesh cannot be refined as it asks."""
+    for number, stage in enumerate(stages):
+        if stage.refine:
+            base = mesh if stage.mesh is None else stage.mesh
+            try:
+                check_refinable(base() if callable(base) else base, bool(stage.adapt))
+            except ValueError as error:
+                raise ValueError(f"Stage {number + 1} cannot run: {error}") from None
 
 
 def _shown(value: object) -> str:
