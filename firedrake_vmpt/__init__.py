@@ -8,8 +8,9 @@ from .drivers.result import ConvergenceError, Result
 from .drivers.solver import VMPTSolver
 from .drivers.solver import register as _register
 from .drivers.stage import Stage
+from .io.csv_history import CSVHistory
 from .io.records import Iteration, Record
-from .io.writers import CSVHistory, ParaViewSeries
+from .io.writers import ParaViewSeries
 from .method.reason import Reason
 from .metrics.base import Metric
 from .metrics.kinds import H1, L2, Euclidean, FormMetric

@@ -6,8 +6,8 @@ from typing import TypeAlias
 from mpi4py import MPI
 
 from ..method.reason import Reason
+from .monitor import Monitor
 from .records import Iteration, Record
-from .writers import Monitor
 
 Callback: TypeAlias = Callable[[Iteration], object]
 

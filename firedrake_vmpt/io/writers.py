@@ -1,71 +1,16 @@
 """Ready-made callbacks that write a run to files."""
 
-import csv
-import numbers
 import os
 from collections.abc import Sequence
-from dataclasses import fields
 from pathlib import Path
 
 import firedrake as fd
 from mpi4py import MPI
 
 from ..linalg.layout import on_first_rank
+from .monitor import Monitor
 from .paraview import Series, drawable
 from .records import Iteration, Record
-
-
-class Monitor:
-    """A callback that also sees the start and the end of a run."""
-
-    def begin(self, comm: MPI.Intracomm, earlier: Sequence[Record]) -> None:
-        """Get ready. ``earlier`` is the history so far, of a run that resumes."""
-
-    def __call__(self, iteration: Iteration) -> None:
-        raise NotImplementedError
-
-    def end(self, iteration: Iteration) -> None:
-        """See the last iterate."""
-
-
-class CSVHistory(Monitor):
-    """Writes one line for each iterate, with the attributes of `Record` as columns.
-
-    Parameters
-    ----------
-    path
-        The file. A run replaces it; one that resumes starts it with the history so far.
-    """
-
-    def __init__(self, path: str | os.PathLike[str]) -> None:
-        self._path = Path(path).expanduser()
-
-    def begin(self, comm: MPI.Intracomm, earlier: Sequence[Record]) -> None:
-        self._comm, self._waiting, self._mode = comm, list(earlier), "w"
-
-    def __call__(self, iteration: Iteration | Record) -> None:
-        rows = [_columns(record) for record in (*self._waiting, iteration)]
-        on_first_rank(self._comm, lambda: self._write(rows))
-        self._waiting, self._mode = [], "a"
-
-    def end(self, iteration: Iteration) -> None:
-        if self._waiting:
-            self(self._waiting.pop())
-
-    def _write(self, rows: list[dict[str, object]]) -> None:
-        self._path.parent.mkdir(parents=True, exist_ok=True)
-        with self._path.open(self._mode, newline="", encoding="utf-8") as file:
-            writer = csv.DictWriter(file, list(rows[-1]))
-            if self._mode == "w":
-                writer.writeheader()
-            writer.writerows(rows)
-
-
-def _columns(record: Iteration | Record) -> dict[str, object]:
-    values = {field.name: getattr(record, field.name) for field in fields(Record)}
-    for name in ("violations", "multipliers"):
-        values[name] = " ".join(map(repr, values[name]))
-    return values
 
 
 class ParaViewSeries(Monitor):
