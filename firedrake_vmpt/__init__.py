@@ -4,7 +4,7 @@ Importing the package makes ``minimize(rf, method="VMPT")`` and ``maximize`` ava
 """
 
 from .drivers.continuation import continuation
-from .drivers.result import ConvergenceError, Result
+from .drivers.result import ConvergenceError, Result, load_result
 from .drivers.solver import VMPTSolver
 from .drivers.solver import register as _register
 from .drivers.stage import Stage
@@ -45,6 +45,7 @@ __all__ = [
     "TapeWarning",
     "VMPTSolver",
     "continuation",
+    "load_result",
 ]
 
 _register()

@@ -8,6 +8,7 @@ import pytest
 from firedrake import *
 from firedrake.adjoint import *
 from problems import *
+from small_problem import FAST, fit, slowly
 
 import firedrake_vmpt as vmpt
 from firedrake_vmpt.io import sealed
@@ -133,3 +134,67 @@ def test_a_file_of_format_1_resumes(folder):
     assert resumed.converged and seen[0].index == 4 and len(resumed.history) == len(seen) + 4
     whole = advance(beam_on(COMM_WORLD, (6, 3)), None, 500)
     assert resumed.objective == pytest.approx(whole.objective, rel=1e-8)
+
+
+def limited(function):
+    def keywords(problem):
+        continue_annotation()
+        rf = ReducedFunctional(function(problem), Control(problem.m))
+        pause_annotation()
+        return {"constraints": vmpt.Limit(rf, at_most=5)}
+
+    return keywords
+
+
+def mirrored(side):
+    return lambda problem: {"bounds": (None, 1 + side(problem.x))}
+
+
+def weighted(side):
+    return lambda problem: {"constraints": vmpt.Mean(at_most=5, weight=1 + side(problem.x))}
+
+
+# Two problems whose j is the same at the zero start: the weights of each, and its other arguments.
+LOOKALIKES = {
+    "weight": [((0.01, 1.0), None), ((10.0, 1.0), None)],
+    "swapped weights": [((1.0, 1.0 + 1e-3), None), ((1.0 + 1e-3, 1.0), None)],
+    "scale": [((1.0, 1.0), None), ((1.0, 1.0), lambda _: {"scale": 1.01})],
+    "maximize": [((1.0, 1.0), None), ((1.0, 1.0), lambda _: {"scale": -1.0})],
+    "nonlinear": [((1.0, 1.0), limited(lambda p, k=k: k * p.size)) for k in (1.0, 2.0)],
+    "bounds": [((1.0, 1.0), mirrored(side)) for side in (lambda x: x, lambda x: 1 - x)],
+    "mean": [((1.0, 1.0), weighted(side)) for side in (lambda x: x, lambda x: 1 - x)],
+}
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("name", LOOKALIKES)
+def test_a_lookalike_is_refused_and_the_true_problem_resumes(folder, name):
+    def resume(weights, keywords, maxiter):
+        problem = fit(weights[0], other=weights[1])
+        space, v = problem.m.function_space(), TestFunction(problem.m.function_space())
+        continue_annotation()  # This loose solver makes j count as noisy, so j alone proves little.
+        loose = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-3}
+        solve(TrialFunction(space) * v * dx == v * dx, Function(space), solver_parameters=loose)
+        pause_annotation()
+        options = {"checkpoint": folder / "run.h5", "resume": True, "maxiter": maxiter}
+        keywords = keywords(problem) if keywords else {}
+        return slowly(problem, options, **keywords)
+
+    true, lookalike = LOOKALIKES[name]
+    resume(*true, 2)
+    content = (folder / "run.h5").read_bytes()
+    with pytest.raises(ValueError, match="another problem"):
+        resume(*lookalike, 3)
+    assert (folder / "run.h5").read_bytes() == content
+    COMM_WORLD.barrier()
+    assert resume(*true, 3).objective_evaluations <= 3
+
+
+@pytest.mark.parallel(2)
+def test_a_j_that_has_fallen_to_rounding_resumes_on_other_ranks(folder):
+    def solve_on(comm, **options):
+        problem = fit(0.0, UnitIntervalMesh(7, comm=comm))
+        return run(problem.rf, FAST | options, metric=vmpt.LBFGS(vmpt.L2(2)))
+
+    assert solve_on(COMM_WORLD, checkpoint=folder / "run.h5").objective < 1e-20
+    assert solve_on(COMM_SELF, resume=folder / "run.h5").objective < 1e-20

@@ -19,13 +19,14 @@ from ..io.checkpoint_format import Header
 from ..io.checkpoints import Files, source_of
 from ..io.progress import Progress
 from ..io.records import History, Record
+from ..linalg.agreement import Agreement
 from ..method.reason import Reason
 from ..problem.box import Bounds
 from ..tape.controls import Controls, one_or_list
 from .adaptation import Adaptation
 from .options import Given, read_options
 from .refinement import refined_uniformly
-from .result import Result, raise_unless_converged
+from .result import Result, StageEnd, raise_unless_converged
 from .solve import solve
 from .solver import VMPTSolver
 from .stage import Stage, check_meshes
@@ -52,7 +53,8 @@ def continuation(
     build
         ``build(mesh, start, **parameters)`` returns a `VMPTSolver` or a ``MinimizationProblem``.
         It is called with annotation on, on a fresh tape, for each stage and each new mesh. It
-        should give the control the value ``start``, as in ``phi.interpolate(start)``.
+        should give the control the value ``start``, as in ``phi.interpolate(start)``. To track
+        numbers, give the solver its ``track``.
     mesh
         The mesh that the stages use or refine. It may be None if each has its own.
     start
@@ -67,7 +69,8 @@ def continuation(
     Returns
     -------
     Result
-        That of the last stage, with the history, the counts and the times of all.
+        That of the last stage, with the history, the counts and the times of all. Its
+        ``stages`` have the result of each.
     """
     if not stages or not all(isinstance(stage, Stage) for stage in stages):
         raise TypeError("stages must be a list such as [Stage(eps=0.04), Stage(eps=0.02)].")
@@ -98,10 +101,16 @@ class _Continuation:
         self._control: Controls | None = None
         self._bounds: Bounds = None
         self._result: Result | None = None
+        self._ended: dict[int, Result] = {}
 
     def solve(self) -> Result:
         first = self._base_mesh(self._stages[0])
         self._comm, self._progress = first.comm, Progress(first.comm, self._options.disp)
+        with Agreement(self._comm, "a continuation"):
+            return self._solve_stages(first)
+
+    def _solve_stages(self, first: fd.MeshGeometry) -> Result:
+        self._everyone = self._comm  # In an ensemble, the first stage shows who else takes part.
         self._source = source_of(self._options.checkpoint, self._options.resume, self._comm)
         self._own_files: set[Path | None] = {self._options.checkpoint}
         header = self._resumed_header()
@@ -109,8 +118,8 @@ class _Continuation:
         for number in range(first_stage, len(self._stages)):
             base = first if number == 0 else self._base_mesh(self._stages[number])
             is_strict = self._solve_stage(number, base, header if number == first_stage else None)
-            # No local name holds the result, so that the next stage can free its tape.
-            reason = self._combined().reason
+            self._ended[number] = self._so_far()
+            reason = self._ended[number].reason
             if is_strict:
                 raise_unless_converged(self._combined())
             if reason in ENDS_ALL_STAGES or number == len(self._stages) - 1:
@@ -151,7 +160,7 @@ class _Continuation:
         self, mesh: fd.MeshGeometry, number: int, first_index: int, adaptation: Adaptation | None
     ) -> tuple[bool, bool]:
         stage = self._stages[number]
-        self._result = None  # It holds the last tape.
+        self._result = None
         gc.collect()
         PETSc.garbage_cleanup(self._comm)
         cells = mesh.comm.allreduce(mesh.cell_set.size)
@@ -172,7 +181,10 @@ class _Continuation:
         files, self._source = Files(self._source, options.checkpoint, progress), None
         history = History(self._history, number, time.perf_counter() - self._paused)
         with set_working_tape(tape):
-            result = solve(solver.problem, solver.metric, options, callbacks, history, files)
+            result = solve(
+                solver.problem, solver.metric, options, callbacks, solver.track, history, files
+            )
+        self._everyone = result._comm
         self._result, self._history, self._control = result, result.history, result.control
         self._paused = time.perf_counter()
         self._counts.update({name: getattr(result, name) for name in COUNTS})
@@ -182,9 +194,14 @@ class _Continuation:
     def _solver(self, stage: Stage, mesh: fd.MeshGeometry) -> tuple[VMPTSolver, Tape]:
         start = self._start if self._control is None else self._control
         if callable(start) and not hasattr(start, "ufl_shape"):
-            start = start(mesh)
+            with Agreement(self._everyone, "start"):
+                start = start(mesh)
         start = moved(start, mesh)
-        with set_working_tape(Tape()) as tape, stop_annotating():
+        with (
+            set_working_tape(Tape()) as tape,
+            stop_annotating(),
+            Agreement(self._everyone, "build"),
+        ):
             continue_annotation()
             built = self._build(mesh, start, **stage.parameters)
         solver = VMPTSolver(built) if isinstance(built, OptimizationProblem) else built
@@ -223,14 +240,20 @@ class _Continuation:
         return header
 
     def _combined(self) -> Result:
+        last_records = {record.stage: record for record in self._history}
+        stages = [StageEnd.of(record, self._ended.get(n)) for n, record in last_records.items()]
+        return replace(self._so_far(), stages=stages)
+
+    def _so_far(self) -> Result:
         assert self._result is not None
         timings, total = dict(self._timings), time.perf_counter() - self._started
         timings["other"] += total - timings["total"]
-        last_records = {record.stage: record for record in self._history}
+        optimum = self._result._optimum
         return replace(
             self._result,
             timings=timings | {"total": total},
-            stages=[*last_records.values()],
+            control=one_or_list(optimum.space.unpack(optimum.x)),
+            history=list(self._history),
             objective_evaluations=self._counts["objective_evaluations"],
             derivative_evaluations=self._counts["derivative_evaluations"],
             hessian_evaluations=self._counts["hessian_evaluations"],

@@ -9,7 +9,9 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from ..io.records import Record
 from ..method.settings import Settings
+from ..tape.tracked import Track, is_trackable
 
 Given: TypeAlias = Mapping[str, object] | None
 # A test of a value, the test in words, and the conversion.
@@ -112,6 +114,25 @@ def read_options(*layers: Given) -> Options:
     if values.get("resume") is True and "checkpoint" not in values:
         raise ValueError("resume=True needs the option checkpoint. Give it the file's path.")
     return Options(settings, **values)
+
+
+def read_track(track: Track | None) -> Track:
+    """Check the names and the kinds of the numbers to track."""
+    if track is not None and not isinstance(track, Mapping):
+        raise TypeError('track must be a dictionary, as in track={"misfit": misfit}.')
+    for name, number in (track or {}).items():
+        if not isinstance(name, str) or not name.strip() or not name.isprintable():
+            raise ValueError(f"A name in track is {name!r}, and must be a line of text.")
+        if name in (column.name for column in fields(Record)):
+            raise ValueError(
+                f"The history has a column {name!r} already. Track it by another name."
+            )
+        if not is_trackable(number):
+            raise TypeError(
+                f"The tracked {name!r} is a {type(number).__name__}. Give a number that assemble "
+                "returned with annotation on, such as rf.functional, or a scalar in the Real space."
+            )
+    return dict(track or {})
 
 
 def _checked(given: Given) -> dict[str, object]:

@@ -1,29 +1,46 @@
 """What a run reports."""
 
 import os
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import firedrake.exceptions
 import numpy as np
 from mpi4py import MPI
+from petsc4py import PETSc
+from pyadjoint import stop_annotating
 
+from ..io.checkpoint_format import read_record, record_row
 from ..io.plot import plot_history
 from ..io.records import Record
+from ..io.result_file import Optimum, metric_row, read_metric, read_result, write_result
 from ..linalg.layout import Array
 from ..method.reason import Reason
 from ..metrics.base import Choice
-from ..tape.controls import Controls
+from ..tape.controls import Controls, one_or_list
 from ..tape.report import TapeReport
 from ..tape.snapshot import Quantity, TapeValues
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# The key in a result's file, and the attribute of a `Result` that JSON holds as it is.
+PLAIN_KEYS = {
+    "iterations": "iterations",
+    "objective": "objective",
+    "stationarity": "stationarity",
+    "objective_evaluations": "objective_evaluations",
+    "derivative_evaluations": "derivative_evaluations",
+    "hessian_evaluations": "hessian_evaluations",
+    "timings": "timings",
+    "diagnosis": "diagnosis",
+}
+
 
 @dataclass(frozen=True, repr=False)
 class Result:
-    """The outcome of a run, at its last accepted iterate.
+    """The outcome of a run, at its last accepted iterate. Later runs and changes leave it alone.
 
     Attributes
     ----------
@@ -48,9 +65,11 @@ class Result:
     tape
         Which blocks were cached and why the others were not, and what the self-check found.
     diagnosis
-        After a failed line search, what differences of j showed, or why j was not defined.
+        After a failed line search, what differences of j showed. Otherwise why j was not defined,
+        or which error ended the run.
     stages
-        After a continuation, the last record of each stage.
+        After a continuation, the last `Record` of each stage. Each has that stage's ``result``
+        too, and passes on its other attributes, such as ``control`` and ``value``.
     """
 
     control: Controls
@@ -68,20 +87,60 @@ class Result:
     metric: Choice
     tape: TapeReport
     diagnosis: str
-    _values: TapeValues
-    _comm: MPI.Intracomm
-    stages: list[Record] = field(default_factory=list)
+    _values: TapeValues | None
+    _optimum: Optimum
+    stages: list["StageEnd"] = field(default_factory=list)
+
+    @property
+    def _comm(self) -> MPI.Intracomm:
+        return self._optimum.comm
 
     @property
     def converged(self) -> bool:
         return self.reason.converged
 
     def value(self, quantity: Quantity) -> Quantity:
-        """Return a copy of a taped ``Function`` or number at the result."""
+        """Return a copy of a taped ``Function`` or number at the result.
+
+        A text stands for the tracked number or the taped ``Function`` of that name. In an
+        expression or a form, each taped function and constant is replaced by its copy.
+        """
+        last = [record for record in self.history[-1:] if record.index == self.iterations]
+        if isinstance(quantity, str) and last and quantity in last[0].tracked:
+            return last[0].tracked[quantity]
+        if self._values is None:
+            raise ValueError(
+                "A loaded result has no tape. It has its control, and value(name) gives the "
+                f"numbers that were tracked: {list(last[0].tracked) if last else []}."
+            )
         return self._values.read(quantity)
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result to one file, for `load_result`. Call it on all ranks.
+
+        An existing file is replaced, but only once the new one is whole.
+        """
+        tape = self.tape
+        header = {key: getattr(self, name) for key, name in PLAIN_KEYS.items()} | {
+            "reason": self.reason.name,
+            "multipliers": [np.array(item).tolist() for item in self.multipliers],
+            "violations": [np.array(item).tolist() for item in self.violations],
+            "history": [record_row(record) for record in self.history],
+            "stages": [record_row(stage) for stage in self.stages],
+            "metric": metric_row(self.metric),
+            "tape": {
+                "cached": dict(tape.cached),
+                "uncached": dict(tape.uncached),
+                "warnings": tape.warnings,
+                "notes": tape.notes,
+                "check": [tape.check_evaluations, tape.check_derivatives],
+            },
+        }
+        with stop_annotating():
+            write_result(Path(path).expanduser(), self._optimum, header)
+
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
-        """Plot j and the stationarity, and save that if ``path`` is given.
+        """Plot j, the stationarity and the tracked numbers, and save that if ``path`` is given.
 
         Call it on all ranks. It returns the Matplotlib figure.
         """
@@ -106,6 +165,69 @@ class Result:
                 if multiplier is not None
             ]
         return "\n".join([*lines, *(f"  {t}" for t in (*self.tape.warnings, *self.tape.notes))])
+
+
+@dataclass(frozen=True, eq=False)
+class StageEnd(Record):
+    """The last record of a stage. ``result`` is None if the stage was read from a file."""
+
+    result: Result | None = field(default=None, repr=False)
+
+    @classmethod
+    def of(cls, record: Record, result: Result | None = None) -> "StageEnd":
+        return cls(**{f.name: getattr(record, f.name) for f in fields(Record)}, result=result)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name not in (*vars(Result), *Result.__annotations__):
+            raise AttributeError(f"A stage has no attribute {name!r}.")
+        if self.result is None:
+            raise AttributeError(
+                f"Stage {self.stage} was read from a file, which has its records but not its "
+                f"{name}. To keep that, call save on the stage in the run that solves it."
+            )
+        return getattr(self.result, name)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Record) and record_row(self) == record_row(other)
+
+    __hash__ = Record.__hash__
+
+
+def load_result(path: str | os.PathLike[str], comm: MPI.Intracomm | None = None) -> Result:
+    """Read what `Result.save` wrote, on any number of ranks.
+
+    The controls have their names, and are on meshes from the file. As with any ``CheckpointFile``,
+    reading can run code, so load only files that you trust.
+
+    Parameters
+    ----------
+    comm
+        The ranks that load the result together. By default, all.
+    """
+    comm = PETSc.Sys.getDefaultComm().tompi4py() if comm is None else comm
+    with stop_annotating():
+        optimum, header = read_result(Path(path).expanduser(), comm)
+    tape = header["tape"]
+    multipliers, violations = (
+        [np.array(item) if isinstance(item, list) else item for item in header[key]]
+        for key in ("multipliers", "violations")
+    )
+    return Result(
+        control=one_or_list(optimum.space.unpack(optimum.x)),
+        reason=Reason[header["reason"]],
+        multipliers=multipliers,
+        violations=violations,
+        history=[read_record(row) for row in header["history"]],
+        metric=read_metric(header["metric"]),
+        tape=TapeReport(
+            *(tape["cached"], tape["uncached"], tuple(tape["warnings"]), tuple(tape["notes"])),
+            *tape["check"],
+        ),
+        stages=[StageEnd.of(read_record(row)) for row in header["stages"]],
+        _values=None,
+        _optimum=optimum,
+        **{name: header[key] for key, name in PLAIN_KEYS.items()},
+    )
 
 
 class ConvergenceError(firedrake.exceptions.ConvergenceError):

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Callable, Sequence
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 import petsctools
@@ -13,6 +14,8 @@ from ..io.callbacks import Callback, Callbacks
 from ..io.checkpoints import Checkpoints, Files, source_of
 from ..io.progress import Progress
 from ..io.records import History
+from ..io.result_file import Optimum
+from ..linalg.agreement import Agreement
 from ..method.direction import DirectionFinder
 from ..method.loop import descend
 from ..method.phases import excess
@@ -29,9 +32,11 @@ from ..subproblem.tao import TaoSolver
 from ..tape.controls import one_or_list
 from ..tape.model import Model
 from ..tape.snapshot import TapeValues
+from ..tape.tracked import Track
 from ..tape.wrappers import Unwrapped
-from .options import Options
+from .options import Options, read_track
 from .result import Result
+from .user_code import AgreedForms, agreed_constraints, agreed_updates
 from .watch import Watch
 
 SUBPROBLEM_SOLVERS: dict[str, Callable[..., SubproblemSolver]] = {
@@ -45,6 +50,7 @@ def solve(
     metric: Choice,
     options: Options,
     callbacks: Sequence[Callback],
+    track: Track,
     history: History | None = None,
     files: Files | None = None,
     keep: Callable[[Result], None] = lambda result: None,
@@ -58,12 +64,30 @@ def solve(
     keep
         Gets the result on every exit after the start was evaluated, exceptions included.
     """
-    history = history or History()
     functional = Unwrapped(given.reduced_functional, isinstance(given, MaximizationProblem))
-    comm, say = functional.comm, Progress(functional.comm, options.disp).say
-    files = files or Files(source_of(options.checkpoint, options.resume, comm), options.checkpoint)
-    model = Model(functional, options.cache, options.self_check)
-    problem = TapedProblem(model, Constraints(model, given.bounds, given.constraints))
+    comm, history = functional.comm, history or History()
+    # Whatever fails on one rank outside an agreement of its own ends up here, and aborts the job.
+    with Agreement(comm, "VMPT"):
+        files = files or Files(
+            source_of(options.checkpoint, options.resume, comm), options.checkpoint
+        )
+        model = Model(functional, options.cache, options.self_check, read_track(track))
+        constraints = Constraints(model, given.bounds, agreed_constraints(given.constraints, comm))
+        problem = TapedProblem(model, constraints)
+        return _run(problem, metric, options, Callbacks(callbacks, comm), history, files, keep)
+
+
+def _run(
+    problem: TapedProblem,
+    metric: Choice,
+    options: Options,
+    callbacks: Callbacks,
+    history: History,
+    files: Files,
+    keep: Callable[[Result], None],
+) -> Result:
+    model, comm = problem.model, problem.model.functional.comm
+    say, forms = Progress(comm, options.disp).say, AgreedForms(metric, comm)
     checkpoints, x = Checkpoints(problem, files), problem.constraints.start
     if saved := checkpoints.load():
         x, history = saved.vectors[0], history.resumed(saved.history)
@@ -73,35 +97,46 @@ def solve(
 
     parameters = petsctools.flatten_parameters(options.solver_parameters)
     algebra = LinearAlgebra(model.space.dimension, parameters, options.options_prefix)
-    stack, fits = build_metric(problem, metric, options.maxcor, x, saved.fits if saved else {})
+    fits = saved.fits if saved else {}
+    stack, fits = build_metric(problem, forms.metric, options.maxcor, x, fits)
     metric = stack.shown
+    stack = replace(stack, updates=agreed_updates(stack.updates, comm))
     if fits and not saved:
         say("VMPT chose metric=" + re.sub(r"\b(?=[A-Z]\w*\()", "vmpt.", repr(metric)))
     stack.base.check_definite(problem.admissible, algebra)
     start = problem.starting_at(x)
     state = State.first(problem, options.settings, stack, start, history.first_index)
-    checkpoints.note_start(start.value)
+    checkpoints.note_start(start)
 
     def save(state: State) -> None:
         checkpoints.save(state, history.records, fits)
 
     first = saved.restore(state) if saved else state
-    watch = Watch(first, options, history, Callbacks(callbacks, comm), save)
+    watch = Watch(first, options, history, callbacks, save)
     with closing(SUBPROBLEM_SOLVERS[options.subproblem](algebra, watch.must_stop)) as solver:
         finder, reason = DirectionFinder(solver), Reason.INTERRUPTED
         try:
-            with watch.interrupt:
+            with Agreement(comm, "the iteration", mild=(KeyboardInterrupt,)), watch.interrupt:
                 reason = descend(first, finder, watch)
         except KeyboardInterrupt:
             pass
-        except Exception:
-            save(watch.state)
-            values = model.freeze(watch.evaluation, runs_hooks=False)
-            keep(_result(problem, watch, finder, reason, metric, values))
+        except Exception as error:
+            reason = Reason.INTERRUPTED
+            watch.diagnosis = f"It was not Ctrl-C that ended it, but the error {error!r}."
+            try:
+                values = model.freeze(watch.evaluation, runs_hooks=False)
+                keep(_result(problem, watch, finder, reason, forms.for_result(metric), values))
+            except Exception as later:  # The first error is the cause, and must not be hidden.
+                error.add_note(f"The last iterate could not be evaluated again: {later!r}.")
+            try:
+                save(watch.state)
+            except Exception as later:
+                error.add_note(f"The last iterate is not in the checkpoint: {later!r}.")
             model.release()
             raise
+    values = model.freeze(watch.evaluation)
+    keep(result := _result(problem, watch, finder, reason, forms.for_result(metric), values))
     save(watch.state)
-    keep(result := _result(problem, watch, finder, reason, metric, model.freeze(watch.evaluation)))
     watch.end()
     problem.constraints.confirm_affine(watch.state.point.x)
     model.settle(watch.evaluation)
@@ -143,11 +178,11 @@ def _result(
         hessian_evaluations=model.counts["hessian"],
         multipliers=problem.constraints.by_constraint(multipliers),
         violations=problem.constraints.by_constraint(violations),
-        history=watch.history.records,
+        history=list(watch.history.records),
         timings=timings | {"other": max(total - sum(timings.values()), 0.0), "total": total},
         metric=metric,
         tape=model.report(),
         diagnosis=diagnosis,
         _values=values,
-        _comm=model.functional.comm,
+        _optimum=Optimum(model.space, point.x.copy(), model.functional.comm),
     )

@@ -15,12 +15,13 @@ from pyadjoint.reduced_functional import AbstractReducedFunctional
 from ..io.callbacks import Callback, read_callbacks
 from ..io.progress import Progress
 from ..metrics.base import Choice, check_metric
-from ..tape.controls import Controls
-from .options import RULES, Given, read_options, unknown_key
+from ..tape.controls import Controls, one_or_list
+from ..tape.tracked import Track
+from .options import RULES, Given, read_options, read_track, unknown_key
 from .result import Result, raise_unless_converged
 from .solve import solve
 
-KEYWORDS = ("bounds", "constraints", "metric", "tol", "options", "callback", "full_output")
+KEYWORDS = ("bounds", "constraints", "metric", "tol", "options", "callback", "track", "full_output")
 
 
 class VMPTSolver(OptimizationSolver):
@@ -41,6 +42,8 @@ class VMPTSolver(OptimizationSolver):
     callback
         A function that gets an `Iteration` after each step, or a list of them. It may raise
         ``StopIteration`` to end the run.
+    track
+        Taped numbers by name, such as ``{"misfit": misfit}``. Each `Record` has their values.
 
     Attributes
     ----------
@@ -55,12 +58,13 @@ class VMPTSolver(OptimizationSolver):
         *,
         metric: Choice = None,
         callback: Callback | list[Callback] | None = None,
+        track: Track | None = None,
     ) -> None:
         super().__init__(problem, parameters)
         read_options(parameters)
         check_metric(metric)
         read_callbacks(callback)
-        self.metric, self.callback = metric, callback
+        self.metric, self.callback, self.track = metric, callback, read_track(track)
         self.result: Result | None = None
 
     def solve(self) -> Controls:
@@ -78,13 +82,14 @@ class VMPTSolver(OptimizationSolver):
         gc.collect()
         with stop_annotating():
             callbacks, keep = read_callbacks(self.callback), partial(setattr, self, "result")
-            result = solve(problem, self.metric, options, callbacks, keep=keep)
+            result = solve(problem, self.metric, options, callbacks, self.track, keep=keep)
         Progress(result._comm, options.disp).say(result)
         if options.error_on_nonconvergence:
             raise_unless_converged(result)
         controls = problem.reduced_functional.controls
         is_list = len(controls) == 1 and isinstance(controls, Enlist) and controls.listed
-        return [result.control] if is_list else result.control
+        values = result._optimum.space.unpack(result._optimum.x)  # Not the result's own.
+        return values if is_list else one_or_list(values)
 
 
 def register() -> None:
@@ -101,6 +106,7 @@ def minimize_vmpt(
     options: Given = None,
     callback: Callback | list[Callback] | None = None,
     full_output: bool = False,
+    track: Track | None = None,
     **others: object,
 ) -> object:
     """Return the list of optimal controls, which pyadjoint unpacks if it has one item."""
@@ -118,12 +124,10 @@ def minimize_vmpt(
     problem = MinimizationProblem(rf)
     problem.constraints = constraints
     problem.bounds = _bounds_by_control(bounds, len(getattr(rf, "rf", rf).controls))
-    solver = VMPTSolver(problem, parameters, metric=metric, callback=callback)
+    solver = VMPTSolver(problem, parameters, metric=metric, callback=callback, track=track)
     controls = solver.solve()
-    if full_output:
-        assert solver.result is not None
-        return solver.result.control, solver.result
-    return controls if isinstance(controls, list) else [controls]
+    values = controls if isinstance(controls, list) else [controls]
+    return (one_or_list(values), solver.result) if full_output else values
 
 
 def _bounds_by_control(bounds: object, count: int) -> list[tuple[object, object]] | None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..io.callbacks import Callbacks
 from ..io.interrupt import Interrupt
-from ..io.progress import Progress
+from ..io.progress import Progress, scalar_controls
 from ..io.records import History, Iteration
 from ..method.direction import Direction
 from ..method.reason import Reason
@@ -55,7 +55,9 @@ class Watch:
     def see(self, state: State, direction: Direction) -> Reason | None:
         self.direction, history = direction, self.history
         if history.note(self._model, state, direction):
-            self._progress.show(history.records[-1])
+            self._progress.show(
+                history.records[-1], scalar_controls(self._model.space, state.point.x)
+            )
             started = time.perf_counter()
             self._callbacks.show(self._iteration(), state.index == history.first_index)
             self.seconds += time.perf_counter() - started

@@ -5,6 +5,7 @@ from typing import TypeAlias
 
 from mpi4py import MPI
 
+from ..linalg.agreement import Agreement
 from ..method.reason import Reason
 from .monitor import Monitor
 from .records import Iteration, Record
@@ -33,36 +34,31 @@ class Callbacks:
         self._monitors = [callback for callback in callbacks if isinstance(callback, Monitor)]
         self.may_change_j = len(self._monitors) < len(callbacks)
         self.stop: Reason | None = None
+        # One for each, since it learns how long its callback may take.
+        self._agreements = {
+            id(callback): Agreement(comm, "a callback", mild=(KeyboardInterrupt, StopIteration))
+            for callback in callbacks
+        }
 
     def begin(self, earlier: Sequence[Record]) -> None:
         for monitor in self._monitors:
-            monitor.begin(self._comm, earlier)
+            with self._agreements[id(monitor)]:
+                monitor.begin(self._comm, earlier)
 
     def show(self, iteration: Iteration, is_start: bool) -> None:
         for callback in self._callbacks:
             if isinstance(callback, Monitor) or not (is_start or self.stop):
-                self._call(callback, iteration)
+                self._call(callback, callback, iteration)
 
     def end(self, iteration: Iteration) -> None:
         for monitor in self._monitors:
-            self._call(monitor.end, iteration)
+            self._call(monitor, monitor.end, iteration)
 
-    def _call(self, callback: Callback, iteration: Iteration) -> None:
-        # The exception itself is not kept: its frames would outlive the run on this rank alone.
+    def _call(self, owner: Callback, function: Callback, iteration: Iteration) -> None:
         try:
-            callback(iteration)
+            with self._agreements[id(owner)]:
+                function(iteration)
         except StopIteration:
-            self._agree(Reason.CALLBACK)
+            self.stop = Reason.CALLBACK
         except KeyboardInterrupt:
-            self._agree(Reason.INTERRUPTED)
-        except Exception as error:
-            self._comm.allgather(repr(error))
-            raise
-        else:
-            self._agree(None)
-
-    def _agree(self, stop: Reason | None) -> None:
-        for outcome in self._comm.allgather(stop):
-            if isinstance(outcome, str):
-                raise RuntimeError(f"The callback failed on another rank: {outcome}")
-            self.stop = outcome or self.stop
+            self.stop = Reason.INTERRUPTED

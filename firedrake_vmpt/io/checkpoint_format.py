@@ -2,7 +2,7 @@
 
 from typing import Any, TypeAlias
 
-from .records import Record
+from .records import Numbers, Record
 
 FORMAT_VERSION = 2
 Header: TypeAlias = dict[str, Any]
@@ -22,6 +22,7 @@ RECORD_KEYS = {
     "violations": "violations",
     "multipliers": "multipliers",
     "stage": "stage",
+    "tracked": "tracked",
 }
 
 
@@ -31,11 +32,12 @@ def record_row(record: Record) -> Header:
 
 def read_record(row: Header) -> Record:
     row = row | {key: tuple(row[key]) for key in ("violations", "multipliers")}
+    row["tracked"] = Numbers(row.get("tracked", {}))
     return Record(**{name: row[key] for key, name in RECORD_KEYS.items()})
 
 
 def from_format_1(header: Header) -> Header:
-    """Format 1 has one flat state, no phase but the penalised one, and no fingerprint."""
+    """Format 1 has one flat state, no phase but the penalised one, and no marks but j."""
     old, arrays, count = header["state"], header["arrays"], header["vectors"]
     penalty = {"attempt": 0, "nu": arrays["weights"]}
     pairs = {"steps": list(range(1, count, 2)), "changes": list(range(2, count, 2))}
@@ -51,5 +53,5 @@ def from_format_1(header: Header) -> Header:
         "stopping": {},
         "fits": {control: [fit] for control, fit in header["fits"].items()},
         "metric": {"LBFGS": pairs if count > 1 else {}, "Newton": {"shift": old["shift"]}},
-        "fingerprints": None,
+        "marks": {"first": None, "last": {"j": old["value"] - old["penalty"]}},
     }

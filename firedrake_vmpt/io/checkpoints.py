@@ -1,8 +1,8 @@
 """What a checkpoint holds, and the checks that it belongs to the problem at hand."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import cast
 
@@ -10,27 +10,21 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
+from ..linalg.agreement import Agreement
 from ..linalg.layout import Array, on_first_rank
+from ..method.interfaces import Point
 from ..method.phases import saved_phase
 from ..method.scaling import Scaling
 from ..method.state import State
 from ..metrics.automatic import Fit
 from ..metrics.base import Memory
 from ..metrics.stack import Stack
-from ..problem.feasibility import is_admissible
 from ..problem.problem import TapedProblem
-from ..tape.controls import Field
 from . import sealed
 from .checkpoint_format import Header, read_record, record_row
+from .identity import Identity
 from .records import Record
 from .stored_vectors import OtherMeshError, field_name, global_entries, load_vectors, save_vectors
-
-# On other ranks or machines, j may differ by this much, plus so many times its solvers' tolerance.
-SAME_VALUE, NOISE_FACTOR = 1e-7, 100
-# Data that a loose solver made may differ by up to this share, and still be the same data.
-SAME_DATA = 1e-3
-# Limits and bounds are computed anew, and so are rounded anew.
-SAME_LIMIT, SAME_BOUND = 1e-9, 1e-12
 
 
 def source_of(target: Path | None, resume: bool | Path, comm: MPI.Intracomm) -> Path | None:
@@ -103,19 +97,18 @@ class Checkpoints:
 
     def __init__(self, problem: TapedProblem, files: Files) -> None:
         self._problem, self._model, self._space = problem, problem.model, problem.model.space
-        self._files, self._sign = files, problem.model.functional.sign
-        self._first_value: float | None = None
-        self._first_fingerprint: Header | None = None
+        self._files, self._identity = files, Identity(problem)
+        self._first: Header | None = None
+        self._was_changed = False
         if files.source or files.target:
             self._check_supported()
 
-    def note_start(self, value: float) -> None:
-        if self._first_value is None and self._files.target:
-            self._first_value = self._sign * value
-            self._first_fingerprint = self._model.fingerprint()
+    def note_start(self, start: Point) -> None:
+        if self._first is None and self._files.target:
+            self._first = self._identity.marks(start)
 
     def save(self, state: State, history: Sequence[Record], fits: Mapping[int, list[Fit]]) -> None:
-        if self._files.target is None:
+        if (target := self._files.target) is None:
             return
         space, ensemble, vectors = self._space, self._model.functional.ensemble, [state.point.x]
 
@@ -128,8 +121,9 @@ class Checkpoints:
         memories = cast(Stack, state.metric).memories
         meshes = {field_name(f): f.mesh.name for f in space.fields if not f.is_global}
         header = {
-            "problem": self._describe(),
-            "fingerprints": {"first": self._first_fingerprint, "last": self._model.fingerprint()},
+            "problem": self._identity.describe(),
+            "marks": {"first": self._first, "last": self._identity.marks(state.point)},
+            "was_changed": self._was_changed or self._model.changes > 0,
             "iterate": {
                 "index": state.index,
                 "j": state.point.value,
@@ -146,76 +140,39 @@ class Checkpoints:
             "fits": {c: [{"l2": f.l2, "h1": f.h1} for f in parts] for c, parts in fits.items()},
             "continuation": self._files.progress,
         }
-        if ensemble is None or ensemble.ensemble_comm.rank == 0:
-            with sealed.writing(self._files.target, space.comm, header) as file:
-                save_vectors(file, space, vectors)
+        fill = partial(save_vectors, space=space, vectors=vectors)
+        with Agreement(self._model.functional.comm, "the writing of a checkpoint"):
+            if ensemble is None or ensemble.ensemble_comm.rank == 0:
+                sealed.write(target, sealed.CHECKPOINT, header, space, len(vectors), fill)
 
     def load(self) -> Saved | None:
         if (source := self._files.source) is None:
             return None
-        space, admissible = self._space, self._problem.admissible
+        space, admissible, identity = self._space, self._problem.admissible, self._identity
         header = sealed.read_header(source, self._model.functional.comm)
         if bool(header["continuation"]) != bool(self._files.progress):
             raise self._foreign("only one of the two is a continuation")
-        ours, theirs = self._describe(), header["problem"]
-        for key in ("controls", "constraints"):
-            if ours[key] != theirs[key]:
-                raise self._foreign(f"it has the {key} {theirs[key]}, not {ours[key]}")
+        if why := identity.other_shape(header["problem"]):
+            raise self._foreign(why)
         try:
             with fd.CheckpointFile(str(source), "r", comm=space.comm) as file:
                 x, *memory = load_vectors(file, space, header["vectors"], header["numbers"])
         except OtherMeshError:
             raise self._foreign("its mesh is another one") from None
-        inside = np.clip(x, admissible.lower, admissible.upper)
-        same_limits = np.allclose(ours["limits"], theirs["limits"], SAME_LIMIT, SAME_BOUND)
-        is_near = not space.layout.any(np.abs(inside - x) > SAME_BOUND * np.abs(x))
-        if not (same_limits and is_near and is_admissible(admissible, inside, SAME_LIMIT)):
+        first, last = header["marks"]["first"], header["marks"]["last"]
+        if not identity.has_limits(header["problem"], x, last):
             raise self._foreign("its bounds or constraints are others")
-        prints = header["fingerprints"] or {"first": None, "last": None}
-        if not self._is_same_j(inside, header["iterate"]["j"], prints["last"]):
-            # If only the start agrees, then a callback has changed j since.
-            start, first_value = self._problem.constraints.start, self._sign * theirs["first_value"]
-            was_changed = prints["first"] is None or prints["first"] != prints["last"]
-            if not (was_changed and self._is_same_j(start, first_value, prints["first"])):
-                raise self._foreign("j has other constants, data or values")
+        inside, first_j = np.clip(x, admissible.lower, admissible.upper), (first or last)["j"]
+        self._was_changed = header.get("was_changed", False)
+        if why := identity.other_marks(inside, last, first_j):
+            # If a callback has changed j, then the script may well make it as it was at the start.
+            start = self._problem.constraints.start
+            was_changed = first and (self._was_changed or first["numbers"] != last["numbers"])
+            if not was_changed or identity.other_marks(start, first, first_j):
+                raise self._foreign(why)
             header["metric"] = {}
-        self._first_value, self._first_fingerprint = theirs["first_value"], prints["first"]
+        self._first = first
         return Saved(header, [inside, *memory])
-
-    def _is_same_j(self, x: Array, value: float, fingerprint: Header | None) -> bool:
-        """A noisy j proves little, so the numbers and the data on the tape must agree too."""
-        noise = SAME_VALUE + NOISE_FACTOR * self._model.noise
-        if not math.isclose(self._model.at(x).value, value, rel_tol=noise):
-            return False
-        ours = self._model.fingerprint()
-        tolerances = {"numbers": SAME_VALUE, "data": min(noise, SAME_DATA)}
-        return fingerprint is None or all(
-            _covers(left[key], right[key], tolerance)
-            for key, tolerance in tolerances.items()
-            for left, right in ((ours, fingerprint), (fingerprint, ours))
-        )
-
-    def _describe(self) -> Header:
-        layout, admissible = self._space.layout, self._problem.admissible
-        nonlinear = self._problem.constraints.nonlinear
-        limits = [admissible.row_lower, admissible.row_upper]
-        limits += [side for function in nonlinear for side in (function.lower, function.upper)]
-        for bound in (admissible.lower, admissible.upper):
-            finite = np.isfinite(bound)
-            limits.append(layout.sum([finite.sum(), np.abs(bound[finite]).sum()]))
-        return {
-            "controls": [
-                [f.control, int(layout.sum(f.size)), f.width, "" if f.is_global else _family(f)]
-                for f in self._space.fields
-            ],
-            "constraints": {
-                "simplex": len(admissible.simplices),
-                "affine": len(admissible.rows),
-                "nonlinear": sum(len(function.lower) for function in nonlinear),
-            },
-            "limits": np.concatenate(limits).tolist(),
-            "first_value": self._first_value,
-        }
 
     def _foreign(self, why: str) -> ValueError:
         return ValueError(
@@ -241,12 +198,3 @@ class Checkpoints:
             )
         if len({id(f.mesh) for f in fields}) > len({f.mesh.name for f in fields}):
             raise ValueError("For checkpoints, give each control's mesh its own name=.")
-
-
-def _family(field: Field) -> str:
-    element = field.space.ufl_element()
-    return f"{element.family()} {element.degree()}"
-
-
-def _covers(known: list[float], wanted: list[float], tolerance: float) -> bool:
-    return all(np.isclose(known, number, tolerance, 0.0, equal_nan=True).any() for number in wanted)

@@ -1,5 +1,6 @@
 """The convergence plot."""
 
+import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,10 +9,13 @@ from typing import TYPE_CHECKING
 from mpi4py import MPI
 
 from ..linalg.layout import on_first_rank
-from .records import Record
+from .records import Record, tracked_names
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+# More panels than this in a row would not fit on a page.
+MOST_COLUMNS = 3
 
 
 def new_figure(size: tuple[float, float] | None = None, dpi: int | None = None) -> "Figure":
@@ -35,23 +39,30 @@ def save_figure(figure: "Figure", path: str | os.PathLike[str], comm: MPI.Intrac
 def plot_history(
     history: Sequence[Record], path: str | os.PathLike[str] | None, comm: MPI.Intracomm
 ) -> "Figure":
-    panels = {
-        "j": [record.objective for record in history],
-        "stationarity": [record.stationarity for record in history],
-    }
+    panels = [
+        ("j", [record.objective for record in history], False),
+        ("stationarity", [record.stationarity for record in history], True),
+    ]
     if any(any(record.violations) for record in history):
-        panels["violation"] = [max(record.violations, default=0.0) for record in history]
-    figure = new_figure((3.6 * len(panels), 3))
-    for axes, (name, values) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
+        panels.append(("violation", [max(r.violations, default=0.0) for r in history], True))
+    for name in tracked_names(history):
+        panels.append((name, [r.tracked.get(name, math.nan) for r in history], False))
+    rows = math.ceil(len(panels) / MOST_COLUMNS)
+    columns = math.ceil(len(panels) / rows)
+    figure = new_figure((3.6 * columns, 3 * rows))
+    for number, (name, values, goes_to_zero) in enumerate(panels):
+        axes = figure.add_subplot(rows, columns, number + 1)
         axes.plot([record.index for record in history], values)
-        is_wide = min(values) > 0 and max(values) > 20 * min(values)
-        if max(values) > 0 and (name != "j" or is_wide):
+        finite = [value for value in values if math.isfinite(value)] or [0.0]
+        is_wide = min(finite) > 0 and max(finite) > 20 * min(finite)
+        if max(finite) > 0 and (goes_to_zero or is_wide):
             axes.set_yscale("log", nonpositive="mask")
         for before, record in zip(history, history[1:], strict=False):
             if record.stage != before.stage:
                 axes.axvline(record.index, color="0.8", linewidth=0.8, zorder=0)
-        axes.set(xlabel="iteration", title=name)
-        axes.xaxis.get_major_locator().set_params(integer=True)
+        axes.set_xlabel("iteration")
+        axes.set_title(name, parse_math=False, usetex=False)
+        axes.locator_params("x", integer=True)
     if path is not None:
         save_figure(figure, path, comm)
     return figure

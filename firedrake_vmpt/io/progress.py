@@ -1,8 +1,18 @@
 """The progress table."""
 
+import re
+from collections.abc import Sequence
+
 from mpi4py import MPI
 
+from ..linalg.layout import Array
+from ..tape.controls import ControlSpace
 from .records import Record
+
+# More scalar controls than this would wrap the table's lines.
+MOST_CONTROLS = 8
+# A number with six digits, its sign and its exponent.
+WIDTH = 12
 
 
 class Progress:
@@ -16,13 +26,15 @@ class Progress:
         if self._prints:
             print(text, flush=True)
 
-    def show(self, record: Record) -> None:
+    def show(self, record: Record, controls: Sequence[tuple[str, float]]) -> None:
+        numbers = [*record.tracked.items(), *controls]
         if not self._has_header:
             self._has_header = True
             constraints = f" {'violation':>9} {'multiplier':>10}" * len(record.violations)
             self.say(
                 f"{'iter':>5} {'j':>16} {'stationarity':>12} {'α':>8} {'λ':>8} {'free':>8} "
                 f"{'steps':>5} {'time':>8}{constraints}"
+                + "".join(f" {name:>{WIDTH}}" for name, _ in numbers)
             )
         length = f"{record.step_length:.3g}" if record.step_length else "-"
         pairs = zip(record.violations, record.multipliers, strict=True)
@@ -31,4 +43,17 @@ class Progress:
             f"{record.scaling:8.3g} {record.free_nodes:8d} {record.subproblem_steps:5d} "
             f"{record.seconds:7.2f}s"
             + "".join(f" {violation:9.2e} {multiplier:10.3e}" for violation, multiplier in pairs)
+            + "".join(f" {value:{max(WIDTH, len(name))}.6g}" for name, value in numbers)
         )
+
+
+def scalar_controls(space: ControlSpace, x: Array) -> list[tuple[str, float]]:
+    """Return the names and values of numbers and Real parts, on the first rank, which owns them."""
+    found = []
+    for field in (field for field in space.fields if field.is_global):
+        name = "" if field.space is None else space.controls[field.control].control.name()
+        if not name or not name.isprintable() or re.fullmatch(r"function_\d+", name):
+            name = f"control_{field.control}"
+        name += f"[{field.part}]" * (len(space.fields_of(field.control)) > 1)
+        found += [(name + f"[{i}]" * (field.width > 1), v) for i, v in enumerate(x[field.entries])]
+    return found[:MOST_CONTROLS]

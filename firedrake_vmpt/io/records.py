@@ -1,10 +1,10 @@
 """The figures of each iterate, and what a callback gets."""
 
 import time
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NoReturn, cast
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
@@ -13,9 +13,22 @@ from ..linalg.layout import Array
 from ..method.direction import Direction
 from ..method.phases import excess
 from ..method.state import State
+from ..problem.problem import TapedPoint
 from ..tape.controls import Controls, one_or_list
 from ..tape.model import Evaluation, Model
 from ..tape.snapshot import Quantity
+
+
+class Numbers(dict[str, float]):
+    """Numbers by name that cannot be changed, since callbacks and results share a record."""
+
+    def _refuse(self, *_: object, **__: object) -> NoReturn:
+        raise TypeError("A record cannot be changed. Make a copy with dict(record.tracked).")
+
+    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
+
+    def __reduce__(self) -> tuple[type, tuple[dict[str, float]]]:
+        return Numbers, (dict(self),)
 
 
 @dataclass(frozen=True)
@@ -42,6 +55,8 @@ class Record:
         One for each nonlinear constraint.
     stage
         The stage of a continuation.
+    tracked
+        The numbers that were given as ``track``, by their names.
     """
 
     index: int
@@ -57,6 +72,12 @@ class Record:
     violations: tuple[float, ...] = ()
     multipliers: tuple[float, ...] = ()
     stage: int = 0
+    tracked: Mapping[str, float] = field(default_factory=Numbers, hash=False)
+
+
+def tracked_names(history: Sequence[Record]) -> list[str]:
+    """Return all names, since stages and resumed runs may track other numbers."""
+    return list(dict.fromkeys(name for record in history for name in record.tracked))
 
 
 class Iteration(NDArrayOperatorsMixin):
@@ -77,8 +98,11 @@ class Iteration(NDArrayOperatorsMixin):
     def value(self, quantity: Quantity) -> Quantity:
         """Return a copy of a taped ``Function`` or number at this iterate.
 
-        In an expression or a form, each taped function is replaced by that copy.
+        A text stands for the tracked number or the taped ``Function`` of that name. In an
+        expression or a form, each taped function is replaced by that copy.
         """
+        if isinstance(quantity, str) and quantity in self._record.tracked:
+            return self._record.tracked[quantity]
         return self._evaluation.read(quantity)
 
     def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> Array:
@@ -157,6 +181,7 @@ class History:
             tuple(np.abs(excess(problem, point.constraints)).tolist()),
             tuple(multipliers or [0.0] * len(problem.lower)),
             self.stage,
+            Numbers(cast(TapedPoint, point).evaluation.tracked),
         )
         is_new, self._last_index = state.index != self._last_index, state.index
         self.records[len(self.records) - (not is_new) :] = [record]

@@ -1,14 +1,16 @@
-"""Checkpoint files that appear whole or not at all, and that show any damage.
+"""Files that appear whole or not at all, and that show any damage.
 
 A file is Firedrake's HDF5, followed by a mark and the SHA-256 of all that precedes the mark.
 HDF5 ignores that tail. Under MPI it may hang on a damaged file, so the sum is checked first.
 """
 
+import errno
 import hashlib
 import json
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
 
@@ -16,37 +18,81 @@ import firedrake as fd
 import h5py
 from mpi4py import MPI
 
+from ..linalg import agreement
+from ..linalg.agreement import Agreement
 from ..linalg.layout import on_first_rank
+from ..tape.controls import ControlSpace
 from .checkpoint_format import FORMAT_VERSION, Header, from_format_1
+from .disk_watch import watching
 
 MARK = b"firedrake_vmpt sha256\n"
 GROUP = "/firedrake_vmpt"
+# Upper bounds in bytes on what HDF5 takes: for a mesh's groups and tables, and for each vertex,
+# edge, face and cell in the topology, in the labels and in each space's section.
+MESH_BYTES, POINT_BYTES = 2**18, 128
 
 
-@contextmanager
-def writing(path: Path, comm: MPI.Intracomm, header: Header) -> Iterator[fd.CheckpointFile]:
-    """Write beside ``path``, and replace it only once all is on the disk."""
-    partial = _partial(path)
-    with fd.CheckpointFile(str(partial), "w", comm=comm) as file:
-        yield file
-    comm.barrier()
-    on_first_rank(comm, lambda: _seal(partial, path, header))
+@dataclass(frozen=True)
+class Kind:
+    """What a file holds, its newest format, and what to do with a damaged one."""
+
+    name: str
+    version: int
+    remedy: str
 
 
-def read_header(path: Path, comm: MPI.Intracomm) -> Header:
+CHECKPOINT = Kind("checkpoint", FORMAT_VERSION, "give another path to start afresh")
+
+
+def write(
+    path: Path,
+    kind: Kind,
+    header: Header,
+    space: ControlSpace,
+    count: int,
+    fill: Callable[[fd.CheckpointFile], None],
+) -> None:
+    """Write ``count`` vectors beside ``path``, and replace it only once all is on the disk."""
+    comm, partial, text = space.comm, _partial(path), json.dumps(header)
+    size = len(text) + _most_bytes(space, count)
+    try:
+        with Agreement(comm, f"the search for room for {path}"):
+            _try_room(partial, size, comm.rank)
+        # Closing is collective, so it must wait until all ranks are known to have got there.
+        with ExitStack() as closing, Agreement(comm, f"the writing of {path}"):
+            if comm.rank == 0 and comm.size > 1:
+                closing.enter_context(watching(partial, agreement.GRACE / 2))
+            file = fd.CheckpointFile(str(partial), "w", comm=comm)
+            closing.callback(Agreement(comm, f"the closing of {path}").around(file.close))
+            fill(file)
+        on_first_rank(comm, lambda: _seal(partial, path, kind, text))
+    except Exception as error:
+        with suppress(OSError):
+            partial.unlink()
+        error.add_note(
+            f"The {kind.name} {path} was not written, and any earlier file there is whole. Make "
+            "room on the disk, or choose another folder."
+        )
+        comm.barrier()  # No rank may start on a new file before all have removed this one.
+        raise
+
+
+def read_header(path: Path, comm: MPI.Intracomm, kind: Kind = CHECKPOINT) -> Header:
     """Check the file, and return what was stored with it."""
-    return on_first_rank(comm, lambda: _read_header(path))
+    return on_first_rank(comm, lambda: _read_header(path, kind))
 
 
-def check_writable(path: Path, comm: MPI.Intracomm) -> None:
+def check_writable(path: Path, comm: MPI.Intracomm, kind: Kind = CHECKPOINT) -> None:
     def try_writing() -> None:
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
+            if path.is_dir():
+                raise IsADirectoryError("it is a folder")
             _partial(path).touch()
             _partial(path).unlink()
         except OSError as error:
             raise OSError(
-                f"The checkpoint {path} cannot be written: {error}. Choose another folder."
+                f"The {kind.name} {path} cannot be written: {error}. Choose another folder."
             ) from None
 
     on_first_rank(comm, try_writing)
@@ -56,11 +102,34 @@ def _partial(path: Path) -> Path:
     return path.with_name(path.name + ".partial")
 
 
-def _seal(partial: Path, path: Path, header: Header) -> None:
+def _most_bytes(space: ControlSpace, count: int) -> int:
+    fields = [field for field in space.fields if field.space is not None]
+    points = sum(field.mesh.topology_dm.getChart()[1] for field in fields)
+    numbers = sum(field.mesh.coordinates.dat.data_ro.size for field in fields)
+    numbers += count * space.layout.size
+    return MESH_BYTES * max(len(fields), 1) + space.comm.allreduce(
+        POINT_BYTES * points + 8 * numbers
+    )
+
+
+def _try_room(partial: Path, size: int, rank: int) -> None:
+    """Claim the room first, since HDF5 may hang or crash when the disk fills under it."""
+    with open(os.open(partial, os.O_WRONLY | os.O_CREAT, 0o666), "wb", buffering=0) as file:
+        try:
+            os.pwrite(file.fileno(), b"\0", size)  # Each rank may have its own limit.
+            if rank == 0 and hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(file.fileno(), 0, size)
+        except OSError as error:
+            if error.errno not in (errno.EOPNOTSUPP, errno.EINVAL):
+                raise OSError(error.errno, error.strerror, str(partial)) from None
+
+
+def _seal(partial: Path, path: Path, kind: Kind, header: str) -> None:
     with h5py.File(partial, "r+") as file:
         group = file.require_group(GROUP)
-        group.attrs["format_version"] = FORMAT_VERSION
-        group["header"] = json.dumps(header)
+        group.attrs["format_version"] = kind.version
+        group.attrs["content"] = kind.name
+        group["header"] = header
     with partial.open("r+b") as file:
         file.write(MARK + _digest(file, partial.stat().st_size))
         file.flush()
@@ -68,7 +137,7 @@ def _seal(partial: Path, path: Path, header: Header) -> None:
     partial.replace(path)
 
 
-def _read_header(path: Path) -> Header:
+def _read_header(path: Path, kind: Kind) -> Header:
     size = path.stat().st_size - len(MARK) - hashlib.sha256().digest_size
     is_whole = False
     if path.is_file() and size > 0:
@@ -77,18 +146,23 @@ def _read_header(path: Path) -> Header:
             is_whole = file.read() == expected
     if not is_whole:
         raise ValueError(
-            f"{path} is damaged, or is not a VMPT checkpoint. It was left as it is. Restore it "
-            "from a copy, or give another path to start afresh."
+            f"{path} is damaged, or is not a VMPT {kind.name}. It was left as it is. Restore it "
+            f"from a copy, or {kind.remedy}."
         )
     with h5py.File(path, "r") as file:
         version = int(file[GROUP].attrs["format_version"])
-        if version > FORMAT_VERSION:
+        if (content := file[GROUP].attrs.get("content", CHECKPOINT.name)) != kind.name:
             raise ValueError(
-                f"{path} has format {version}, and this release reads up to {FORMAT_VERSION}. "
+                f"{path} holds a {content}, not a {kind.name}. It was left as it is. The option "
+                "resume reads checkpoints, and load_result reads what Result.save wrote."
+            )
+        if version > kind.version:
+            raise ValueError(
+                f"{path} has format {version}, and this release reads up to {kind.version}. "
                 "Upgrade firedrake_vmpt."
             )
         header = json.loads(file[GROUP]["header"][()])
-    return from_format_1(header) if version == 1 else header
+    return from_format_1(header) if kind is CHECKPOINT and version == 1 else header
 
 
 def _digest(file: BinaryIO, size: int) -> bytes:

@@ -1,5 +1,6 @@
 """Ready-made callbacks that write a run to files."""
 
+import numbers
 import os
 from collections.abc import Sequence
 from pathlib import Path

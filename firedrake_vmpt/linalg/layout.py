@@ -9,6 +9,8 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
 
+from .agreement import pack, unpacked
+
 Array: TypeAlias = NDArray[Any]
 T = TypeVar("T")
 
@@ -95,13 +97,17 @@ def set_option(matrix: PETSc.Mat, option: int, value: bool) -> None:
 
 def on_first_rank(comm: MPI.Intracomm, task: Callable[[], T]) -> T:
     """Run ``task`` on rank 0, and hand its result or its exception to every rank."""
-    outcome: tuple[T | None, Exception | None] = (None, None)
-    if comm.rank == 0:
-        try:
-            outcome = (task(), None)
-        except Exception as error:
-            outcome = (None, error)
-    result, failure = outcome if comm.size == 1 else comm.bcast(outcome)
-    if failure is not None:
-        raise failure
+    if comm.rank > 0:
+        result, failure = comm.bcast(None)
+        if failure is not None:
+            raise unpacked(failure, "It was raised on rank 0.")
+        return cast(T, result)
+    if comm.size == 1:
+        return task()
+    try:
+        result = task()
+    except BaseException as error:
+        comm.bcast((None, pack(error)))
+        raise
+    comm.bcast((result, None))
     return cast(T, result)

@@ -5,6 +5,7 @@ from pyadjoint import Block
 
 from .defects import Defect, find_defects
 from .internals import UnknownInternalsError
+from .parameters import Parameters
 from .recording import Recording
 from .replay.cache import Cache
 
@@ -28,20 +29,31 @@ class Audit:
         self.defects: list[Defect] = []
         self.notes: list[str] = []
         self._recorded: list[str] = []
+        self._parameters: Parameters | None = None
+        self._ignored: list[str] = []
         try:
             if cache.inputs is not None and isinstance(cache.functional, float):
                 self.defects = find_defects(cache.graph, cache.inputs)
+                self._parameters = Parameters(cache.graph, cache.taped.recompute_count > 0)
+                self.look_at_parameters()
                 if not self._unmended():
                     recording = Recording(cache)
-                    self._recorded, self.notes = recording.warnings, recording.notes
+                    self._recorded = recording.warnings
+                    self.notes += recording.notes
                     self.evaluations = recording.evaluations
         except UnknownInternalsError as error:
             cache.inputs = None
             cache.give_up(str(error))
 
+    def look_at_parameters(self) -> None:
+        """Find the changes that the tape ignores, as a callback may make them at any time."""
+        if self._parameters is not None:
+            self._ignored, notes = self._parameters.ignored()
+            self.notes += [note for note in notes if note not in self.notes]
+
     def warnings(self) -> list[str]:
         """Return what is wrong with the tape as it is replayed now, with or without the cache."""
-        found = [*self._unmended(), *self._recorded, *self._bypassed_controls()]
+        found = [*self._unmended(), *self._ignored, *self._recorded, *self._bypassed_controls()]
         return [f"The tape is not the model that was run: {text}" for text in found]
 
     def _unmended(self) -> list[str]:

@@ -57,6 +57,13 @@ class SelfCheck:
         is_cut_off = self._functional.is_plain and not is_reached
         self._warn(audit.warnings() or [NO_CONTROL] * is_cut_off)
 
+    def look_at_parameters(self) -> None:
+        """Warn of what a callback has changed in vain."""
+        if self._audit is not None:
+            self._audit.look_at_parameters()
+            self.note(self._audit.notes)
+            self._warn(self._audit.warnings())
+
     def compare(self, x: Array, gradient_scale: Array | None) -> bool:
         """Compare the cache with pyadjoint, and give it up if they differ. Return whether so.
 
@@ -115,10 +122,13 @@ class SelfCheck:
 
     def _culprit(self, x: Array, step: Array, error: float) -> str:
         cache, length = self._cache, LENGTHS[0]
-        if cache is None or cache.is_scheduled:
+        if any(self._comm.allgather(cache is None or cache.is_scheduled)) or cache is None:
             return "On a tape without a checkpoint schedule, this check also names the block."
         self.evaluations, self.derivatives = self.evaluations + 2, self.derivatives + 1
-        name, lost = blame(cache, self._space.unpack(x), self._space.unpack(x + length * step))
+        try:
+            name, lost = blame(cache, self._space.unpack(x), self._space.unpack(x + length * step))
+        except ConvergenceError:  # The other members of an ensemble wait for an answer.
+            name, lost = "a solve that fails near this point", np.inf
         name, lost = max(self._comm.allgather((name, lost)), key=lambda worst: worst[1])
         if abs(self._functional.scale) * lost < BLAMED_SHARE * error * length:
             return "No block is at fault, so check the functional's hooks and methods."

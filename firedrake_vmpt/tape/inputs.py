@@ -61,22 +61,11 @@ class TapeInputs:
             watched += [v.output if v.checkpoint is None else v.checkpoint for v in self._leaves]
         return [version(item) for item in watched]
 
-    def fingerprint(self, with_data: bool) -> dict[str, list[float]]:
-        """Return the distinct numbers that j reads, and the norms of its data.
-
-        What only the controls are computed from is left out: that is the start.
-        """
-        blocks = self._graph.feeding
-        inputs = {variable for block in blocks for variable in block.get_dependencies()}
-        read = [v.saved_output for v in self._leaves if with_data and v in inputs]
-        read += [constant for block in blocks for constant in self.constants[block]]
-        forms = {id(form): form for block in blocks for form in taped_forms(block)}
-        for expression in (*forms.values(), *map(boundary_value, self._conditions)):
-            read += extract_type(expression, (ufl.classes.RealValue, fd.Constant))
-        numbers = {float(item) for item in read if isinstance(item, float | ufl.classes.RealValue)}
-        numbers.update(n for item in read if isinstance(item, fd.Constant) for n in item.values())
-        data = [item.dat.norm for item in read if isinstance(item, fd.Function | fd.Cofunction)]
-        return {"numbers": sorted(numbers), "data": sorted(data)}
+    def constants_in_force(self) -> list[fd.Constant]:
+        """Return the constants in the forms and in the boundary values."""
+        values = map(boundary_value, self._conditions)
+        inside = (c for v in values for c in extract_firedrake_constants(v))
+        return list(dict.fromkeys([*self.all_constants, *inside]))
 
 
 class _Identity:

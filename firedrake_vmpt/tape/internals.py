@@ -222,6 +222,13 @@ def boundary_value(condition: fd.DirichletBC) -> ufl.classes.Expr:
 
 
 @private
+def is_plain_copy(assignment: Block) -> bool:
+    """Tell whether a ``FunctionAssignBlock`` copies one function into another."""
+    sources = [variable.output for variable in assignment.get_dependencies()]
+    return assignment.expr is None and all(isinstance(source, fd.Function) for source in sources)
+
+
+@private
 def was_replaced(condition: fd.DirichletBC) -> bool:
     """Tell whether ``set_value`` has given the condition another value than its first."""
     return len(condition._ad_args) > 1 and condition._original_arg is not condition._ad_args[1]

@@ -20,14 +20,20 @@ from ..method.differences import SAME_SLOPE
 from .cached import cache_of, through, without_hooks
 from .check import INSIDE, SelfCheck
 from .curvature import StateCurvature
+from .fingerprint import Fingerprint, fingerprint
+from .in_step import agreement
 from .outputs import Output
+from .parameters import excuse_controls
 from .replay.cache import undefined_as_failure
 from .report import TapeReport
 from .snapshot import Quantity, TapeValues
+from .tracked import Track, Tracked
 from .wrappers import Unwrapped, as_given
 
 # Two replays of one tape at one point agree to this, on top of the tolerance of its solvers.
 SAME_VALUE = 1e-12
+# Differences along a step below this share of the control would show its rounding alone.
+SMALLEST_STEP = 1e-11
 
 
 class Evaluation:
@@ -37,10 +43,13 @@ class Evaluation:
     ----------
     value
         j, or infinity where it is not defined.
+    tracked
+        The user's tracked numbers, where j is defined.
     """
 
     def __init__(self, model: "Model", x: Array, value: float) -> None:
         self.model, self.x, self.value = model, x, value
+        self.tracked = model._tracked.read() if math.isfinite(value) else {}
 
     @cached_property
     def gradient(self) -> Array:
@@ -71,25 +80,39 @@ class Model:
         ``seconds`` also has the self-"check".
     failure
         Why the last evaluation that failed did so.
+    changes
+        How often j was found to have become another function.
     noise
         The loosest tolerance of the tape's iterative solvers.
     """
 
-    def __init__(self, functional: Unwrapped, cache: bool = True, self_check: bool = True) -> None:
-        self.functional, self.space = functional, functional.space
+    def __init__(
+        self,
+        functional: Unwrapped,
+        cache: bool = True,
+        self_check: bool = True,
+        track: Track | None = None,
+    ) -> None:
+        self.functional, self.space, comm = functional, functional.space, functional.comm
         self._cache = own = functional.new_cache(cache)
-        self._rf = self._quiet_rf = functional.rf
+        self._rf = functional.with_local(lambda rf: through(own, rf) if own else rf)
+        self._quiet_rf = functional.with_local(
+            lambda rf: through(own, without_hooks(rf)) if own else rf
+        )
+        self._constraint, self._row = (agreement(comm, place) for place in ("a Limit", "its row"))
+        with agreement(comm, "track"):
+            self._tracked = Tracked(track or {}, functional, own)
         if own is not None:
-            self._rf = functional.with_local(lambda rf: through(own, rf))
-            self._quiet_rf = functional.with_local(lambda rf: through(own, without_hooks(rf)))
+            excuse_controls(own.graph)
+        self.changes = 0
         self.counts = dict.fromkeys(("objective", "derivative", "hessian"), 0)
         self.seconds = dict.fromkeys((*self.counts, "check"), 0.0)
         self.failure: Exception | None = None
-        self.is_scheduled = own is not None and own.is_scheduled
-        self.noise = float(max(functional.comm.allgather(own.noise if own else 0.0)))
+        self.is_scheduled = any(comm.allgather(own is not None and own.is_scheduled))
+        self.noise = float(max(comm.allgather(own.noise if own else 0.0)))
         self._check, self._is_checked = SelfCheck(functional, own), self_check
-        if own is not None and own.inputs is None:
-            self._check.note(f"Left to pyadjoint: {reason}." for reason in own.uncached)
+        unread = own.uncached if own is not None and own.inputs is None else ()
+        self._check.note(f"Left to pyadjoint: {reason}." for reason in unread)
         self._wants_cache = cache
         self._stamp: object = None
         self._first: Evaluation | None = None
@@ -117,13 +140,13 @@ class Model:
     def value_of(self, output: Output, x: Array) -> float:
         if output.is_shared and not math.isfinite(self.at(x).value):
             return math.inf
-        with self._replaying():
+        with self._constraint, self._replaying():
             return output.value(x)
 
     def gradient_of(self, output: Output, x: Array) -> Array:
         self.value_of(output, x)
         self._has_adjoint = self._has_adjoint and self.is_scheduled
-        with self._timed("derivative"), self._replaying():
+        with self._timed("derivative"), self._row, self._replaying():
             return output.gradient()
 
     def depends_on_controls(self, function: fd.Function) -> bool:
@@ -134,6 +157,8 @@ class Model:
 
         Where a block may read anything, only a new evaluation can tell.
         """
+        if may_have_been_touched:
+            self._check.look_at_parameters()
         inputs = self._cache and self._cache.inputs
         previous, self._stamp = self._stamp, self._take_stamp()
         flags = (previous not in (None, self._stamp), not inputs or bool(inputs.opaque))
@@ -145,6 +170,7 @@ class Model:
             changed = not math.isclose(value, current.value, rel_tol=SAME_VALUE + self.noise)
         if changed:
             self._standing = self._first = self._stamp = None
+            self.changes += 1
         return bool(changed)
 
     def check(self, current: Evaluation, is_last: bool = False) -> bool:
@@ -205,12 +231,17 @@ class Model:
             self._quiet_value(evaluation.x)
         return TapeValues(self._cache, is_frozen=True)
 
-    def fingerprint(self) -> dict[str, list[float]]:
+    def fingerprint(self) -> Fingerprint:
         """Return figures that tell this j from others on the same controls."""
-        inputs = self._cache and self._cache.inputs
-        mine = inputs.fingerprint(with_data=not self.is_scheduled) if inputs else {}
-        shares = self.functional.comm.allgather(mine if self.space.comm.rank == 0 else {})
-        return {key: [n for s in shares for n in s.get(key, ())] for key in ("numbers", "data")}
+        cache, mine = self._cache, Fingerprint()
+        if cache is not None and cache.inputs is not None:
+            mine = fingerprint(cache.graph, cache.inputs, with_data=not self.is_scheduled)
+        shares = self.functional.comm.allgather(mine if self.space.comm.rank == 0 else None)
+        members = list(enumerate(share for share in shares if share is not None))
+        return {
+            kind: {f"{n}.{p}": v for n, share in members for p, v in share.get(kind, {}).items()}
+            for kind in ("numbers", "data")
+        }
 
     def report(self) -> TapeReport:
         cache, check = self._cache, self._check
@@ -292,6 +323,9 @@ class Model:
                     self.at(here)
 
     def _test_slope(self, start: Evaluation, step: Array, rise: float) -> float | None:
+        if not self.space.layout.any(np.abs(step) > SMALLEST_STEP * np.abs(start.x)):
+            return None
+
         def slope_at(x: Array) -> float:
             evaluation = start if x is start.x else self.at(x)
             return self.space.layout.dot(evaluation.gradient, step)
@@ -304,7 +338,8 @@ class Model:
         with self._timed("check"):
             evaluations = self._check.evaluations
             yield
-            if self._check.evaluations > evaluations:
+            # A member of an ensemble whose solver has failed has counted less than the others.
+            if any(self.functional.comm.allgather(self._check.evaluations > evaluations)):
                 self._check.evaluations += 1
                 self._quiet_value(current.x)
                 self._note_position(current)

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import firedrake as fd
@@ -12,7 +13,7 @@ from pyadjoint.block_variable import BlockVariable
 from pyadjoint.drivers import marked_controls
 
 from .defects import live_constants
-from .internals import kind_of, was_replaced
+from .internals import is_plain_copy, kind_of, was_replaced
 from .replay.cache import Cache, undefined_as_failure
 from .replay.conditions import Conditions
 from .replay.template import duplicate, entries, same_values
@@ -166,10 +167,16 @@ class Recording:
         """Tell whether ``Control.update`` may have replaced a variable's recorded value."""
         output, graph = variable.output, self._graph
         if variable in graph.written and variable not in graph.controls:
-            return False
+            # After u.assign(v), the tape keeps no value for u, and looks up that of v.
+            return any(map(self._may_be_updated, self._assigned_from.get(variable, ())))
         if isinstance(output, fd.Function | fd.Cofunction | fd.Constant):
             return not graph.everywhere(same_values(variable.saved_output, output))
         return isinstance(output, float) and variable.saved_output != output
+
+    @cached_property
+    def _assigned_from(self) -> dict[BlockVariable, list[BlockVariable]]:
+        blocks = (b for b in self._graph.feeding if kind_of(b) == "FunctionAssignBlock")
+        return {b.get_outputs()[0]: b.get_dependencies() for b in blocks if is_plain_copy(b)}
 
     def _may_read_changes(self, block: Block, wrong: dict[Block, fd.Function | float]) -> bool:
         """Constants excuse a block, unless a later step of the same kind still fits them."""

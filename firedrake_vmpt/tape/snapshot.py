@@ -1,5 +1,6 @@
 """Reads taped quantities by the names that users hold for them."""
 
+import weakref
 from typing import TypeAlias
 
 import firedrake as fd
@@ -9,11 +10,11 @@ from tsfc.ufl_utils import extract_firedrake_constants
 from .replay.cache import Cache
 from .replay.template import duplicate
 
-Quantity: TypeAlias = fd.Function | float | ufl.classes.Expr | ufl.Form
+Quantity: TypeAlias = fd.Function | float | str | ufl.classes.Expr | ufl.Form
 
 
 class TapeValues:
-    """The last value on a tape of each function and number.
+    """The last value on a tape of each function and number. It does not keep the tape alive.
 
     Parameters
     ----------
@@ -22,43 +23,76 @@ class TapeValues:
     """
 
     def __init__(self, cache: Cache | None, is_frozen: bool) -> None:
-        # The originals are held too, since a freed id is given out again.
-        self._values: dict[int, tuple[fd.Function, object]] = {}
+        # A freed id is given out again, so each comes with a reference to its owner.
+        self._values: dict[int, tuple[weakref.ref[object], str | None, object]] = {}
         self._constants: dict[fd.Constant, fd.Constant] = {}
         if cache is None:
             return
         for key, variable in {id(v.output): v for v in cache.graph.variables}.items():
-            if isinstance(variable.output, fd.Function | fd.Cofunction | fd.Constant | float):
+            output = variable.output
+            if isinstance(output, fd.Function | fd.Cofunction | fd.Constant | float):
                 is_lost = variable.checkpoint is None and cache.is_scheduled
                 value = None if is_lost else variable.saved_output
-                if is_frozen and isinstance(value, fd.Function | fd.Cofunction):
-                    value = duplicate(value)
-                self._values[key] = (variable.output, value)
+                name = output.name() if isinstance(output, fd.Function | fd.Cofunction) else None
+                value = detached(value) if is_frozen else value
+                self._values[key] = (weakref.ref(output), name, value)
         if is_frozen and cache.inputs is not None:
-            for constant in cache.inputs.all_constants:
-                values = constant.values().reshape(constant.ufl_shape).copy()
-                self._constants[constant] = fd.Constant(values, name=constant.name)
+            self._constants = {c: detached(c) for c in cache.inputs.constants_in_force()}
 
     def read(self, quantity: Quantity) -> Quantity:
         """Return a copy of a function or number, or an expression or form over such copies."""
+        if isinstance(quantity, str):
+            return self._copy(self._key_of(quantity))
         if isinstance(quantity, fd.Constant) and quantity in self._constants:
-            return self._constants[quantity]
-        if id(quantity) in self._values:
-            original, value = self._values[id(quantity)]
-            if value is None:
-                raise ValueError(
-                    "The tape's checkpoint schedule does not keep this quantity's value."
-                )
-            if isinstance(value, fd.Function | fd.Cofunction):
-                value = duplicate(value)
-                value.rename(original.name())
-            return value
+            return detached(self._constants[quantity])
+        if self._holds(quantity):
+            return self._copy(id(quantity))
         is_expression = isinstance(quantity, ufl.classes.Expr | ufl.Form)
         if hasattr(quantity, "block_variable") or not is_expression:
             raise ValueError(
                 "value() takes a Function or a number that is on the functional's tape. For a "
                 "part of a mixed function w, use value(w).subfunctions."
             )
-        taped = [f for f in ufl.algorithms.extract_coefficients(quantity) if id(f) in self._values]
-        taped += [c for c in extract_firedrake_constants(quantity) if c in self._constants]
+        taped = [t for t in _terminals(quantity) if self._holds(t) or t in self._constants]
         return ufl.replace(quantity, {terminal: self.read(terminal) for terminal in taped})
+
+    def _holds(self, quantity: Quantity) -> bool:
+        return id(quantity) in self._values and self._values[id(quantity)][0]() is quantity
+
+    def _key_of(self, wanted: str) -> int:
+        keys = [key for key, (_, name, _) in self._values.items() if name == wanted]
+        if len(keys) != 1:
+            raise ValueError(
+                f"{len(keys) or 'No'} Functions on the tape have the name {wanted!r}. Give that "
+                "name= to one, or pass the Function itself."
+            )
+        return keys[0]
+
+    def _copy(self, key: int) -> Quantity:
+        _, name, value = self._values[key]
+        if value is None:
+            raise ValueError("The tape's checkpoint schedule does not keep this quantity's value.")
+        value = detached(value)
+        if isinstance(value, fd.Function | fd.Cofunction):
+            value.rename(name)
+        return value
+
+
+def detached(quantity: Quantity) -> Quantity:
+    """Return the same value, which no later change of a function or a constant affects."""
+    if isinstance(quantity, list):
+        return [detached(item) for item in quantity]
+    if isinstance(quantity, fd.Constant):
+        return fd.Constant(quantity.values().reshape(quantity.ufl_shape), name=quantity.name)
+    if isinstance(quantity, fd.Function | fd.Cofunction):
+        twin = duplicate(quantity)
+        twin.rename(quantity.name())
+        return twin
+    if isinstance(quantity, ufl.classes.Expr):
+        return ufl.replace(quantity, {t: detached(t) for t in _terminals(quantity)})
+    return quantity
+
+
+def _terminals(expression: ufl.classes.Expr | ufl.Form) -> list[fd.Function | fd.Constant]:
+    functions = ufl.algorithms.extract_coefficients(expression)
+    return [*functions, *extract_firedrake_constants(expression)]

@@ -14,6 +14,7 @@ from pyadjoint.reduced_functional_numpy import ReducedFunctionalNumPy
 from .cached import CachedReducedFunctional, cache_of
 from .controls import Controls, ControlSpace, Value
 from .graph import tape_meshes
+from .in_step import InStep
 from .replay.cache import Cache
 
 
@@ -76,14 +77,18 @@ class Unwrapped:
     def with_local(
         self, change: Callable[[ReducedFunctional], ReducedFunctional]
     ) -> AbstractReducedFunctional:
-        """Return ``rf`` with its local functional changed, if that is a plain one."""
-        if not self.is_plain:
-            return self.rf
+        """Return ``rf`` with its local functional changed, if that is a plain one.
+
+        Under MPI, what is returned fails on all ranks or on none.
+        """
+        local = change(self.local) if self.is_plain else self.local
+        if self.comm.size > 1:
+            local = InStep(local, self.space.comm, self.comm)
         if self.ensemble is None:
-            return change(self.local)
+            return local
         rf = copy.copy(self.rf)
-        rf.local_reduced_functional = change(self.local)
-        return rf
+        rf.local_reduced_functional = local
+        return InStep(rf, self.comm, self.comm) if self.comm.size > 1 else rf
 
     def _shared_comm(self, controls: list[Control]) -> MPI.Intracomm:
         if not controls:

@@ -1,0 +1,132 @@
+"""The file of a result: its controls, on meshes of their own, and a header with all else."""
+
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import finat.ufl
+import firedrake as fd
+import numpy as np
+import ufl
+from mpi4py import MPI
+from pyadjoint import AdjFloat, Control
+
+from ..linalg.agreement import Agreement
+from ..linalg.layout import Array
+from ..metrics.base import Choice
+from ..metrics.kinds import H1, L2, Euclidean
+from ..metrics.updates import LBFGS, Newton, SecondOrder
+from ..tape.controls import ControlSpace, Value
+from . import sealed
+from .checkpoint_format import Header
+from .stored_vectors import field_name, global_entries, load_vectors, save_vectors
+
+RESULT = sealed.Kind("result", 1, "run the problem again")
+METRICS: dict[str, type] = {
+    kind.__name__: kind for kind in (L2, H1, Euclidean, LBFGS, Newton, SecondOrder)
+}
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """A result's own copy of its controls.
+
+    Attributes
+    ----------
+    comm
+        All ranks that hold the result: more than the space's, in an ensemble.
+    """
+
+    space: ControlSpace
+    x: Array
+    comm: MPI.Intracomm
+
+
+def write_result(path: Path, optimum: Optimum, header: Header) -> None:
+    space, comm = optimum.space, optimum.comm
+    meshes = _meshes(space)
+    sealed.check_writable(path, comm, RESULT)
+    names = {field_name(f): f.mesh.name for f in space.fields if f.space is not None}
+    header = header | {
+        "controls": [_described(space, index) for index in range(len(space.controls))],
+        "numbers": global_entries(space, [optimum.x]) | {"meshes": names},
+    }
+
+    def fill(file: fd.CheckpointFile) -> None:
+        for mesh in meshes:
+            file.save_mesh(mesh)
+        save_vectors(file, space, [optimum.x])
+
+    with Agreement(comm, "the writing of a result"):
+        if 0 in space.comm.allgather(comm.rank):  # In an ensemble, the first member writes.
+            sealed.write(path, RESULT, header, space, 1, fill)
+
+
+def read_result(path: Path, comm: MPI.Intracomm) -> tuple[Optimum, Header]:
+    header = sealed.read_header(path, comm, RESULT)
+    with Agreement(comm, f"the reading of {path}"):
+        with fd.CheckpointFile(str(path), "r", comm=comm) as file:
+            file.load_mesh = cache(file.load_mesh)  # So the values are on the controls' own mesh.
+            controls = [Control(_blank(file, control)) for control in header["controls"]]
+            space = ControlSpace(controls, comm, comm)
+            (x,) = load_vectors(file, space, 1, header["numbers"])
+    return Optimum(space, x, comm), header
+
+
+def metric_row(metric: object) -> object:
+    """Describe a metric. What is not one of the package's, with numbers for weights, is None."""
+    if isinstance(metric, list | tuple):
+        return [metric_row(item) for item in metric]
+    if isinstance(metric, fd.Constant | np.generic):
+        metric = metric.item() if isinstance(metric, np.generic) else float(metric)
+    if isinstance(metric, int | float):
+        return metric
+    if type(metric) not in METRICS.values():
+        return None
+    return {"kind": type(metric).__name__} | {k: metric_row(v) for k, v in vars(metric).items()}
+
+
+def read_metric(row: Header) -> Choice:
+    """Return the metric, or None unless all of it was described."""
+
+    def built(item: object) -> object:
+        if item is None:
+            raise LookupError
+        if isinstance(item, dict):
+            return METRICS[item["kind"]](**{k: built(v) for k, v in item.items() if k != "kind"})
+        return [built(part) for part in item] if isinstance(item, list) else item
+
+    try:
+        return built(row)  # type: ignore[return-value]
+    except LookupError:
+        return None
+
+
+def _meshes(space: ControlSpace) -> list[fd.MeshGeometry]:
+    meshes = list({id(f.mesh): f.mesh for f in space.fields if f.space is not None}.values())
+    instead = "Write result.control with Firedrake instead."
+    if space.layout.comm.size > space.comm.size:
+        raise ValueError(f"A result's file needs controls that all members share. {instead}")
+    if any(not mesh.topological_dimension or mesh.variable_layers for mesh in meshes):
+        raise ValueError(f"A result's file holds no point cloud or variable layers. {instead}")
+    if len({mesh.name for mesh in meshes}) < len(meshes):
+        raise ValueError("To save a result, give each control's mesh its own name=.")
+    return meshes
+
+
+def _described(space: ControlSpace, index: int) -> Header | None:
+    control = space.controls[index].control
+    if not isinstance(control, fd.Function):
+        return None
+    parts = [[f.mesh.name, repr(f.space.ufl_element())] for f in space.fields_of(index)]
+    return {"name": control.name(), "parts": parts}
+
+
+def _blank(file: fd.CheckpointFile, described: Header | None) -> Value:
+    if described is None:
+        return AdjFloat(0.0)
+    # An element is stored as its repr, which is also how CheckpointFile stores and reads it.
+    names = {**vars(ufl), **vars(finat.ufl), "__builtins__": {}}
+    spaces = [fd.FunctionSpace(file.load_mesh(m), eval(e, names)) for m, e in described["parts"]]
+    space = spaces[0] if len(spaces) == 1 else fd.MixedFunctionSpace(spaces)
+    return fd.Function(space, name=described["name"])

@@ -1,0 +1,105 @@
+"""Figures that tell one j from another on the same controls, on any number of ranks."""
+
+import zlib
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import TypeAlias
+
+import firedrake as fd
+import ufl
+from ufl.corealg.traversal import unique_post_traversal
+
+from .graph import Graph
+from .inputs import TapeInputs
+from .internals import boundary_value, taped_forms
+
+# By "numbers" and "data": for each place in the model, the numbers or the norms that stand there.
+Fingerprint: TypeAlias = dict[str, dict[str, list[float]]]
+
+
+def fingerprint(graph: Graph, inputs: TapeInputs, with_data: bool) -> Fingerprint:
+    """Describe what j reads. First guesses and what leads to the controls are only the start."""
+    found: Fingerprint = {"numbers": defaultdict(list), "data": defaultdict(list)}
+    seen, controls = set[int](), {id(v.output): n for n, v in enumerate(graph.controls)}
+
+    def note(place: str, item: object) -> None:
+        if isinstance(item, fd.Function | fd.Cofunction):
+            found["data"][place].append(float(item.dat.norm))
+        elif isinstance(item, fd.Constant):
+            for index, value in enumerate(item.values()):
+                found["numbers"][f"{place}.{index}"].append(float(value))
+        elif isinstance(item, float | ufl.classes.RealValue):
+            found["numbers"][f"{place}.0"].append(float(item))
+
+    for position, block in enumerate(graph.feeding):
+        step, solve = graph.steps.get(block), graph.solves.get(block)
+        guess = solve.unknown if solve and step and not step.is_in_place else None
+        read = [v for v in block.get_dependencies() if v.output is not guess]
+        data = {
+            id(v.output): v.saved_output
+            for v in read
+            if with_data and v not in graph.written and v not in graph.controls
+        }
+        conditions = [v.output for v in read if isinstance(v.output, fd.DirichletBC)]
+        sources, unplaced = [*taped_forms(block), *map(boundary_value, conditions)], dict(data)
+        for number, source in enumerate(sources):
+            if id(source) not in seen:  # A time loop repeats its forms.
+                for place, terminal in _terminals(source, controls):
+                    is_function = isinstance(terminal, fd.Function | fd.Cofunction)
+                    item = data.get(id(terminal)) if is_function else terminal
+                    unplaced.pop(id(terminal), None)
+                    note(f"{position}.{number}.{place}", item)
+                    seen.add(id(terminal))
+            seen.add(id(source))
+        unplaced |= {id(constant): constant for constant in inputs.constants[block]}
+        for number, (key, item) in enumerate(unplaced.items()):
+            if key not in seen:
+                note(f"{position}.{number}" if isinstance(item, float) else f"{position}", item)
+                seen.add(key)
+    return {kind: {p: sorted(v) for p, v in places.items()} for kind, places in found.items()}
+
+
+def _terminals(source: object, controls: dict[int, int]) -> Iterator[tuple[int, object]]:
+    if isinstance(source, ufl.Form):
+        for integral in source.integrals():
+            region = _digest(integral.integral_type(), str(integral.subdomain_id()))
+            yield from _placed(integral.integrand(), region, controls)
+    elif isinstance(source, ufl.classes.Expr):
+        yield from _placed(source, 0, controls)
+    elif isinstance(source, ufl.FormSum):
+        for part in (*source.components(), *source.weights()):
+            yield from _terminals(part, controls)
+
+
+def _placed(
+    root: ufl.classes.Expr, region: int, controls: dict[int, int]
+) -> Iterator[tuple[int, object]]:
+    """Yield each terminal with a digest of the terms that it stands in.
+
+    UFL orders sums and products by counters and values, so their order must not count.
+    """
+    nodes = list(unique_post_traversal(root))
+    shapes: dict[ufl.classes.Expr, int] = {}
+    for node in nodes:
+        operands = [shapes[operand] for operand in node.ufl_operands]
+        is_number = isinstance(node, fd.Constant | ufl.classes.RealValue)
+        kind = "number" if is_number else type(node).__name__
+        indices = node if isinstance(node, ufl.classes.MultiIndex) else ()
+        fixed = [int(index) for index in indices if isinstance(index, ufl.classes.FixedIndex)]
+        operands = sorted(operands) if _commutes(node) else operands
+        shapes[node] = _digest(kind, operands, fixed, controls.get(id(node)))
+    places = defaultdict(int, {root: region})
+    for node in reversed(nodes):
+        for position, operand in enumerate(node.ufl_operands):
+            places[operand] += _digest(places[node], shapes[node], _commutes(node) or position)
+        if not node.ufl_operands:
+            yield places[node], node
+
+
+def _commutes(node: ufl.classes.Expr) -> bool:
+    return isinstance(node, ufl.classes.Sum | ufl.classes.Product | ufl.classes.Inner)
+
+
+def _digest(*parts: object) -> int:
+    """Python's own hash of a text differs between processes."""
+    return zlib.crc32(repr(parts).encode())

@@ -1,0 +1,62 @@
+"""A functional whose failure on one rank, or on one member of an ensemble, is one on all."""
+
+from collections.abc import Callable
+
+from firedrake.exceptions import ConvergenceError
+from mpi4py import MPI
+from pyadjoint import AdjFloat
+from pyadjoint.reduced_functional import AbstractReducedFunctional
+
+from ..linalg.agreement import Agreement
+
+HOOKS = [f"{k}_cb_{when}" for k in ("eval", "derivative", "hessian") for when in ("pre", "post")]
+WORK = {"__call__": "j", "derivative": "j'", "hessian": "a Hessian action"}
+
+
+def agreement(comm: MPI.Intracomm, place: str) -> Agreement:
+    """A solver's failure only shortens the step, so it must not hide another rank's error."""
+    return Agreement(comm, place, mild=(ConvergenceError,))
+
+
+class InStep:
+    """Stands for ``rf``.
+
+    Parameters
+    ----------
+    own_comm, comm
+        The ranks that share ``rf``'s tape, and all ranks that evaluate at the same time.
+    """
+
+    def __init__(
+        self, rf: AbstractReducedFunctional, own_comm: MPI.Intracomm, comm: MPI.Intracomm
+    ) -> None:
+        self._rf = rf
+        self._hooks = {name: agreement(own_comm, name) for name in HOOKS}
+        self._work = {name: agreement(comm, place) for name, place in WORK.items()}
+
+    def __getattr__(self, name: str) -> object:
+        return (
+            self._agreed(name)
+            if name in WORK
+            else getattr(object.__getattribute__(self, "_rf"), name)
+        )
+
+    def __call__(self, values: object) -> object:
+        value = self._agreed("__call__")(values)
+        # A power of a negative number is complex, and an ensemble would not add that up.
+        return AdjFloat("inf") if isinstance(value, complex) else value
+
+    def _agreed(self, name: str) -> Callable[..., object]:
+        def call(*arguments: object, **keywords: object) -> object:
+            # A hook has its own agreement, since the solves that follow it are collective.
+            attributes = getattr(self._rf, "__dict__", {})
+            hooks = {hook: attributes[hook] for hook in HOOKS if hook in attributes}
+            agreed = {hook: self._hooks[hook].around(hooks[hook]) for hook in hooks}
+            attributes.update(agreed)
+            try:
+                with self._work[name]:
+                    return getattr(self._rf, name)(*arguments, **keywords)
+            finally:
+                attributes.update({h: hooks[h] for h in hooks if attributes.get(h) is agreed[h]})
+
+        return call
