@@ -93,7 +93,12 @@ def test_tracking_under_a_checkpoint_schedule():
         control = Control(m)
         for _ in tape.timestepper(iter(range(2))):
             j += (misfit := assemble((m - x) ** 2 * dx))
-    result = run(ReducedFunctional(j, control), FAST, bounds=(0, 0.5), track={"last": misfit})
+        rf = ReducedFunctional(j, control)
+        late = assemble(m * m * dx)
+    result = run(rf, FAST, bounds=(0, 0.5), track={"last": misfit})
+    for read in (lambda: result.value(late), lambda: run(rf, FAST, track={"late": late})):
+        with pytest.raises(ValueError, match="schedule does not keep"):
+            read()
     assert all(2 * record.tracked["last"] == close(record.objective) for record in result.history)
 
 
@@ -237,6 +242,17 @@ def test_a_change_in_a_callback_or_with_annotation_on_is_told():
     pause_annotation()
     with pytest.warns(vmpt.TapeWarning, match="Tape the model again"):
         optimum(rf)
+
+
+def test_a_changed_parameter_of_a_constraint_is_told():
+    limited, parameter = parametrised("Real")
+    (control,) = limited.controls
+    continue_annotation()
+    rf = ReducedFunctional(assemble(control.control * control.control * dx), control)
+    pause_annotation()
+    parameter.assign(2.0)
+    with pytest.warns(vmpt.TapeWarning, match="Function 'p'"):
+        optimum(rf, constraints=vmpt.Limit(limited, at_most=0.25))
 
 
 def test_changed_data_gets_a_note():

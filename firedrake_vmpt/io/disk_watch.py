@@ -9,7 +9,7 @@ import signal
 import subprocess
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 # The disk counts as full if a file cannot take so many bytes beyond the size of the one in hand.
@@ -20,11 +20,11 @@ BLOCK = 2**16
 def watching(path: Path, patience: float) -> Iterator[None]:
     """Kill this process if the disk is full and ``path`` has not grown for so many seconds."""
     command = [sys.executable, "-I", "-S", __file__, str(path), str(patience)]
-    with subprocess.Popen(command, stdin=subprocess.PIPE) as watch:
-        try:
-            yield
-        finally:
-            watch.kill()
+    with ExitStack() as stack:
+        with suppress(OSError):  # Where no process can be started, the write must still go on.
+            watch = stack.enter_context(subprocess.Popen(command, stdin=subprocess.PIPE))
+            stack.callback(watch.kill)
+        yield
 
 
 def _watch(path: Path, patience: float) -> None:

@@ -1,9 +1,12 @@
 """What can be said about a tape before it is moved."""
 
+from collections.abc import Sequence
+
 import firedrake as fd
 from pyadjoint import Block
 
 from .defects import Defect, find_defects
+from .graph import Graph
 from .internals import UnknownInternalsError
 from .parameters import Parameters
 from .recording import Recording
@@ -29,13 +32,12 @@ class Audit:
         self.defects: list[Defect] = []
         self.notes: list[str] = []
         self._recorded: list[str] = []
-        self._parameters: Parameters | None = None
+        self._parameters: list[Parameters] = []
         self._ignored: list[str] = []
         try:
             if cache.inputs is not None and isinstance(cache.functional, float):
                 self.defects = find_defects(cache.graph, cache.inputs)
-                self._parameters = Parameters(cache.graph, cache.taped.recompute_count > 0)
-                self.look_at_parameters()
+                self.look_at_parameters([cache.graph])
                 if not self._unmended():
                     recording = Recording(cache)
                     self._recorded = recording.warnings
@@ -45,10 +47,14 @@ class Audit:
             cache.inputs = None
             cache.give_up(str(error))
 
-    def look_at_parameters(self) -> None:
-        """Find the changes that the tape ignores, as a callback may make them at any time."""
-        if self._parameters is not None:
-            self._ignored, notes = self._parameters.ignored()
+    def look_at_parameters(self, added: Sequence[Graph] = ()) -> None:
+        """Find the changes that the tape ignores, in the graphs so far and the ``added`` ones."""
+        if self._cache.inputs is not None:
+            self._parameters += map(Parameters, added)
+        self._ignored = []
+        for parameters in self._parameters:
+            warnings, notes = parameters.ignored()
+            self._ignored += warnings
             self.notes += [note for note in notes if note not in self.notes]
 
     def warnings(self) -> list[str]:

@@ -11,6 +11,7 @@ from ..linalg.layout import Array
 from ..method.differences import LENGTHS, SAME_SLOPE, measured_slope
 from .audit import NO_CONTROL, Audit
 from .blame import blame
+from .graph import Graph
 from .recording import SAME_RESULT, allowed_error
 from .replay.cache import Cache
 from .report import TapeWarning
@@ -40,6 +41,7 @@ class SelfCheck:
         self._comm = functional.comm
         self._audit: Audit | None = None
         self.error = max(self._comm.allgather(allowed_error(cache) if cache else SAME_RESULT))
+        self._unwatched: list[Graph] = []
         self.has_audited = False
         self.warnings: list[str] = []
         self.notes: list[str] = []
@@ -51,11 +53,19 @@ class SelfCheck:
         if (cache := self._cache) is None:
             return
         self._audit = audit = Audit(cache)
+        audit.look_at_parameters(self._unwatched)
         self.evaluations += audit.evaluations
         self.note(audit.notes)
         is_reached = any(self._comm.allgather(cache.graph.functional in cache.graph.moving))
         is_cut_off = self._functional.is_plain and not is_reached
         self._warn(audit.warnings() or [NO_CONTROL] * is_cut_off)
+
+    def watch(self, graph: Graph) -> None:
+        """Look at the parameters of a constraint too: now, or in the audit that is to come."""
+        self._unwatched.append(graph)
+        if self._audit is not None:
+            self._audit.look_at_parameters([graph])
+            self.look_at_parameters()
 
     def look_at_parameters(self) -> None:
         """Warn of what a callback has changed in vain."""

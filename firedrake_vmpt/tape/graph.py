@@ -28,6 +28,7 @@ class Graph:
         self.blocks: list[Block] = list(tape.get_blocks())
         self.controls = [control.block_variable for control in controls]
         self.functional = functional.block_variable
+        self.was_replayed = tape.recompute_count > 0
         self.written = {variable for block in self.blocks for variable in block.get_outputs()}
         self.moving = set(self.controls)
         for block in self.blocks:

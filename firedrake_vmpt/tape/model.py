@@ -10,7 +10,7 @@ import firedrake as fd
 import numpy as np
 from firedrake.exceptions import ConvergenceError
 from petsc4py import PETSc
-from pyadjoint import stop_annotating
+from pyadjoint import ReducedFunctional, stop_annotating
 from pyadjoint.block_variable import BlockVariable
 from pyadjoint.enlisting import Enlist
 from pyadjoint.reduced_functional import AbstractReducedFunctional
@@ -21,6 +21,7 @@ from .cached import cache_of, through, without_hooks
 from .check import INSIDE, SelfCheck
 from .curvature import StateCurvature
 from .fingerprint import Fingerprint, fingerprint
+from .graph import Graph
 from .in_step import agreement
 from .outputs import Output
 from .parameters import excuse_controls
@@ -135,6 +136,10 @@ class Model:
 
     def output(self, rf: AbstractReducedFunctional, name: str) -> Output:
         """Register another functional of the controls, for `value_of` and `gradient_of`."""
+        if isinstance(local := Unwrapped(rf).local, ReducedFunctional):
+            tape = cache.taped if (cache := cache_of(local)) else local.tape
+            excuse_controls(graph := Graph(tape, local.controls, local.functional))
+            self._check.watch(graph)
         return Output(rf, name, self.functional, self._cache, self._wants_cache)
 
     def value_of(self, output: Output, x: Array) -> float:

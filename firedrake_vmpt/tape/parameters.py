@@ -26,8 +26,8 @@ def excuse_controls(graph: Graph) -> None:
 class Parameters:
     """The functions and constants that j reads with one value, which no control affects."""
 
-    def __init__(self, graph: Graph, is_replayed: bool) -> None:
-        self._graph, self._is_replayed = graph, is_replayed
+    def __init__(self, graph: Graph) -> None:
+        self._graph = graph
         self._writers = {v: block for block in graph.blocks for v in block.get_outputs()}
         self._read = {v for block in graph.blocks for v in block.get_dependencies()}
         self._boundary_values: set[BlockVariable] = set()
@@ -100,7 +100,7 @@ class Parameters:
             is_literal = all(
                 isinstance(v.output, float) and v.saved_output == v.output for v in sources
             )
-            return self._is_replayed and not is_literal
+            return self._graph.was_replayed and not is_literal
         if isinstance(output, fd.Constant):  # It cannot be a control, so updates are rare.
             return False
         # The copy that taping makes has the function's name.

@@ -49,7 +49,7 @@ class Tracked:
         if self._is_scheduled and variable.checkpoint is None:
             raise ValueError(
                 f"The tape's checkpoint schedule does not keep the tracked number {name!r}. "
-                "Compute it after the last time step, or tape without a schedule."
+                "Leave it out of track, or tape without a schedule."
             )
         value = variable.saved_output
         return np.nan if isinstance(value, complex) else float(value)
