@@ -1,5 +1,6 @@
 """A constraint means what the user's object means, in any units."""
 
+import itertools
 import logging
 
 import numpy as np
@@ -90,6 +91,23 @@ def test_the_hooks_of_a_limit_run_and_count(cells):
     result = run(rf, QUICK, constraints=vmpt.Limit(size, at_most=1))
     assert np.allclose(gathered(result.control), 0.5, atol=1e-4)
     assert seen[-1] == pytest.approx(1, abs=1e-4)
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_hook_that_writes_to_the_tape_at_every_call(cells):
+    m, target = Function(cells).assign(0.1), Function(cells).assign(2)
+    with taping():
+        control = Control(m)
+        rf = ReducedFunctional(assemble((m - target) ** 2 * dx), control)
+        size = ReducedFunctional(assemble(m**2 * dx), control)
+    limit = vmpt.Limit(size, at_most=1)
+    size.eval_cb_pre = lambda _: Control(target).update(Function(cells).assign(2))
+    assert np.allclose(gathered(run(rf, QUICK, constraints=limit).control), 1, atol=1e-4)
+
+    values = itertools.count(3)
+    size.eval_cb_pre = lambda _: Control(target).update(Function(cells).assign(next(values)))
+    with pytest.raises(ValueError, match="another value each time"):
+        run(rf, QUICK, constraints=limit)
 
 
 @pytest.mark.parallel([1, 2])

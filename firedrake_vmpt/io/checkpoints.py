@@ -123,7 +123,7 @@ class Checkpoints:
         header = {
             "problem": self._identity.describe(),
             "marks": {"first": self._first, "last": self._identity.marks(state.point)},
-            "was_changed": self._was_changed or self._model.changes > 0,
+            "was_changed": self._was_changed or self._model.changes.count > 0,
             "iterate": {
                 "index": state.index,
                 "j": state.point.value,

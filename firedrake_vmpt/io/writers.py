@@ -8,7 +8,6 @@ from pathlib import Path
 import firedrake as fd
 from mpi4py import MPI
 
-from ..linalg.layout import on_first_rank
 from .monitor import Monitor
 from .paraview import Series, drawable
 from .records import Iteration, Record

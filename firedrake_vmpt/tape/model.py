@@ -18,6 +18,7 @@ from pyadjoint.reduced_functional import AbstractReducedFunctional
 from ..linalg.layout import Array
 from ..method.differences import SAME_SLOPE
 from .cached import cache_of, through, without_hooks
+from .changes import Changes
 from .check import INSIDE, SelfCheck
 from .curvature import StateCurvature
 from .fingerprint import Fingerprint, fingerprint
@@ -81,8 +82,6 @@ class Model:
         ``seconds`` also has the self-"check".
     failure
         Why the last evaluation that failed did so.
-    changes
-        How often j was found to have become another function.
     noise
         The loosest tolerance of the tape's iterative solvers.
     """
@@ -105,7 +104,6 @@ class Model:
             self._tracked = Tracked(track or {}, functional, own)
         if own is not None:
             excuse_controls(own.graph)
-        self.changes = 0
         self.counts = dict.fromkeys(("objective", "derivative", "hessian"), 0)
         self.seconds = dict.fromkeys((*self.counts, "check"), 0.0)
         self.failure: Exception | None = None
@@ -115,7 +113,7 @@ class Model:
         unread = own.uncached if own is not None and own.inputs is None else ()
         self._check.note(f"Left to pyadjoint: {reason}." for reason in unread)
         self._wants_cache = cache
-        self._stamp: object = None
+        self.changes = Changes(own.inputs if own else None, not self.is_scheduled, comm)
         self._first: Evaluation | None = None
         self._standing: Evaluation | None = None
         self._marks: dict[BlockVariable, object] = {}
@@ -158,25 +156,19 @@ class Model:
         return self._cache is not None and function.block_variable in self._cache.graph.moving
 
     def has_changed(self, current: Evaluation, may_have_been_touched: bool) -> bool:
-        """Tell whether j is another function than at the last call.
+        """Tell whether j is another function than at the last call."""
 
-        Where a block may read anything, only a new evaluation can tell.
-        """
-        if may_have_been_touched:
-            self._check.look_at_parameters()
-        inputs = self._cache and self._cache.inputs
-        previous, self._stamp = self._stamp, self._take_stamp()
-        flags = (previous not in (None, self._stamp), not inputs or bool(inputs.opaque))
-        changed, is_opaque = np.any(self.functional.comm.allgather(flags), axis=0)
-        if not changed and is_opaque and may_have_been_touched:
+        def value_differs() -> bool:
             with self._checking(current):
                 value = self._quiet_value(current.x)
                 self._check.evaluations += 1
-            changed = not math.isclose(value, current.value, rel_tol=SAME_VALUE + self.noise)
-        if changed:
-            self._standing = self._first = self._stamp = None
-            self.changes += 1
-        return bool(changed)
+            return not math.isclose(value, current.value, rel_tol=SAME_VALUE + self.noise)
+
+        if may_have_been_touched:
+            self._check.look_at_parameters()
+        if changed := self.changes.found(may_have_been_touched, value_differs):
+            self._standing = self._first = None
+        return changed
 
     def check(self, current: Evaluation, is_last: bool = False) -> bool:
         """Run what is due of the self-check. Return whether j must be evaluated afresh.
@@ -268,8 +260,7 @@ class Model:
                 self._check.audit()
         with self._timed("objective"):
             value = self._value(self._rf, x)
-        if self._stamp is None:
-            self._stamp = self._take_stamp()
+        self.changes.note_evaluation()
         return value
 
     def _quiet_value(self, x: Array) -> float:
@@ -362,10 +353,6 @@ class Model:
 
     def _replaying(self) -> AbstractContextManager[None]:
         return self._cache.replaying() if self._cache else undefined_as_failure(everywhere=True)
-
-    def _take_stamp(self) -> object:
-        inputs = self._cache and self._cache.inputs
-        return inputs.stamp(with_data=not self.is_scheduled) if inputs else []
 
     def _note_position(self, evaluation: Evaluation) -> None:
         # Every replay, whoever asks for it, gives the controls new checkpoints.
