@@ -104,7 +104,7 @@ def _partial(path: Path) -> Path:
 
 def _most_bytes(space: ControlSpace, count: int) -> int:
     fields = [field for field in space.fields if field.space is not None]
-    points = sum(field.mesh.topology_dm.getChart()[1] for field in fields)
+    points = sum(f.mesh.topology_dm.getChart()[1] for f in fields if f.mesh.topological_dimension)
     numbers = sum(field.mesh.coordinates.dat.data_ro.size for field in fields)
     numbers += count * space.layout.size
     return MESH_BYTES * max(len(fields), 1) + space.comm.allreduce(

@@ -77,7 +77,10 @@ def unit_values(field: Field) -> Array:
     if nodes is not None and np.allclose(nodes[1], 1.0):
         return np.ones(field.size)
     ones = fd.Constant(np.ones(field.space.value_shape))
-    return field.read(fd.Function(field.space).interpolate(ones))
+    try:
+        return field.read(fd.Function(field.space).interpolate(ones))
+    except NotImplementedError:  # An enriched element may have no dual basis.
+        return field.read(fd.project(ones, field.space))
 
 
 def filling_cells(function: fd.Function) -> fd.Function:

@@ -191,12 +191,12 @@ class _Lagrangian:
         v = self.units * scaled.array_r
         # Splitting off the large constant forces keeps small changes in the value visible.
         linear = self.problem.linear + self._sum_forces + self.multipliers @ self.admissible.rows
-        product, pushes = self.problem.product(v) + self._sums @ v, self._row_forces(v)
-        extra = pushes - self.multipliers
+        product, values = self.problem.product(v) + self._sums @ v, self.admissible.row_values(v)
+        limits = (self.admissible.row_lower, self.admissible.row_upper)
+        slack = np.clip(values + self.multipliers / self._row_weights, *limits)
+        extra = self._row_weights * (values - slack)
         total = product + linear + extra @ self.admissible.rows
         gradient.array[:] = self._scales * total / self._force
-        values = self.admissible.row_values(v)
-        slack = values - extra / self._row_weights
         value = self._layout.dot(v, product / 2 + linear) - self.multipliers @ slack
         return float(value + extra @ (extra / self._row_weights) / 2) / (self._force * self._unit)
 
