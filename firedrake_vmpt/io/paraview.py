@@ -9,6 +9,7 @@ import firedrake as fd
 import numpy as np
 
 from .._internals import write_grid
+from ..linalg.agreement import Agreement
 from ..linalg.layout import on_first_rank
 from ..problem.elements import components_of, discontinuous_space, stored_components
 from ..problem.measures import filling_cells
@@ -45,7 +46,8 @@ class Series:
             stem = "".join(c if _in_xml(c) == c else "_" for c in self._path.stem)
             file.vtu_basename = str(self._path.with_suffix("") / stem)
             file.counter = iter([len(self._entries)])
-            grid = os.path.relpath(write_grid(file, group), self._path.parent)
+            with Agreement(comm, f"the writing of {self._path}"):
+                grid = os.path.relpath(write_grid(file, group), self._path.parent)
             self._entries.append({"timestep": str(time), "part": str(part), "file": grid})
         on_first_rank(comm, lambda: self._write_index(self._entries))
 
