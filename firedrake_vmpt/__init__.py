@@ -13,7 +13,7 @@ from .io.records import Iteration, Record
 from .io.writers import ParaViewSeries
 from .method.reason import Reason
 from .metrics.base import Metric
-from .metrics.kinds import H1, L2, Euclidean, FormMetric
+from .metrics.kinds import H1, L2, Density, Euclidean, FormMetric, Prior
 from .metrics.updates import LBFGS, Newton, SecondOrder
 from .problem.kinds import Fixed, Limit, Mean, Simplex
 from .tape.cached import CachedReducedFunctional
@@ -26,6 +26,7 @@ __all__ = [
     "CSVHistory",
     "CachedReducedFunctional",
     "ConvergenceError",
+    "Density",
     "Euclidean",
     "Fixed",
     "FormMetric",
@@ -35,6 +36,7 @@ __all__ = [
     "Metric",
     "Newton",
     "ParaViewSeries",
+    "Prior",
     "Reason",
     "Record",
     "Result",

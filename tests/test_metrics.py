@@ -12,6 +12,7 @@ from firedrake_vmpt.metrics.sparse import AssembledBase
 from firedrake_vmpt.metrics.stack import Stack, take_apart
 from firedrake_vmpt.problem.assembly import Constraints
 from firedrake_vmpt.problem.problem import TapedProblem
+from firedrake_vmpt.subproblem.preconditioner import LinearAlgebra
 from firedrake_vmpt.tape.model import Model
 from firedrake_vmpt.tape.wrappers import Unwrapped
 
@@ -25,8 +26,8 @@ def dense_metric(rf, metric, limits, pairs=()):
     problem, x = TapedProblem(model, Constraints(model, None, limits["constraints"])), model.start()
     bases, updates = take_apart(metric, [1])
     memory = dict(zip(("steps", "changes"), zip(*pairs, strict=True), strict=False))
-    base = AssembledBase(model.space, bases, problem.admissible, x)
     point = problem.starting_at(x)
+    base = AssembledBase(problem, bases, point.evaluation, LinearAlgebra())
     operator = Stack(base, updates, {"LBFGS": memory}).operator(point)
     return np.array([operator(unit) for unit in np.eye(len(x))])
 

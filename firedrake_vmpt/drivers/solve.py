@@ -98,13 +98,12 @@ def _run(
     parameters = petsctools.flatten_parameters(options.solver_parameters)
     algebra = LinearAlgebra(model.space.dimension, parameters, options.options_prefix)
     fits = saved.fits if saved else {}
-    stack, fits = build_metric(problem, forms.metric, options.maxcor, x, fits)
+    start = problem.starting_at(x)
+    stack, fits = build_metric(problem, forms.metric, options.maxcor, start, fits, algebra)
     metric = stack.shown
     stack = replace(stack, updates=agreed_updates(stack.updates, comm))
     if fits and not saved:
         say("VMPT chose metric=" + re.sub(r"\b(?=[A-Z]\w*\()", "vmpt.", repr(metric)))
-    stack.base.check_definite(problem.admissible, algebra)
-    start = problem.starting_at(x)
     state = State.first(problem, options.settings, stack, start, history.first_index)
     checkpoints.note_start(start)
 

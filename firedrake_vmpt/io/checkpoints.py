@@ -61,7 +61,7 @@ class Saved:
     @property
     def fits(self) -> dict[int, list[Fit]]:
         fits = self.header["fits"].items()
-        return {int(control): [Fit(f["l2"], f["h1"]) for f in parts] for control, parts in fits}
+        return {int(control): [_read_fit(f) for f in parts] for control, parts in fits}
 
     def restore(self, first: State) -> State:
         """Give a state that starts at the saved iterate all that the run had reached there."""
@@ -137,7 +137,7 @@ class Checkpoints:
             "vectors": len(vectors),
             "numbers": global_entries(space, vectors) | {"meshes": meshes},
             "history": [record_row(record) for record in history],
-            "fits": {c: [{"l2": f.l2, "h1": f.h1} for f in parts] for c, parts in fits.items()},
+            "fits": {c: [_fit_row(f) for f in parts] for c, parts in fits.items()},
             "continuation": self._files.progress,
         }
         fill = partial(save_vectors, space=space, vectors=vectors)
@@ -198,3 +198,11 @@ class Checkpoints:
             )
         if len({id(f.mesh) for f in fields}) > len({f.mesh.name for f in fields}):
             raise ValueError("For checkpoints, give each control's mesh its own name=.")
+
+
+def _fit_row(fit: Fit) -> Header:
+    return {"l2": fit.l2, "h1": fit.h1, "prior": fit.prior, "density": fit.density}
+
+
+def _read_fit(row: Header) -> Fit:
+    return Fit(row["l2"], row["h1"], row.get("prior", 0.0), row.get("density", 0.0))

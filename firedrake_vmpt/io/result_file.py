@@ -14,7 +14,7 @@ from pyadjoint import AdjFloat, Control
 from ..linalg.agreement import Agreement
 from ..linalg.layout import Array
 from ..metrics.base import Choice
-from ..metrics.kinds import H1, L2, Euclidean
+from ..metrics.kinds import H1, L2, Density, Euclidean, Prior
 from ..metrics.updates import LBFGS, Newton, SecondOrder
 from ..tape.controls import ControlSpace, Value
 from . import sealed
@@ -23,7 +23,7 @@ from .stored_vectors import field_name, global_entries, load_vectors, save_vecto
 
 RESULT = sealed.Kind("result", 1, "run the problem again")
 METRICS: dict[str, type] = {
-    kind.__name__: kind for kind in (L2, H1, Euclidean, LBFGS, Newton, SecondOrder)
+    kind.__name__: kind for kind in (L2, H1, Euclidean, Prior, Density, LBFGS, Newton, SecondOrder)
 }
 
 

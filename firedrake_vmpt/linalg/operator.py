@@ -89,6 +89,8 @@ class Operator:
         F, known only by its products.
     damping
         The factor by which a shift that makes A definite shortens the step.
+    softest
+        The factor on A that suits the directions in which j is least curved.
     """
 
     sparse: SparseMatrix
@@ -97,6 +99,7 @@ class Operator:
     middle: Array = field(default_factory=lambda: np.zeros((0, 0)))
     action: Callable[[Array], Array] | None = None
     damping: float = 1.0
+    softest: float = 1.0
 
     @property
     def layout(self) -> Layout:

@@ -1,12 +1,13 @@
 """Fits a base metric to j, for each control and each part of a mixed one.
 
-The change in j' along a rough perturbation is fitted by c₀·L² + c₁·H¹. If c₁ explains little of
+A convex prior on the tape is the base if it shapes j's response to a rough perturbation, and a
+density gets its own. Otherwise that response is fitted by c₀·L² + c₁·H¹. If c₁ explains little of
 it, the base is L², weighted by the larger curvature along that and along a smooth perturbation.
 """
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 
 import firedrake as fd
 import numpy as np
@@ -19,12 +20,14 @@ from ..method.curvature import MOST_FIELDS
 from ..method.stopping import round_off
 from ..problem.measures import length_scale
 from ..problem.problem import TapedPoint, TapedProblem
+from ..subproblem.preconditioner import LinearAlgebra
 from ..subproblem.projection import project_nodes
 from ..tape.controls import Field
 from .base import Choice, SparseMetric
 from .forms import block_diagonal, field_block, is_continuous
-from .kinds import H1, L2, Euclidean, FormMetric
+from .kinds import H1, L2, Density, Euclidean, FormMetric, Prior
 from .patterns import pattern
+from .reading import Reading
 from .sparse import AssembledBase
 
 # The perturbations' size, relative to the control's.
@@ -35,6 +38,10 @@ SHRINKING, MOST_SHRINKINGS = 30, 4
 BENT = 0.2
 # The least part of the response to the rough perturbation that H¹ must account for.
 LEAST_SHARE = 0.3
+# A prior is the base if j's curvature on the rough probe is at most this multiple of the prior's,
+# which allows for lumping. Or else the rest of j must smooth, as data on a state do: it must have
+# at most this share of its curvature on the smooth probe.
+MOST_EXCESS, SMOOTHING = 10, 0.3
 # On a very coarse mesh, the two responses can be parallel to within this.
 COLLINEAR = 1e-10
 # Where j is linear, the first step goes this many times the control's size, and so across bounds.
@@ -54,20 +61,26 @@ Probe = tuple[TapedPoint, TapedPoint]
 
 @dataclass(frozen=True)
 class Fit:
-    """The weights of one field's metric."""
+    """One field's metric: the weights of L² and H¹, or else that of `Prior` or `Density`."""
 
-    l2: float
+    l2: float = 0.0
     h1: float = 0.0
+    prior: float = 0.0
+    density: float = 0.0
 
     def rounded(self) -> "Fit":
         """Return weights to print. A run uses the exact ones, so that no unit changes it."""
-        return Fit(float(f"{self.l2:.3g}"), float(f"{self.h1:.3g}"))
+        return Fit(*(float(f"{weight:.3g}") for weight in astuple(self)))
 
 
 def fitted_metric(control: Control, fits: Sequence[Fit]) -> Choice:
     """Return the metric, in the shape of the control's ``riesz_map`` if it has one."""
     if _has_shape(control):
         return _from_riesz_map(control.riesz_map, fits[0].l2)
+    if all(fit.prior for fit in fits):
+        return Prior(max(fit.prior for fit in fits))
+    if all(fit.density for fit in fits):
+        return Density()
     metrics: list[Choice] = [H1(fit.h1, fit.l2) if fit.h1 else L2(fit.l2) for fit in fits]
     return metrics if len(set(fits)) > 1 else metrics[0]
 
@@ -82,7 +95,12 @@ class Fitter:
         of that field have different units.
     """
 
-    def __init__(self, problem: TapedProblem, start: TapedPoint) -> None:
+    def __init__(
+        self, problem: TapedProblem, start: TapedPoint, wanted: list[int], algebra: LinearAlgebra
+    ) -> None:
+        self._wanted, controls = wanted, problem.model.space.controls
+        unshaped = [control for control in wanted if not _has_shape(controls[control])]
+        self._reading = Reading(problem, start, unshaped, algebra)
         self._problem, self._start, self._admissible = problem, start, problem.admissible
         self._space, self._layout = problem.model.space, problem.admissible.layout
         self._parts = parts = problem.parts
@@ -92,7 +110,7 @@ class Fitter:
         self._sizes = np.array([self._size(chosen) for chosen in movable])[parts.labels]
         self.factors = np.ones_like(start.x)
         shapes = [fitted_metric(control, [Fit(1.0)]) for control in self._space.controls]
-        self._norm = AssembledBase(self._space, shapes, self._admissible, start.x).matrix
+        self._norm = AssembledBase(problem, shapes, start.evaluation, algebra).matrix
         # What it costs to move all controls by their sizes. That gives c the scale of j.
         self._cost = self._layout.dot(np.abs(start.gradient), self._sizes)
         # A multiplier balances j', so the entries that j' pulls on show it best.
@@ -101,15 +119,24 @@ class Fitter:
         costs = np.where(shared > 0, shared, whole)
         self._prices = (self._cost or 1.0) / np.where(costs > 0, costs, np.inf)
 
-    def fit(self, wanted: Sequence[int]) -> dict[int, list[Fit]]:
+    def fit(self) -> dict[int, list[Fit]]:
+        wanted, plain = self._wanted, self._reading.densities - self._reading.curved
         fields = [field for control in wanted for field in self._space.fields_of(control)]
-        fits: dict[int, Fit] = {}
+        fits = {id(field): Fit(density=1.0) for field in fields if field.control in plain}
+        fields = [field for field in fields if field.control not in plain]
         if numbers := [field for field in fields if field.is_global]:
             probes = self._probes(numbers)
             fits |= {id(number): self._fit([number], probes) for number in numbers}
         for group in self._groups([field for field in fields if not field.is_global]):
             fits |= dict.fromkeys(map(id, group), self._fit(group, self._probes(group)))
-        return {c: [fits[id(field)] for field in self._space.fields_of(c)] for c in wanted}
+        found = {c: [fits[id(field)] for field in self._space.fields_of(c)] for c in wanted}
+        for control, parts in found.items():
+            is_penalised = not self._reading.is_convex and not any(fit.h1 for fit in parts)
+            if control in self._reading.densities and is_penalised:
+                found[control] = parts = [Fit(density=1.0)] * len(parts)
+            if isinstance(fitted_metric(self._space.controls[control], parts), Prior | Density):
+                self.factors[self._space.entries_of(control)] = 1.0
+        return found
 
     def _groups(self, fields: list[Field]) -> list[list[Field]]:
         """Probe each field by itself. Beyond some number, those that look alike go together."""
@@ -132,6 +159,12 @@ class Fitter:
         pull = pull or layout.dot(self._prices @ np.abs(start.jacobian), sizes) or self._cost
         linear = pull / layout.dot(self._norm.diagonal, sizes**2) / STRIDE
         pairs = [self._response(probe, chosen, linear) for probe in probes]
+        prior = self._prior_weight(chosen, pairs)
+        return replace(self._weights(fields, chosen, pairs, linear), prior=prior)
+
+    def _weights(
+        self, fields: list[Field], chosen: Array, pairs: list[tuple[Array, Array]], linear: float
+    ) -> Fit:
         if pairs:
             roots = np.sqrt(self._balance(chosen, *pairs[0]))
             pairs = [(step * roots, change / roots) for step, change in pairs]
@@ -142,6 +175,21 @@ class Fitter:
         if is_shaped or len(pairs) < 2 or not all(is_continuous(field.space) for field in fields):
             return Fit(largest)
         return self._blend(fields, chosen, self._norm, *pairs[1]) or Fit(largest)
+
+    def _prior_weight(self, chosen: Array, pairs: list[tuple[Array, Array]]) -> float:
+        """Return j's curvature over the prior's on the smooth probe, or 0 if it is no base."""
+        reading = self._reading
+        if not reading.is_convex or len(pairs) < 2:
+            return 0.0
+        if self._layout.any(chosen & ~reading.is_reached & (pairs[1][1] != 0)):
+            return 0.0
+        sums = [[p @ y, p @ reading.hessian(p), p @ self._norm(p)] for p, y in pairs]
+        whole, own, sizes = self._layout.sum(sums).T
+        if not np.all(own > 0):
+            return 0.0
+        rest = np.abs(whole - own)
+        is_base = rest[1] / sizes[1] <= SMOOTHING * rest[0] / sizes[0]
+        return float(1 + rest[0] / own[0]) if is_base or whole[1] <= MOST_EXCESS * own[1] else 0.0
 
     def _response(self, probe: Probe, chosen: Array, linear: float) -> tuple[Array, Array]:
         """Return a probe's step and the change in j', or in the constraints' where j is linear."""
@@ -218,16 +266,21 @@ class Fitter:
                 for f in self._space.fields
             ],
         )
-        columns = np.array([mass(step), stiffness(step), change])
+        columns = np.array([mass(step), stiffness(step), change, self._reading.hessian(step)])
         gram = layout.sum(columns * chosen / mass.diagonal @ columns.T)
         lengths = np.sqrt(np.diag(gram))
-        if not np.all(lengths > 0):
+        if not np.all(lengths[:3] > 0):
             return None
+        lengths[3] = lengths[3] or 1.0
         gram /= np.outer(lengths, lengths)
-        shares = np.linalg.lstsq(gram[:2, :2], gram[:2, 2], rcond=COLLINEAR)[0]
-        if shares[1] < LEAST_SHARE:
+        shares, own = np.linalg.lstsq(gram[:2, :2], gram[:2, 2:], rcond=COLLINEAR)[0].T
+        # A gradient term that is on the tape holds on any mesh, and from any start.
+        if own[1] >= LEAST_SHARE:
+            h1 = own[1] * lengths[3] / lengths[1]
+        elif shares[1] >= LEAST_SHARE:
+            h1 = shares[1] * lengths[2] / lengths[1]
+        else:
             return None
-        h1 = shares[1] * lengths[2] / lengths[1]
         # Curvature that varies much in space, as a design's does, will also vary as the run goes
         # on. The update adds curvature more readily than it removes it, so that is left out.
         unexplained = np.sqrt(np.maximum(1 - shares @ gram[:2, 2], 0.0))

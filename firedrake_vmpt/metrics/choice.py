@@ -4,22 +4,33 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..linalg.layout import Array
-from ..problem.problem import TapedProblem
+from ..linalg.layout import Layout
+from ..problem.problem import TapedPoint, TapedProblem
+from ..subproblem.preconditioner import LinearAlgebra
 from .automatic import Fit, Fitter, fitted_metric
 from .base import Choice
+from .kinds import Prior
 from .sparse import AssembledBase
 from .stack import Stack, put_together, take_apart
 from .updates import LBFGS
 
 # By default, up to this many unknowns get a memory that holds two pairs for each.
 FEW_UNKNOWNS = 30
+# Over a prior, each pair stands for one thing that the data tell. More than these seldom pay.
+MOST_PAIRS = 100
+# The bytes that they may take on a rank, and those of a pair for each entry, with work space.
+BUDGET, PAIR_BYTES = 1e9, 64
 
 
 def build_metric(
-    problem: TapedProblem, metric: Choice, memory: int | None, x: Array, fits: dict[int, list[Fit]]
+    problem: TapedProblem,
+    metric: Choice,
+    memory: int | None,
+    start: TapedPoint,
+    fits: dict[int, list[Fit]],
+    algebra: LinearAlgebra,
 ) -> tuple[Stack, dict[int, list[Fit]]]:
-    """Build the metric at x. Bases that the user left open are fitted, unless ``fits`` has them."""
+    """Build the metric. Bases that the user left open are fitted, unless ``fits`` has them."""
     model, space = problem.model, problem.model.space
     given, updates = take_apart(
         metric, [len(space.fields_of(c)) for c in range(len(space.controls))]
@@ -31,20 +42,28 @@ def build_metric(
                 f"{type(update).__name__} needs second derivatives, which pyadjoint does not "
                 f"give with {kind}. Use LBFGS instead."
             )
-    if metric is None and space.layout.global_size <= FEW_UNKNOWNS:
-        memory = memory or max(2 * space.layout.global_size, LBFGS.memory)
-    if memory:
-        updates = [replace(u, memory=memory) if isinstance(u, LBFGS) else u for u in updates]
     unfitted = [control for control, base in enumerate(given) if base is None]
-    factors = np.ones_like(x)
+    factors = np.ones_like(start.x)
     if not fits.keys() >= set(unfitted):
-        fitter = Fitter(problem, problem.starting_at(x))
-        fits, factors = fitter.fit(unfitted), fitter.factors
+        fitter = Fitter(problem, start, unfitted, algebra)
+        fits, factors = fitter.fit(), fitter.factors
     fits = {control: fits[control] for control in unfitted}
     bases, shown = list(given), list(given)
     for control, parts in fits.items():
         bases[control] = fitted_metric(space.controls[control], parts)
         shown[control] = fitted_metric(space.controls[control], [fit.rounded() for fit in parts])
-    base = AssembledBase(space, bases, problem.admissible, x)
+    if metric is None:
+        memory = memory or _default_memory(space.layout, bases)
+    if memory:
+        updates = [replace(u, memory=memory) if isinstance(u, LBFGS) else u for u in updates]
+    base = AssembledBase(problem, bases, start.evaluation, algebra)
+    base.check_weights()
     stack = Stack(base, updates, {}, put_together(shown, updates))
     return stack.rescaled(factors) if space.layout.any(factors != 1) else stack, fits
+
+
+def _default_memory(layout: Layout, bases: list[Choice]) -> int:
+    pairs = 2 * layout.global_size if layout.global_size <= FEW_UNKNOWNS else 0
+    if any(isinstance(base, Prior) for base in bases):
+        pairs = min(int(BUDGET / PAIR_BYTES / np.diff(layout.starts).max()), MOST_PAIRS)
+    return max(pairs, LBFGS.memory)

@@ -66,6 +66,43 @@ class Euclidean(SparseMetric):
         return f"Euclidean({_shown(self.weight)})"
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class Prior(SparseMetric):
+    """a(p, y) = weight·R''(φ)[p, y], where R is the part of j that the state does not reach.
+
+    R is read from the tape. It may use the control through assignments, interpolations,
+    projections and other solves with a mass matrix, which is lumped. Where R'' is not positive
+    definite, its diagonal is raised until it is. `LBFGS` starts from this weight, and lowers it
+    towards 1 as it finds softer directions.
+    """
+
+    weight: Weight = 1
+
+    def __post_init__(self) -> None:
+        _check_weights("Prior", float(self.weight))
+
+    def __repr__(self) -> str:
+        return f"Prior({_shown(self.weight)})"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Density(SparseMetric):
+    """a(p, y) = weight·Σᵢ 2(|gᵢ| + ḡᵢ/10)/dᵢ·pᵢyᵢ, for a density between bounds or on the simplex.
+
+    Here g = j'(φ), ḡ is the mean of |g| spread by the nodal volumes, and dᵢ is the distance to
+    the bound that -gᵢ points away from, plus half the distance between the bounds. That is the
+    curvature of Svanberg's approximation of j, with asymptotes that stay where they are.
+    """
+
+    weight: Weight = 1
+
+    def __post_init__(self) -> None:
+        _check_weights("Density", float(self.weight))
+
+    def __repr__(self) -> str:
+        return f"Density({_shown(self.weight)})"
+
+
 @dataclass(frozen=True, eq=False)
 class FormMetric(SparseMetric):
     """a(p, y) = form(p, y, control), for any symmetric positive bilinear UFL form.

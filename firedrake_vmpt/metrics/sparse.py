@@ -14,16 +14,18 @@ from ..linalg.layout import Array
 from ..linalg.operator import NegativeCurvatureError, Operator, SparseMatrix
 from ..problem.measures import length_scale
 from ..problem.nodal import component_masks
+from ..problem.problem import TapedProblem
 from ..subproblem.admissible import AdmissibleSet
 from ..subproblem.face import Face
 from ..subproblem.face_solver import FaceSolver
 from ..subproblem.preconditioner import LinearAlgebra
 from ..subproblem.quadratic import Quadratic
-from ..tape.controls import ControlSpace
+from ..tape.model import Evaluation
 from ..tape.replay.linear_solvers import is_symmetric
 from .base import Choice
+from .following import FOLLOWERS, Follower, PriorBlock, dominant
 from .forms import assembled, block_diagonal, field_block, sobolev_form
-from .kinds import H1, L2, Euclidean, FormMetric
+from .kinds import H1, L2, Density, Euclidean, FormMetric, Prior
 
 # Relative to the diagonal, a product or a residual of this size is rounding.
 ROUNDING = 1e-14
@@ -34,16 +36,23 @@ STENCIL = 10
 
 
 class AssembledBase:
-    """One base metric for each control, as one block-diagonal matrix."""
+    """One base metric for each control, as one block-diagonal matrix.
+
+    Attributes
+    ----------
+    follows_slope
+        Whether a part of it is in proportion to j'.
+    """
 
     def __init__(
         self,
-        space: ControlSpace,
+        problem: TapedProblem,
         metrics: Sequence[Choice],
-        admissible: AdmissibleSet,
-        x: Array,
+        start: Evaluation,
+        algebra: LinearAlgebra,
     ) -> None:
-        self._space = space
+        self._space = space = problem.model.space
+        self._admissible, self._algebra, self._at, x = problem.admissible, algebra, start, start.x
         self._by_field = [
             metric if isinstance(metric, list) else [metric] * len(space.fields_of(control))
             for control, metric in enumerate(metrics)
@@ -52,42 +61,63 @@ class AssembledBase:
         for control, metric in enumerate(metrics):
             if isinstance(metric, FormMetric):
                 self._forms[control] = self._user_form(control, metric, x)
+        self._followers: dict[int, Follower] = {
+            control: FOLLOWERS[type(metric)](problem, control, metric)
+            for control, metric in enumerate(metrics)
+            if type(metric) in FOLLOWERS
+        }
         self._varies = any(at in set(form.coefficients()) for form, at in self._forms.values())
         self._added: dict[int, float] = {}
-        self._point = x
         self._scaled: tuple[Array, SparseMatrix] | None = None
-        self.matrix = self._assemble()
-        self._added = self._missing_l2(admissible)
+        self._is_outdated = False
+        self.follows_slope = any(isinstance(metric, Density) for metric in metrics)
+        of_fields = [m for c, m in enumerate(metrics) if not space.fields_of(c)[0].is_global]
+        weights = [float(m.weight) if isinstance(m, Prior) else 1.0 for m in of_fields]
+        self._softest = 1 / max(min(weights, default=1.0), 1.0)
+        self._renew()
+        self._added = self._missing_l2()
         if self._added:
-            self.matrix = self._assemble()
+            self._renew()
 
-    def operator(self, x: Array, factors: Array | None) -> Operator:
-        """Return the matrix at x, with its curvature multiplied by a factor for each entry."""
-        if self._varies and x is not self._point:
-            self._point = x
-            self.assemble_again()
+    def operator(self, evaluation: Evaluation, factors: Array | None) -> Operator:
+        """Return the matrix there, with its curvature multiplied by a factor for each entry."""
+        is_new, self._at = evaluation is not self._at, evaluation
+        followers = self._followers.values()
+        has_moved = is_new and (self._varies or any(f.is_stale(evaluation) for f in followers))
+        if has_moved or self._is_outdated:
+            self._renew()
         if factors is None:
-            return Operator(self.matrix)
+            return Operator(self.matrix, softest=self._softest)
         if self._scaled is None or self._scaled[0] is not factors:
             self._scaled = (factors, self.matrix.scaled(factors))
-        return Operator(self._scaled[1])
+        return Operator(self._scaled[1], softest=self._softest)
 
-    def assemble_again(self) -> None:
-        self.matrix, self._scaled = self._assemble(), None
+    def outdate(self) -> None:
+        """Have the matrix assembled again, since a weight in it may have changed."""
+        self._is_outdated = True
 
-    def check_definite(self, admissible: AdmissibleSet, algebra: LinearAlgebra) -> None:
-        """Raise `NegativeCurvatureError` if a solve on all admissible directions meets any."""
+    def check_weights(self) -> None:
+        """Raise `NegativeCurvatureError` if the user's forms or weights are indefinite."""
         weights = [
             getattr(m, name, 0) for ms in self._by_field for m in ms for name in ("weight", "l2")
         ]
-        if not self._forms and all(isinstance(w, int | float | fd.Constant) for w in weights):
-            return
-        steps, layout = admissible.steps_from(self._point), self._space.layout
-        noise = np.random.default_rng(layout.comm.rank).normal(size=layout.size)
-        problem = Quadratic(Operator(self.matrix), noise * np.sqrt(self.matrix.diagonal), steps)
-        face = Face(-steps.pinned.astype(np.int8), -steps.equalities.astype(np.int8))
-        with closing(FaceSolver(algebra)) as faces:
-            faces.minimise(problem, face, problem.origin, np.zeros(len(steps.rows)), ROUNDING)
+        if self._forms or not all(isinstance(w, int | float | fd.Constant) for w in weights):
+            self._check_definite()
+
+    def _renew(self) -> None:
+        self._scaled, self._is_outdated = None, False
+        has_prior = any(isinstance(f, PriorBlock) for f in self._followers.values())
+        try:
+            self.matrix = self._assemble(is_mending=False)
+            if has_prior:
+                self._check_definite()
+        except NegativeCurvatureError:
+            if not has_prior:
+                raise
+            self.matrix = self._assemble(is_mending=True)
+
+    def _check_definite(self) -> None:
+        check_definite(self.matrix, self._admissible.steps_from(self._at.x), self._algebra)
 
     def _user_form(
         self, control: int, metric: FormMetric, x: Array
@@ -105,11 +135,18 @@ class AssembledBase:
             raise TypeError("The function of FormMetric must return a bilinear form in p and y.")
         return form, iterate
 
-    def _assemble(self) -> SparseMatrix:
+    def _assemble(self, is_mending: bool) -> SparseMatrix:
         space, blocks = self._space, list[tuple[slice, PETSc.Mat | Array]]()
         for control, metrics in enumerate(self._by_field):
             if control in self._forms:
                 blocks.append((space.entries_of(control), self._form_block(control)))
+                continue
+            if follower := self._followers.get(control):
+                block = follower.block(self._at)
+                is_dominant = is_mending and isinstance(block, PETSc.Mat)
+                blocks.append(
+                    (space.entries_of(control), dominant(block) if is_dominant else block)
+                )
                 continue
             for field, metric in zip(space.fields_of(control), metrics, strict=True):
                 used = cast(L2 | H1 | Euclidean, metric)
@@ -128,7 +165,7 @@ class AssembledBase:
 
     def _form_block(self, control: int) -> PETSc.Mat:
         form, iterate = self._forms[control]
-        self._space.fill(iterate, control, self._point)
+        self._space.fill(iterate, control, self._at.x)
         if control in self._added:
             form = form + sobolev_form(iterate.function_space(), 0, self._added[control])
         matrix = assembled(form)
@@ -136,7 +173,7 @@ class AssembledBase:
             raise ValueError("The form of FormMetric is not symmetric: a(p, y) must equal a(y, p).")
         return matrix
 
-    def _missing_l2(self, admissible: AdmissibleSet) -> dict[int, float]:
+    def _missing_l2(self) -> dict[int, float]:
         """Find the controls to which a constant can be added that the metric does not see."""
         space, layout = self._space, self._space.layout
         unseen, owners = [], []
@@ -151,7 +188,7 @@ class AssembledBase:
                         owners.append(control)
         if not unseen:
             return {}
-        combinations = _admissible_combinations(admissible, np.array(unseen))
+        combinations = _admissible_combinations(self._admissible, np.array(unseen))
         free = np.abs(combinations).sum(axis=1) > RANK_TOLERANCE
         return {control: self._l2_weight(control) for control in np.array(owners)[free].tolist()}
 
@@ -166,6 +203,15 @@ class AssembledBase:
         spacing = (space.comm.allreduce(mesh.cell_set.size)) ** (-1 / mesh.topological_dimension)
         stiffness = space.comm.allreduce(self.matrix.diagonal[space.entries_of(control)].sum())
         return stiffness / mass * spacing**2 / STENCIL
+
+
+def check_definite(matrix: SparseMatrix, steps: AdmissibleSet, algebra: LinearAlgebra) -> None:
+    """Raise `NegativeCurvatureError` if a solve on all admissible directions meets any."""
+    noise = np.random.default_rng(steps.layout.comm.rank).normal(size=steps.layout.size)
+    problem = Quadratic(Operator(matrix), noise * np.sqrt(matrix.diagonal), steps)
+    face = Face(-steps.pinned.astype(np.int8), -steps.equalities.astype(np.int8))
+    with closing(FaceSolver(algebra)) as faces:
+        faces.minimise(problem, face, problem.origin, np.zeros(len(steps.rows)), ROUNDING)
 
 
 def _admissible_combinations(admissible: AdmissibleSet, vectors: Array) -> Array:

@@ -7,6 +7,7 @@ from typing import Self, cast
 from ..linalg.layout import Array
 from ..linalg.operator import Operator
 from ..method.interfaces import Point
+from ..method.quasi_newton import is_curved
 from ..problem.problem import TapedPoint
 from .base import Choice, Context, Memory, Metric, check_metric
 from .kinds import H1, L2, Euclidean
@@ -89,12 +90,15 @@ class Stack:
         return (self.updates[-1] if self.updates else Metric)._accuracy
 
     def operator(self, point: Point, depth: int | None = None) -> Operator:
-        operator = self.base.operator(point.x, self._factors)
+        operator = self.base.operator(cast(TapedPoint, point).evaluation, self._factors)
         for update in self.updates[:depth]:
             operator = update.build(self._context(update, operator, point))
         return operator
 
     def learned(self, point: Point, step: Array, change: Array) -> Self:
+        if self.base.follows_slope and not is_curved(self.base.matrix.layout, step, change):
+            # Where j is concave, j' grows by large factors, and the base outdates what was learned.
+            return replace(self, memories={BASE: self.memories.get(BASE, {})})
         memories = dict(self.memories)
         for depth, update in enumerate(self.updates):
             context = self._context(update, self.operator(point, depth), point)
@@ -108,7 +112,7 @@ class Stack:
         return self._first_change(self.updates, lambda update: update.stiffen)
 
     def afresh(self) -> Self:
-        self.base.assemble_again()
+        self.base.outdate()
         return replace(self, memories={BASE: self.memories.get(BASE, {})})
 
     def rescaled(self, factors: Array) -> Self:

@@ -229,6 +229,19 @@ def is_plain_copy(assignment: Block) -> bool:
 
 
 @private
+def pointwise_expression(block: Block) -> ufl.classes.Expr | None:
+    """Return what an assignment, an interpolation or the taking of a part computes at each node."""
+    kind, first = kind_of(block), block.get_dependencies()[0].output
+    if kind == "FunctionAssignBlock":
+        return first if block.expr is None else block.expr
+    if kind == "SubfunctionBlock":
+        return ufl.split(first)[block.sub_idx]
+    if kind == "AssembleBlock" and isinstance(block.form, ufl.Interpolate):
+        return block.form.ufl_operands[0] if len(block.form.arguments()) == 1 else None
+    return None
+
+
+@private
 def was_replaced(condition: fd.DirichletBC) -> bool:
     """Tell whether ``set_value`` has given the condition another value than its first."""
     return len(condition._ad_args) > 1 and condition._original_arg is not condition._ad_args[1]

@@ -26,6 +26,7 @@ from .graph import Graph
 from .in_step import agreement
 from .outputs import Output
 from .parameters import excuse_controls
+from .prior import PriorHessian
 from .replay.cache import undefined_as_failure
 from .report import TapeReport
 from .snapshot import Quantity, TapeValues
@@ -154,6 +155,24 @@ class Model:
 
     def depends_on_controls(self, function: fd.Function) -> bool:
         return self._cache is not None and function.block_variable in self._cache.graph.moving
+
+    @cached_property
+    def prior(self) -> PriorHessian | None:
+        """The reader of j's local terms, unless the tape is not all of j or drops its values."""
+        functional, cache = self.functional, self._cache
+        is_whole = functional.is_plain and functional.ensemble is None and not self.is_scheduled
+        return (
+            PriorHessian(cache.graph, self.space) if is_whole and cache and cache.inputs else None
+        )
+
+    def prior_at(self, evaluation: Evaluation) -> PriorHessian:
+        if self.prior is None:
+            raise ValueError(
+                "Prior reads j from the tape, which it cannot do under a checkpoint schedule, in "
+                "an ensemble or for a functional with methods of its own. Use L2 or H1 instead."
+            )
+        self.settle(evaluation)
+        return self.prior
 
     def has_changed(self, current: Evaluation, may_have_been_touched: bool) -> bool:
         """Tell whether j is another function than at the last call."""

@@ -1,0 +1,153 @@
+"""Splits a tape into the state and the rest.
+
+A variable is *local* if each of its entries depends on a few entries of the controls: through
+assignments, interpolations and solves with a mass matrix. All else that the controls move is the
+state.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import firedrake as fd
+import ufl
+from pyadjoint import Block
+from pyadjoint.block_variable import BlockVariable
+from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.algorithms.analysis import extract_type
+from ufl.classes import Division, Expr, Product, Sum
+from ufl.domain import extract_domains
+
+from .forms import Step, is_plain
+from .graph import Graph
+from .internals import kind_of, pointwise_expression, taped_forms
+
+
+@dataclass(frozen=True)
+class Link:
+    """How a local variable comes about: from the expression ``rule``, or from ``rule`` = 0.
+
+    Attributes
+    ----------
+    inputs
+        The variables that ``rule`` reads.
+    mass
+        The operator of the equation, if it is one.
+    """
+
+    block: Block
+    rule: Expr | ufl.Form
+    inputs: list[BlockVariable]
+    mass: ufl.Form | None = None
+
+
+class Locality:
+    """The local variables that j depends on.
+
+    Attributes
+    ----------
+    sources
+        For each variable that moves, the controls that it depends on.
+    links
+        For each local variable but the controls, how it is computed.
+    terms
+        Those terms of j's integrals in which only local variables move.
+    """
+
+    def __init__(self, graph: Graph) -> None:
+        self._graph = graph
+        self.sources = {variable: {variable} for variable in graph.controls}
+        self.links: dict[BlockVariable, Link] = {}
+        self.terms: list[Link] = []
+        for block in filter(graph.moves, graph.feeding):
+            inputs = self._inputs(block)
+            for output in set(block.get_outputs()) - set(graph.controls):
+                self.sources[output] = set().union(*(self.sources.get(v, ()) for v in inputs))
+            state = {v.output for v in inputs if v in graph.moving and not self.is_local(v)}
+            if kind_of(block) == "AssembleBlock" and _is_integral(*taped_forms(block)):
+                moving = {v.output for v in inputs if v in graph.moving}
+                form = _without(state, moving, *taped_forms(block))
+                self.terms += [] if form.empty() else [Link(block, form, inputs)]
+            elif not state and (link := self._link(block, inputs)):
+                self.links.update(dict.fromkeys(block.get_outputs(), link))
+
+    def is_local(self, variable: BlockVariable) -> bool:
+        return variable in self.links or variable in self._graph.controls
+
+    @cached_property
+    def coefficients(self) -> set[BlockVariable]:
+        """The controls that change the operator of a linear state equation, as a material does."""
+        found: set[BlockVariable] = set()
+        for block in filter(self._graph.moves, self._graph.feeding):
+            if (step := self._graph.steps.get(block)) and not self._is_known(block, found):
+                read = _operator(step).coefficients()
+                inputs = (v for v in self._inputs(block) if any(v.output is f for f in read))
+                found.update(*(self.sources.get(v, ()) for v in inputs))
+        return found
+
+    def _is_known(self, block: Block, found: set[BlockVariable]) -> bool:
+        return all(self.sources.get(output, set()) <= found for output in block.get_outputs())
+
+    def _inputs(self, block: Block) -> list[BlockVariable]:
+        """Return the dependencies, without the first guess of a solve."""
+        step = self._graph.steps.get(block)
+        guess = self._graph.solves[block].unknown if step and not step.is_in_place else None
+        return [variable for variable in block.get_dependencies() if variable.output is not guess]
+
+    def _link(self, block: Block, inputs: list[BlockVariable]) -> Link | None:
+        variables = (*inputs, *block.get_outputs())
+        functions = [v.output for v in variables if v in self._graph.moving]
+        if not all(isinstance(f, fd.Function) and _has_nodes(f) for f in functions):
+            return None
+        if len({part.mesh() for f in functions for part in f.function_space()}) > 1:
+            return None
+        if step := self._graph.steps.get(block):
+            operator = _operator(step)
+            is_fixed = {*functions, step.state}.isdisjoint(operator.coefficients())
+            is_link = is_fixed and is_mass(operator)
+            return Link(block, step.residual, inputs, operator) if is_link else None
+        expression = pointwise_expression(block)
+        return None if expression is None else Link(block, expression, inputs)
+
+
+def is_mass(form: ufl.Form) -> bool:
+    """Tell whether a bilinear form is over all cells, and takes no derivative."""
+    is_whole = any(i.subdomain_id() in ("everywhere", ("otherwise",)) for i in form.integrals())
+    is_on_cells = all(integral.integral_type() == "cell" for integral in form.integrals())
+    is_single = all(len(argument.function_space()) == 1 for argument in form.arguments())
+    return is_whole and is_on_cells and is_single and not extract_type(form, ufl.classes.Grad)
+
+
+def _operator(step: Step) -> ufl.Form:
+    return expand_derivatives(fd.derivative(step.residual, step.state))
+
+
+def _has_nodes(function: fd.Function) -> bool:
+    parts = function.function_space()
+    return not any(part.ufl_element().family() == "Real" or part.boundary_set for part in parts)
+
+
+def _is_integral(form: ufl.BaseForm) -> bool:
+    if not is_plain(form) or form.arguments():
+        return False
+    return len({part for mesh in extract_domains(form) for part in mesh}) == 1
+
+
+def _without(state: set[object], moving: set[object], form: ufl.Form) -> ufl.Form:
+    """Keep the summands in which something moves, but no state."""
+
+    def kept(term: Expr) -> Expr:
+        read = set(extract_coefficients(term))
+        if read.isdisjoint(state):
+            return ufl.zero() if read.isdisjoint(moving) else term
+        if isinstance(term, Sum):
+            return sum(map(kept, term.ufl_operands))
+        if isinstance(term, Product | Division):
+            left, right = term.ufl_operands
+            if moving.isdisjoint(extract_coefficients(right)):
+                return type(term)(kept(left), right)
+            if isinstance(term, Product) and moving.isdisjoint(extract_coefficients(left)):
+                return left * kept(right)
+        return ufl.zero()
+
+    parts = [part.reconstruct(integrand=kept(part.integrand())) for part in form.integrals()]
+    return ufl.Form([part for part in parts if not isinstance(part.integrand(), ufl.classes.Zero)])
