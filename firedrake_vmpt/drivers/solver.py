@@ -1,6 +1,5 @@
 """The two ways in from pyadjoint: as a solver class, and as a method of ``minimize``."""
 
-import gc
 from collections.abc import Mapping
 from functools import partial
 
@@ -17,6 +16,7 @@ from ..io.progress import Progress
 from ..metrics.base import Choice, check_metric
 from ..tape.controls import Controls, one_or_list
 from ..tape.tracked import Track
+from .leftovers import LEFTOVERS
 from .options import RULES, Given, read_options, read_track, unknown_key
 from .result import Result, raise_unless_converged
 from .solve import solve
@@ -77,10 +77,7 @@ class VMPTSolver(OptimizationSolver):
         """
         problem, options = self.problem, read_options(self.parameters)
         self.result = None
-        # Firedrake's assemblers are in reference cycles, so the matrices of earlier runs would
-        # stay until Python's next full collection, which may be dozens of runs away.
-        gc.collect()
-        with stop_annotating():
+        with LEFTOVERS.of_run(), stop_annotating():
             callbacks, keep = read_callbacks(self.callback), partial(setattr, self, "result")
             result = solve(problem, self.metric, options, callbacks, self.track, keep=keep)
         Progress(result._comm, options.disp).say(result)

@@ -160,6 +160,9 @@ class Fitter:
         linear = pull / layout.dot(self._norm.diagonal, sizes**2) / STRIDE
         pairs = [self._response(probe, chosen, linear) for probe in probes]
         prior = self._prior_weight(chosen, pairs)
+        if prior and all(len(self._space.fields_of(field.control)) == 1 for field in fields):
+            return Fit(prior=prior)
+        # The other parts of a mixed control may have no prior, and then the weights are needed.
         return replace(self._weights(fields, chosen, pairs, linear), prior=prior)
 
     def _weights(

@@ -10,7 +10,7 @@ import scipy.linalg
 import ufl
 from petsc4py import PETSc
 
-from ..linalg.layout import Array
+from ..linalg.layout import Array, owned_rows
 from ..linalg.operator import NegativeCurvatureError, Operator, SparseMatrix
 from ..problem.measures import length_scale
 from ..problem.nodal import component_masks
@@ -207,6 +207,9 @@ class AssembledBase:
 
 def check_definite(matrix: SparseMatrix, steps: AdmissibleSet, algebra: LinearAlgebra) -> None:
     """Raise `NegativeCurvatureError` if a solve on all admissible directions meets any."""
+    diagonal, rows = matrix.petsc.getDiagonal().array_r, owned_rows(matrix.petsc)
+    if not steps.layout.any(abs(rows).sum(axis=1) > (2 + ROUNDING) * diagonal):
+        return  # By Gershgorin's theorem.
     noise = np.random.default_rng(steps.layout.comm.rank).normal(size=steps.layout.size)
     problem = Quadratic(Operator(matrix), noise * np.sqrt(matrix.diagonal), steps)
     face = Face(-steps.pinned.astype(np.int8), -steps.equalities.astype(np.int8))

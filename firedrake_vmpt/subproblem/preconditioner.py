@@ -16,6 +16,7 @@ from .admissible import SUM_ROUND_OFF
 from .budget import FACTORISATION, Budget
 from .face import FaceBasis, FaceRows
 from .failures import PIVOT_FAILURES, factor_failure, ksp_complaint, plain_error, reading_options
+from .recall import Recall
 
 # Multiples of the diagonal to add, in turn. The first lets a seminorm be factorised.
 SHIFTS = (1e-11, 1e-6, 1e-4, 1e-2, 1.0, 1e2)
@@ -107,6 +108,7 @@ class SparseInverse:
         self.matrix, self.basis = matrix, basis
         self.diagonal = basis.restrict_diagonal(matrix.diagonal)
         self._solver: LinearSolver | None = None
+        self._recall: Recall | None = None
         self.is_exact, self.complaint = True, ""
         layout = basis.layout
         if matrix.is_diagonal or layout.global_size == 0:
@@ -143,7 +145,13 @@ class SparseInverse:
         return self._output.array_r.copy()
 
     def of_rows(self, rows: Array) -> Array:
-        """Apply the inverse to each row, as one block where the factors allow that."""
+        """Apply the inverse to each row."""
+        if self._solver is None:
+            return np.asarray(rows / self.diagonal)
+        self._recall = self._recall or Recall(self.basis.layout)
+        return self._recall(rows, self._of_block)
+
+    def _of_block(self, rows: Array) -> Array:
         if self._solver is None or not self._solver.is_direct or len(rows) < 2:
             return np.array([self(row) for row in rows]).reshape(rows.shape)
         layout = self.basis.layout
