@@ -89,6 +89,14 @@ def _projected(admissible: AdmissibleSet, weights: Array, x: Array) -> Array | N
     sizes = np.minimum(np.abs(nearest), np.where(np.isfinite(widths), widths, spread))
     slack = ROW_TOLERANCE * layout.sum(np.abs(admissible.rows) @ sizes)
     slack += ROUNDINGS * admissible.row_round_off(nearest)
+    if _meets_rows(admissible, nearest, slack):
+        return nearest
+    # The rounding of a row in large units may have hidden the miss of one in small units.
+    values, origin = admissible.row_values(nearest), np.zeros_like(x)
+    gaps = (limit - values for limit in (admissible.row_lower, admissible.row_upper))
+    below, above = (np.where(np.abs(gap) <= slack, 0.0, gap) for gap in gaps)
+    steps = replace(admissible.steps_from(nearest), row_lower=below, row_upper=above)
+    nearest = admissible.move(nearest, DiagonalProjection(steps, weights)(origin, origin).x)
     return nearest if _meets_rows(admissible, nearest, slack) else None
 
 
