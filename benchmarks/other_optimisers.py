@@ -7,6 +7,7 @@ enforced on L-BFGS-B and TAO by an augmented Lagrangian.
 
 import contextlib
 import time
+from types import SimpleNamespace
 
 import mmapy
 import numpy as np
@@ -22,14 +23,15 @@ class Enough(Exception):
 
 
 class Trace:
-    """Counts and times the evaluations, and ends the run at ``goal`` or after ``seconds``.
+    """Counts and times the evaluations, and ends the run at ``goal``, ``seconds`` or ``most``.
 
     A point counts as feasible if its mean exceeds the given one by at most 1e-4 of the bounds'
     width. A lower mean only raises j in these problems, and MMA treats the mean as a limit.
     """
 
-    def __init__(self, case, goal, seconds):
-        self.case, self.goal, self.seconds = case, goal, seconds
+    def __init__(self, case, goal, seconds, most=np.inf):
+        self.case, self.goal, self.seconds, self.most = case, goal, seconds, most
+        self.solves = 0
         self.rows, self.reached, self.is_over = [], False, False
         self._started = time.perf_counter()
 
@@ -38,14 +40,26 @@ class Trace:
             return
         case, elapsed = self.case, time.perf_counter() - self._started
         excess = 0 if case.mean is None else case.volumes @ control.dat.data_ro - case.mean
-        is_feasible = excess <= 1e-4 * (case.bounds[1] - case.bounds[0])
+        is_feasible = excess <= 0 or excess <= 1e-4 * (case.bounds[1] - case.bounds[0])
         # Charging the excess at the optimum's multiplier keeps it from passing for progress.
         value = float(value) + case.multiplier * max(excess, 0) if is_feasible else np.inf
-        self.rows.append((len(self.rows) + 1, elapsed, value))
+        self.solves += 1
+        self.rows.append((self.solves, elapsed, value))
         self.reached = value <= self.goal
-        self.is_over = self.reached or elapsed > self.seconds
+        self.is_over = self.reached or elapsed > self.seconds or self.solves >= self.most
         if self.is_over:
             raise Enough
+
+    def note_adjoint(self, _, derivative, __):
+        self.solves += 1
+        return derivative
+
+
+def describe(rf, bounds, mean, metric):
+    volumes = assemble(TestFunction(rf.controls[0].function_space()) * dx).dat.data_ro
+    return SimpleNamespace(
+        bounds=bounds, mean=mean, metric=metric, volumes=volumes / volumes.sum(), multiplier=0.0
+    )
 
 
 def as_function(space, values):
@@ -111,13 +125,13 @@ def l_bfgs_b(rf, case):
         ).x
 
 
-def tao(rf, case):
+def tao(rf, case, product=None, memory=None):
     lagrangian = Augmented(rf, case)
-    rf.controls[0].riesz_map = RieszMap(
-        rf.controls[0].function_space(), "L2", constant_jacobian=True
-    )
+    given = (rf.controls[0].function_space(), "L2") if product is None else (product,)
+    rf.controls[0].riesz_map = RieszMap(*given, constant_jacobian=True)
     for maxiter in lagrangian.rounds():
         parameters = {"tao_type": "blmvm", "tao_max_it": maxiter, "tao_gatol": 0, "tao_grtol": 0}
+        parameters |= {"tao_blmvm_mat_lmvm_hist_size": memory} if memory else {}
         solver = TAOSolver(MinimizationProblem(lagrangian, case.bounds), parameters)
         # It raises at its iteration limit. With PETSc 3.26, wording that error fails as well.
         with contextlib.suppress(TAOConvergenceError, AttributeError):

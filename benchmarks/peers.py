@@ -7,14 +7,13 @@ Every optimiser runs on the plain and on the cached functional. A peer is stoppe
 import argparse
 import contextlib
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 from firedrake import *
 from firedrake.adjoint import *
 from harness import Table, problems
 from matplotlib.figure import Figure
-from other_optimisers import Enough, Trace, l_bfgs_b, mma, tao
+from other_optimisers import Enough, Trace, describe, l_bfgs_b, mma, tao
 
 import firedrake_vmpt as vmpt
 from firedrake_vmpt.design import helmholtz_filter
@@ -55,13 +54,6 @@ def run_vmpt(rf, case, options=None):
 
 
 OPTIMISERS = {"VMPT": run_vmpt, "L-BFGS-B": l_bfgs_b, "TAO": tao, "MMA": mma}
-
-
-def describe(rf, bounds, mean, metric):
-    volumes = assemble(TestFunction(rf.controls[0].function_space()) * dx).dat.data_ro
-    return SimpleNamespace(
-        bounds=bounds, mean=mean, metric=metric, volumes=volumes / volumes.sum(), multiplier=0.0
-    )
 
 
 def traced(optimiser, rf, case, is_cached, goal, seconds):
