@@ -28,6 +28,7 @@ TUTORIALS = [
     "cruncher",
     "drag",
     "inclusion",
+    "conductivity",
     "inpainting",
     "double_pipe",
     "bracket",

@@ -48,7 +48,8 @@ def penalty(prior, m):
         solve(TrialFunction(space) * v * dx == bilaplacians_root(m, v), z)
         return assemble(z**2 / 2 * dx)
     if prior == "variation":
-        return assemble((VARIATION**2 / stiffness(prior, m) + m**2 / 2) * dx(degree=2))
+        variation = sqrt(inner(grad(m), grad(m)) + ROUNDING**2)
+        return assemble((VARIATION * variation + m**2 / 2) * dx(degree=2))
     return assemble((stiffness(prior, m) * inner(grad(m), grad(m)) + m**2) / 2 * dx(degree=2))
 
 

@@ -109,6 +109,16 @@ def test_the_inclusions_are_found(folder):
 
 
 @both
+def test_the_l_curve_falls_and_the_conductivity_is_found_near_the_data(folder):
+    demo = run_demo("conductivity", folder, bounds=(-3, 3))
+    assert np.all(np.diff(demo.misfits) < 0) and np.all(np.diff(demo.sizes) > 0)
+    assert isinstance(demo.result.metric.base, vmpt.Prior) and (folder / "l_curve.png").exists()
+    is_near = lt(position(demo.truth)[1], 0.6)
+    error = average((demo.result.control - demo.truth) ** 2, is_near)
+    assert error < 0.3 * average(demo.truth**2, is_near)
+
+
+@both
 @pytest.mark.parametrize("arguments", [("--phases", "2", "--fidelity", "H1"), ("--phases", "3")])
 def test_the_hole_is_filled_rightly(folder, arguments):
     demo = run_demo("inpainting", folder, *arguments)

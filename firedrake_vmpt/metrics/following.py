@@ -1,12 +1,13 @@
 """The base metrics that are read from the problem, and follow the iterate."""
 
 from functools import cached_property
-from typing import Protocol
+from typing import Protocol, cast
 
 import numpy as np
+import scipy.sparse
 from petsc4py import PETSc
 
-from ..linalg.layout import Array, owned_rows, set_option
+from ..linalg.layout import Array, Layout, owned_rows, set_option
 from ..problem.measures import lumped
 from ..problem.problem import TapedProblem
 from ..tape.model import Evaluation
@@ -59,14 +60,32 @@ class PriorBlock:
                 f"Prior finds no term of j that is curved in {name} and that the state does not "
                 "reach. It reads fields, but no numbers or Real spaces. Use L2 or H1 instead."
             )
-        return self.shifted(matrix)
+        return self.shifted(matrix if is_proper(matrix) else self._tamed(matrix))
+
+    def _tamed(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """Stand in for a Hessian that is infinite, as that of φ^1.5 is at 0, or that vanishes."""
+        space, rows = self._model.space, owned_rows(matrix)
+        masses = np.concatenate([lumped(field) for field in space.fields_of(self._control)])
+        layout, diagonal = Layout(space.comm, len(masses)), matrix.getDiagonal().array_r
+        is_finite = np.isfinite(diagonal)
+        stiffest = layout.max(np.append(diagonal[is_finite] / masses[is_finite], 0.0)) or 1.0
+        rows.data[~np.isfinite(rows.data)] = 0.0
+        is_lost = ~is_finite | (not layout.any(rows.data))
+        added = scipy.sparse.diags_array(
+            is_lost * stiffest * masses, offsets=layout.start, shape=rows.shape
+        )
+        return layout.matrix(rows + added)
 
     def shifted(self, matrix: PETSc.Mat) -> PETSc.Mat:
-        (wave, image), diagonal = matrix.createVecs(), matrix.getDiagonal()
+        wave, image, diagonal = (
+            matrix.createVecRight(),
+            matrix.createVecLeft(),
+            matrix.getDiagonal(),
+        )
         wave.array[:] = self._wave
         matrix.mult(wave, image)
         sizes = np.abs(diagonal.array_r)
-        sizes[sizes == 0] = diagonal.norm(PETSc.NormType.NORM_1) / diagonal.getSize()
+        sizes[sizes == 0] = self._model.space.comm.allreduce(sizes.sum()) / diagonal.getSize()
         total = self._model.space.comm.allreduce(self._wave**2 @ sizes)
         diagonal.array[:] = SHIFT * abs(image.dot(wave)) / (total or 1.0) * sizes
         set_option(matrix, PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
@@ -119,6 +138,11 @@ class DensityBlock:
 def is_between_bounds(problem: TapedProblem, control: int) -> bool:
     admissible, entries = problem.admissible, problem.model.space.entries_of(control)
     return not admissible.layout.any(np.isinf([admissible.lower, admissible.upper])[:, entries])
+
+
+def is_proper(matrix: PETSc.Mat) -> bool:
+    """Tell whether a matrix is finite, and not zero."""
+    return 0 < cast(float, matrix.norm()) < np.inf
 
 
 def dominant(matrix: PETSc.Mat) -> PETSc.Mat:

@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from petsc4py import PETSc
 
 from ..linalg.layout import Array
 from ..linalg.operator import NegativeCurvatureError
 from ..problem.problem import TapedPoint, TapedProblem
 from ..subproblem.preconditioner import LinearAlgebra
-from .following import PriorBlock, is_between_bounds
+from .following import PriorBlock, is_between_bounds, is_proper
 from .forms import block_diagonal
 from .kinds import Prior
 from .sparse import check_definite
@@ -22,8 +23,10 @@ class Reading:
     ----------
     hessian
         That of the terms of j which the state does not reach, as `Prior` has it.
+    curved
+        The controls in which those terms are curved.
     is_reached
-        Which entries those terms are curved in.
+        Likewise, the entries.
     is_convex
         Whether that Hessian is positive definite on the admissible directions.
     densities
@@ -42,11 +45,11 @@ class Reading:
         readable = fields if fields and model.prior is not None else []
         self.is_reached: Array = np.zeros(space.layout.size, bool)
         self.curved: set[int] = set()
-        blocks = []
+        blocks: list[tuple[slice, PETSc.Mat | Array]] = []
         for control in range(len(space.controls)):
             entries, block = space.entries_of(control), PriorBlock(problem, control, Prior())
             matrix = block.hessian(start.evaluation) if control in readable else None
-            if matrix is not None and 0 < matrix.norm() < np.inf:
+            if matrix is not None and is_proper(matrix):
                 self.curved.add(control)
                 self.is_reached[entries] = matrix.getDiagonal().array_r != 0
                 blocks.append((entries, block.shifted(matrix)))

@@ -143,10 +143,9 @@ class AssembledBase:
                 continue
             if follower := self._followers.get(control):
                 block = follower.block(self._at)
-                is_dominant = is_mending and isinstance(block, PETSc.Mat)
-                blocks.append(
-                    (space.entries_of(control), dominant(block) if is_dominant else block)
-                )
+                if is_mending and isinstance(block, PETSc.Mat):
+                    block = dominant(block)
+                blocks.append((space.entries_of(control), block))
                 continue
             for field, metric in zip(space.fields_of(control), metrics, strict=True):
                 used = cast(L2 | H1 | Euclidean, metric)

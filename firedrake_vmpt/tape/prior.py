@@ -12,11 +12,13 @@ import ufl
 from petsc4py import PETSc
 from pyadjoint.block_variable import BlockVariable
 from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
+from ufl.classes import Expr
 
 from .controls import ControlSpace
 from .graph import Graph
 from .internals import kind_of
 from .locality import Link, Locality, is_mass
+from .majorant import majorant
 
 
 class PriorHessian:
@@ -35,7 +37,8 @@ class PriorHessian:
             for control, variable in enumerate(graph.controls)
             if not any(field.is_global for field in space.fields_of(control))
         }
-        self._derived: dict[tuple[object, ...], ufl.Form | ufl.classes.Expr | None] = {}
+        self._derived: dict[tuple[object, ...], ufl.Form | Expr | None] = {}
+        self._held: dict[fd.Function, fd.Function] = {}
         self.varies: set[int] = set()
         self._needed = {v for term in self.locality.terms for v in _read_by(term.rule, term)}
         for output, link in reversed(self.locality.links.items()):
@@ -66,19 +69,20 @@ class PriorHessian:
         source, total = self._graph.controls[control], None
         if source not in self._spaces:
             return None
-        tangents: dict[BlockVariable, PETSc.Mat | None] = {}
+        tangents: dict[BlockVariable, PETSc.Mat] = {}
         for variable, link in self.locality.links.items():
             if source in self.locality.sources[variable] and variable in self._needed:
-                tangents[variable] = self._tangent(control, link, variable, tangents)
+                if (tangent := self._tangent(control, link, variable, tangents)) is not None:
+                    tangents[variable] = tangent
         for term, weight in zip(self.locality.terms, weights, strict=True):
-            inputs = [v for v in term.inputs if v is source or tangents.get(v) is not None]
+            inputs = [v for v in term.inputs if v is source or v in tangents]
             for left, right in product(inputs, repeat=2) if weight else ():
                 if (form := self._derivative(control, term, left, right)) is None:
                     continue
                 share = _assembled(form)
-                link = self.locality.links.get(left)
+                origin = self.locality.links.get(left)
                 # M⁻¹·M·M⁻¹ is closest to M⁻¹ if all three are lumped.
-                if left is right and link and link.mass is not None and is_mass(form):
+                if left is right and origin and origin.mass is not None and is_mass(form):
                     diagonal, share = _lumped(share), tangents[right].copy()
                     share.diagonalScale(L=diagonal)
                 elif right is not source:
@@ -92,11 +96,11 @@ class PriorHessian:
         control: int,
         link: Link,
         output: BlockVariable,
-        tangents: dict[BlockVariable, PETSc.Mat | None],
+        tangents: dict[BlockVariable, PETSc.Mat],
     ) -> PETSc.Mat | None:
         source, total = self._graph.controls[control], None
         for variable in link.inputs:
-            is_reached = variable is source or tangents.get(variable) is not None
+            is_reached = variable is source or variable in tangents
             if is_reached and (rule := self._derivative(control, link, variable)) is not None:
                 space = output.output.function_space()
                 step = _assembled(fd.interpolate(rule, space) if link.mass is None else rule)
@@ -106,7 +110,7 @@ class PriorHessian:
         if total is not None and link.mass is not None:
             factors = fd.Function(output.output.function_space())
             with factors.dat.vec_wo as vector:
-                diagonal = _lumped(_assembled(_at_tape(link.mass, link))).array_r
+                diagonal = _lumped(_assembled(self._at_tape(link.mass, link))).array_r
                 vector.array_w[:] = -np.divide(1, diagonal, where=diagonal != 0, out=0 * diagonal)
             for condition in self._graph.solves[link.block].conditions:
                 condition.zero(factors)
@@ -116,10 +120,10 @@ class PriorHessian:
 
     def _derivative(
         self, control: int, link: Link, *variables: BlockVariable
-    ) -> ufl.Form | ufl.classes.Expr | None:
+    ) -> ufl.Form | Expr | None:
         """Differentiate in each variable in turn, up to the trial function. None is for zero."""
         if (key := (link.block, *variables)) not in self._derived:
-            rule = link.rule
+            rule = link.rule if len(variables) == 1 else majorant(link.rule, self._twins(link))
             for number, variable in enumerate(variables, start=2 - len(variables)):
                 space = self._spaces.get(variable) or variable.output.function_space()
                 rule = ufl.derivative(rule, variable.output, fd.Argument(space, number))
@@ -127,19 +131,30 @@ class PriorHessian:
             self._derived[key] = rule if extract_arguments(rule) else None
         if (rule := self._derived[key]) is None:
             return None
-        if not self._graph.moving.isdisjoint(_read_by(rule, link)):
+        twins = self._twins(link)
+        if not {*twins, *twins.values()}.isdisjoint(extract_coefficients(rule)):
             self.varies.add(control)
-        return _at_tape(rule, link)
+        return self._at_tape(rule, link)
+
+    def _twins(self, link: Link) -> dict[fd.Function, fd.Function]:
+        """Return a second symbol for each function that moves, which no derivative acts on."""
+        moving = [v.output for v in _functions(link) if v in self._graph.moving]
+        for function in (function for function in moving if function not in self._held):
+            self._held[function] = fd.Function(function.function_space())
+        return {function: self._held[function] for function in moving}
+
+    def _at_tape(self, rule: ufl.Form | Expr, link: Link) -> ufl.Form | Expr:
+        values = {variable.output: variable.saved_output for variable in _functions(link)}
+        return ufl.replace(rule, values | {b: values[a] for a, b in self._twins(link).items()})
 
 
-def _read_by(rule: ufl.Form | ufl.classes.Expr, link: Link) -> list[BlockVariable]:
+def _functions(link: Link) -> list[BlockVariable]:
+    return [variable for variable in link.inputs if isinstance(variable.output, fd.Function)]
+
+
+def _read_by(rule: ufl.Form | Expr, link: Link) -> list[BlockVariable]:
     read = set(map(id, extract_coefficients(rule)))
     return [variable for variable in link.inputs if id(variable.output) in read]
-
-
-def _at_tape(rule: ufl.Form | ufl.classes.Expr, link: Link) -> ufl.Form | ufl.classes.Expr:
-    functions = (v for v in link.inputs if isinstance(v.output, fd.Function))
-    return ufl.replace(rule, {variable.output: variable.saved_output for variable in functions})
 
 
 def _assembled(form: ufl.BaseForm) -> PETSc.Mat:
@@ -150,7 +165,7 @@ def _lumped(mass: PETSc.Mat) -> PETSc.Vec:
     """Return the diagonal, scaled to the matrix's total. For P1 that gives the row sums."""
     diagonal = mass.getDiagonal()
     if trace := diagonal.sum():
-        diagonal.scale(max(mass.getRowSum().sum() / trace, 1.0))
+        diagonal.scale(max(abs(mass.getRowSum().sum() / trace), 1.0))
     return diagonal
 
 
@@ -158,5 +173,5 @@ def _plus(total: PETSc.Mat | None, factor: float, term: PETSc.Mat) -> PETSc.Mat:
     term.scale(factor)
     if total is None:
         return term
-    total.axpy(1.0, term, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    total.axpy(1.0, term)
     return total

@@ -1,0 +1,72 @@
+"""The metric for a density between bounds."""
+
+import numpy as np
+import pytest
+from firedrake import *
+from firedrake.adjoint import *
+from problems import poisson_control, run, taping
+
+import firedrake_vmpt as vmpt
+from firedrake_vmpt.design import helmholtz_filter
+
+from densities import long_beam, mbb_beam
+
+QUICK = {"self_check": False, "error_on_nonconvergence": False}
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize(
+    ("make", "goal", "most"), [(long_beam, 1.01 * 5.3505e-3, 23), (mbb_beam, 1.02 * 170.82, 30)]
+)
+def test_a_filtered_design_takes_no_more_evaluations_than_simpl(make, goal, most):
+    problem = make(16)
+    result = run(problem.rf, QUICK | {"maxfun": most}, **problem.limits)
+    assert isinstance(result.metric.base, vmpt.Density)
+    assert min(r.objective for r in result.history if r.objective_evaluations <= most) <= goal
+
+
+def conductor(on_simplex):
+    """The least resistance of a square with two or three materials, in given amounts."""
+    mesh = UnitSquareMesh(8, 8, quadrilateral=True)
+    space, cells = FunctionSpace(mesh, "CG", 1), FunctionSpace(mesh, "DG", 0)
+    shares = Function(VectorFunctionSpace(mesh, "DG", 0, dim=3) if on_simplex else cells)
+    shares.assign(Constant((0.3, 0.3, 0.4) if on_simplex else 0.3))
+    u, v = Function(space), TestFunction(space)
+    with taping():
+        control = Control(shares)
+        mixed = Function(cells).interpolate(shares[0] + 0.4 * shares[1] if on_simplex else shares)
+        a = (0.05 + helmholtz_filter(mixed, 0.3)) * inner(grad(TrialFunction(space)), grad(v)) * dx
+        solve(a == v * dx, u, DirichletBC(space, 0, (1, 3)))
+        return ReducedFunctional(assemble(u * dx), control)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("on_simplex", [False, True])
+def test_it_finds_the_optimum_of_a_convex_design(on_simplex):
+    limits = {"bounds": (0, 1), "constraints": vmpt.Mean(0.3)}
+    if on_simplex:
+        limits = {"constraints": [vmpt.Simplex(), vmpt.Mean([0.3, 0.3, 0.4])]}
+    ours, other = (
+        run(conductor(on_simplex), QUICK, metric=metric, **limits)
+        for metric in (None, vmpt.LBFGS(vmpt.L2(0.01)))
+    )
+    assert ours.converged and isinstance(ours.metric.base, vmpt.Density)
+    assert ours.objective == pytest.approx(other.objective, rel=1e-8)
+
+
+def test_the_first_step_has_the_formulas_length():
+    x, _ = SpatialCoordinate(mesh := UnitSquareMesh(4, 1, quadrilateral=True))
+    rho = Function(FunctionSpace(mesh, "DG", 0)).assign(1.0)
+    with taping():
+        rf = ReducedFunctional(assemble((x - 0.5) * rho * dx), Control(rho))
+    slope = Function(rho.function_space()).interpolate(x - 0.5).dat.data_ro
+    result = run(rf, QUICK | {"maxiter": 1}, bounds=(0, 4), metric=vmpt.LBFGS(vmpt.Density(5)))
+    curvature = 5 * 2 * (abs(slope) + abs(slope).mean() / 10) / (np.where(slope < 0, 1, 3) + 2)
+    assert np.allclose(result.control.dat.data_ro, 1 - slope / curvature)
+
+
+def test_a_bounded_source_is_no_density_and_a_density_needs_bounds():
+    rf = poisson_control(alpha=0.0).rf
+    assert isinstance(run(rf, QUICK | {"maxiter": 1}, bounds=(0, 1)).metric.base, vmpt.L2)
+    with pytest.raises(ValueError, match="Density needs a lower and an upper bound"):
+        run(rf, QUICK, bounds=(0, None), metric=vmpt.Density())

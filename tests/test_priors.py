@@ -1,0 +1,152 @@
+"""The metric that is read from the terms of j which the state does not reach."""
+
+import numpy as np
+import pytest
+from firedrake import *
+from firedrake.adjoint import *
+from optimality import gathered
+from problems import cantilever, poisson_control, run, taping
+from test_metrics import dense, dense_metric
+
+import firedrake_vmpt as vmpt
+
+from inversions import inversion
+
+QUICK = {"self_check": False}
+
+
+def with_state(penalty, space=None, start=None):
+    """Return penalty(m) plus a misfit that a solve reaches, and m."""
+    space = space or FunctionSpace(UnitSquareMesh(4, 4), "CG", 1)
+    m, states = Function(space), FunctionSpace(space.mesh().unique(), "CG", 1)
+    u, v, (x, y) = Function(states), TestFunction(states), SpatialCoordinate(states.mesh())
+    if not m.ufl_shape:
+        m.interpolate(Constant(1) + x * y if start is None else start)
+    with taping():
+        control, source = Control(m), sum(m[i] for i in range(len(m))) if m.ufl_shape else m
+        a = inner(grad(TrialFunction(states)), grad(v)) * dx
+        solve(a == source * v * dx, u, DirichletBC(states, 0, "on_boundary"))
+        return ReducedFunctional(assemble((u - 1) ** 2 * dx) + penalty(m, u), control), m
+
+
+def gradient_energy(f):
+    return assemble(inner(grad(f), grad(f)) / 2 * dx)
+
+
+def assigned(m, _):
+    return gradient_energy(Function(m.function_space()).assign(2 * m)) / 4
+
+
+def interpolated(m, _):
+    return gradient_energy(Function(m.function_space()).interpolate(3 * m + 1)) / 9
+
+
+def projected(m, _):
+    slope = project(grad(m), VectorFunctionSpace(m.function_space().mesh(), "DG", 0))
+    return assemble(inner(slope, slope) / 2 * dx)
+
+
+def beside_the_state(m, u):
+    return assemble((u**2 * m**2 + inner(grad(m), grad(m))) / 2 * dx)
+
+
+@pytest.mark.parametrize("penalty", [assigned, interpolated, projected, beside_the_state])
+def test_the_prior_is_found_however_it_is_written(penalty):
+    rf, m = with_state(penalty)
+    p, v = TrialFunction(m.function_space()), TestFunction(m.function_space())
+    added = dense_metric(rf, vmpt.Prior(2), {"constraints": None})
+    added -= 2 * dense(inner(grad(p), grad(v)) * dx)
+    assert np.allclose(added, np.diag(np.diag(added))) and 0 < added.diagonal().min() < 0.1
+
+
+def test_total_variation_gets_the_lagged_diffusivity():
+    length = lambda m: sqrt(inner(grad(m), grad(m)) + 0.01)
+    rf, m = with_state(lambda m, _: assemble(length(m) * dx))
+    p, v = TrialFunction(m.function_space()), TestFunction(m.function_space())
+    added = dense_metric(rf, vmpt.Prior(), {"constraints": None})
+    added -= dense(inner(grad(p), grad(v)) / length(m) * dx)
+    assert np.allclose(added, np.diag(np.diag(added)))
+
+
+def solves_until(problem, goal, **limits):
+    counts = []
+    problem.rf.eval_cb_post = lambda value, _: counts.append(value)
+    problem.rf.derivative_cb_post = lambda _, derivative, __: counts.append(np.inf) or derivative
+    result = run(problem.rf, QUICK, **limits)
+    assert result.converged and result.objective == pytest.approx(goal, rel=1e-4)
+    return np.argmax(np.array(counts) <= goal * (1 + 1e-4)) + 2, result
+
+
+# The optima are those that Gauss–Newton–CG and ROL find in benchmarks/specialists.py.
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize(
+    ("prior", "bounds", "best", "most"),
+    [
+        ("gradient", None, 21.86799, 100),
+        ("bilaplacian", None, 27.078077, 100),
+        ("gradient", (-0.7, 1), 24.97, 100),
+        ("variation", None, 19.362, 200),
+    ],
+)
+def test_an_inversion_takes_few_solves(prior, bounds, best, most):
+    solves, result = solves_until(inversion(16, prior), best, bounds=bounds)
+    assert solves <= most and isinstance(result.metric.base, vmpt.Prior)
+    assert result.metric.memory == 100
+
+
+def test_the_memory_keeps_to_its_budget(monkeypatch):
+    monkeypatch.setattr("firedrake_vmpt.metrics.choice.BUDGET", 64 * 81 * 25)
+    assert run(poisson_control().rf, QUICK).metric.memory == 25
+
+
+def test_a_warm_start_keeps_the_choice():
+    weight = Constant(1.0)
+    rf, _ = with_state(lambda m, _: assemble(weight * (inner(grad(m), grad(m)) + m**2) * dx))
+    for value in (1e-2, 1e-3, 1e-4):
+        weight.assign(value)
+        assert isinstance(run(rf, QUICK).metric.base, vmpt.Prior)
+    beam = cantilever(16)
+    for _ in range(2):
+        assert run(beam.rf, QUICK, **beam.limits).metric.base.weight == pytest.approx(0.02, 0.02)
+
+
+@pytest.mark.parametrize(
+    ("term", "start"),
+    [
+        (lambda m: (m**2 - 1) ** 2 + 4 * m, 2.0),  # Convex at the start only.
+        (lambda m: abs(m) ** 1.5, 1.0),  # Infinitely curved on the bound.
+        (lambda m: max_value(m - 0.5, 0) ** 2, 1.0),  # Flat at the end.
+    ],
+)
+def test_a_prior_that_degenerates_on_the_way_does_no_harm(term, start):
+    x, _ = SpatialCoordinate(mesh := UnitSquareMesh(4, 4))
+    penalty = lambda m, _: assemble((term(m) + 20 * (x - 0.1) * m) * dx(degree=2))
+    space, limits = FunctionSpace(mesh, "DG", 0), {"bounds": (0, 3)}
+    ours, other = (
+        run(with_state(penalty, space, Constant(start))[0], QUICK, metric=metric, **limits)
+        for metric in (vmpt.LBFGS(vmpt.Prior()), vmpt.LBFGS(vmpt.L2()))
+    )
+    assert np.allclose(gathered(ours.control), gathered(other.control), atol=1e-4)
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_mixed_control_has_one_prior():
+    mesh = UnitSquareMesh(4, 4)
+    space = FunctionSpace(mesh, "CG", 1) * FunctionSpace(mesh, "DG", 0)
+
+    def penalty(m, _):
+        first, second = m.subfunctions
+        return gradient_energy(first) + assemble((first**2 + 1e-3 * second**2) * dx)
+
+    ours, newton = (
+        run(with_state(penalty, space)[0], QUICK, metric=metric)
+        for metric in (None, vmpt.Newton(vmpt.H1(1, 1)))
+    )
+    assert isinstance(ours.metric.base, vmpt.Prior)
+    assert ours.objective == pytest.approx(newton.objective, rel=1e-9)
+
+
+def test_a_j_without_a_prior_says_so():
+    rf, _ = with_state(lambda m, _: assemble(m * dx))
+    with pytest.raises(ValueError, match="Prior finds no term"):
+        run(rf, QUICK, metric=vmpt.Prior())
