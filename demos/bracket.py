@@ -90,13 +90,17 @@ def build(mesh, start, power, radius):
 # %%
 # The stages
 # ----------
-# With :math:`p = 1` the problem is convex, and its optimum is grey. From there, :math:`p = 3` makes
-# grey poor value for its mass. The tolerance is loose: the filter hides fine detail from :math:`j`,
-# so a tighter test would only polish what is hidden.
+# With :math:`p = 1` the problem is convex, and its optimum is grey. It only gives a start, so 30
+# iterations will do. From there, :math:`p = 3` makes grey poor value for its mass. The tolerance is
+# loose, since the members go on creeping for hundreds of iterations, by a cell at a time.
 
-refine, radius, rtol = (0, 0.1, 1e-2) if args.quick else (2, 0.04, 3e-3)
-stages = [vmpt.Stage(refine=refine, power=power, radius=radius) for power in (1, 3)]
-result = vmpt.continuation(build, mesh, stages, start=VOLUME, options={"rtol": rtol})
+refine, radius = (0, 0.1) if args.quick else (2, 0.04)
+rough = {"maxiter": 30, "error_on_nonconvergence": False}
+stages = [
+    vmpt.Stage(refine=refine, power=1, radius=radius, options=rough),
+    vmpt.Stage(refine=refine, power=3, radius=radius),
+]
+result = vmpt.continuation(build, mesh, stages, start=VOLUME, options={"rtol": 1e-2})
 
 # %%
 # The result

@@ -55,7 +55,8 @@ P = FunctionSpace(cloud, "DG", 0)
 def measure(m):
     u, p, v = Function(V), TrialFunction(V), TestFunction(V)
     electrodes = [DirichletBC(V, 0, 3), DirichletBC(V, 1, 4)]
-    solve(exp(m) * inner(grad(p), grad(v)) * dx == Constant(0) * v * dx, u, electrodes)
+    a = exp(m) * inner(grad(p), grad(v)) * dx(degree=2)  # So j' has the quadrature of j.
+    solve(a == Constant(0) * v * dx, u, electrodes)
     return assemble(interpolate(u, P))
 
 
@@ -92,7 +93,7 @@ pause_annotation()
 # quasi-Newton update learn what the data add. Each run starts where the last one ended, so we go
 # from the largest weight down. ``track`` keeps both parts of :math:`j` in each result.
 
-weights = (1000, 30, 1) if args.quick else (3000, 1000, 300, 100, 30, 10, 3, 1, 0.3, 0.1)
+weights = (1000, 30, 1) if args.quick else (3000, 1000, 300, 100, 30, 10, 3, 1, 0.3)
 results, track = [], {"misfit": misfit, "size": size}
 for weight in weights:
     alpha.assign(weight)
@@ -104,7 +105,7 @@ for weight in weights:
 # -----------
 # A lower weight buys a closer fit with a rougher field. The noise alone gives a misfit of about
 # :math:`N/2`, and beyond that the field only fits the noise. So we take the largest weight whose
-# misfit is below that, which is near the corner of the curve.
+# misfit is below that.
 #
 # .. image:: /pictures/l_curve.png
 #    :alt: The L-curve
@@ -115,6 +116,7 @@ result = next((found for found in results if found.value("misfit") <= N / 2), re
 figure = Figure(figsize=(4.5, 3.5), layout="constrained")
 axes = figure.subplots(subplot_kw={"xlabel": "misfit", "ylabel": "size of m"})
 axes.loglog(misfits, sizes, "o-")
+axes.margins(0.15)
 axes.axvline(N / 2, color="grey", linestyle=":")
 for weight, *place in zip(weights, misfits, sizes, strict=True):
     axes.annotate(f"{weight:g}", place, xytext=(5, 3), textcoords="offset points")
@@ -122,9 +124,12 @@ for weight, *place in zip(weights, misfits, sizes, strict=True):
 # %%
 # The result
 # ----------
-# Both patches are found. Above the last points the data say little, and the prior takes over.
+# Both patches are found: red conducts well, and blue poorly. Above the last points the data say
+# little, and the prior takes over.
 
-plot_phases(result.control / 1.5, args.output / "design.png", colours=["#b5485d", "#3b6ea5"])
+high, low = (max_value(sign * result.control / 1.5, 0) for sign in (1, -1))
+shares = as_vector([high, low, 1 - high - low])
+plot_phases(shares, args.output / "design.png", colours=["#b5485d", "#3b6ea5", "white"])
 VTKFile(args.output / "design.pvd").write(result.control, truth)
 if mesh.comm.rank == 0:
     figure.savefig(args.output / "l_curve.png")

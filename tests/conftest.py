@@ -1,6 +1,7 @@
 import gc
 import signal
 
+import problems
 import pytest
 from firedrake import COMM_WORLD, Constant
 from firedrake.adjoint import annotate_tape, pause_annotation
@@ -38,6 +39,13 @@ def quick_collections():
     """Keep earlier tests' kernels out of the full collection that every run starts with."""
     gc.collect()
     gc.freeze()
+
+
+@pytest.fixture(autouse=True)
+def few_kernels(request, monkeypatch):
+    """The self-check compiles pyadjoint's kernels too, so ``run`` does it only where marked."""
+    if not request.node.get_closest_marker("self_checked"):
+        monkeypatch.setitem(problems.DEFAULTS, "self_check", False)
 
 
 @pytest.fixture

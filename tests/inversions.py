@@ -41,16 +41,17 @@ def bilaplacians_root(p, v):
     return (0.1 * inner(grad(p), grad(v)) + 0.5 * p * v) * dx + 0.157 * p * v * ds
 
 
-def penalty(prior, m):
+def penalty(prior, m, weight):
     if prior == "bilaplacian":
         space = m.function_space()
         z, v = Function(space), TestFunction(space)
         solve(TrialFunction(space) * v * dx == bilaplacians_root(m, v), z)
-        return assemble(z**2 / 2 * dx)
+        return assemble(weight * z**2 / 2 * dx)
     if prior == "variation":
         variation = sqrt(inner(grad(m), grad(m)) + ROUNDING**2)
-        return assemble((VARIATION * variation + m**2 / 2) * dx(degree=2))
-    return assemble((stiffness(prior, m) * inner(grad(m), grad(m)) + m**2) / 2 * dx(degree=2))
+        return assemble(weight * (VARIATION * variation + m**2 / 2) * dx(degree=2))
+    squares = stiffness(prior, m) * inner(grad(m), grad(m)) + m**2
+    return assemble(weight * squares / 2 * dx(degree=2))
 
 
 def inversion(cells, prior="gradient", state=potential, seed=1, count=50, noise=0.01):
@@ -67,9 +68,11 @@ def inversion(cells, prior="gradient", state=potential, seed=1, count=50, noise=
     listed = Function(FunctionSpace(cloud.input_ordering, "DG", 0))
     listed.dat.data_wo[:] = errors[: len(listed.dat.data_ro)]
     data += sigma * assemble(interpolate(listed, points))
-    m = Function(space, name="m")
+    m, weight = Function(space, name="m"), Constant(1.0)
     with taping():
         control, seen = Control(m), assemble(interpolate(state(m), points))
         misfit = assemble(((seen - data) / sigma) ** 2 / 2 * dx)
-        rf = ReducedFunctional(misfit + penalty(prior, m), control)
-    return SimpleNamespace(rf=rf, m=m, seen=seen, data=data, misfit=misfit, prior=prior)
+        rf = ReducedFunctional(misfit + penalty(prior, m, weight), control)
+    return SimpleNamespace(
+        rf=rf, m=m, seen=seen, data=data, misfit=misfit, prior=prior, weight=weight
+    )

@@ -11,6 +11,7 @@ import firedrake_vmpt as vmpt
 from firedrake_vmpt.phasefield import ginzburg_landau, interpolate_materials
 
 DEMOS = Path(__file__).parent.parent / "demos"
+DEFAULTS = {"disp": False}
 CANTILEVER_OPTIMA = {16: 21.240931, 32: 21.094088, 64: 21.023930, 128: 21.007328, 256: 21.004290}
 
 
@@ -160,5 +161,5 @@ def nearest(target, space):
 
 def run(rf, options=None, **keywords):
     """Minimise quietly, and return the result."""
-    options = {"disp": False, **(options or {})}
+    options = DEFAULTS | (options or {})
     return minimize(rf, method="VMPT", options=options, full_output=True, **keywords)[1]

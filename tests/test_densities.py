@@ -11,7 +11,7 @@ from firedrake_vmpt.design import helmholtz_filter
 
 from densities import long_beam, mbb_beam
 
-QUICK = {"self_check": False, "error_on_nonconvergence": False}
+GO_ON = {"error_on_nonconvergence": False}
 
 
 @pytest.mark.parallel([1, 2])
@@ -20,7 +20,7 @@ QUICK = {"self_check": False, "error_on_nonconvergence": False}
 )
 def test_a_filtered_design_takes_no_more_evaluations_than_simpl(make, goal, most):
     problem = make(16)
-    result = run(problem.rf, QUICK | {"maxfun": most}, **problem.limits)
+    result = run(problem.rf, GO_ON | {"maxfun": most}, **problem.limits)
     assert isinstance(result.metric.base, vmpt.Density)
     assert min(r.objective for r in result.history if r.objective_evaluations <= most) <= goal
 
@@ -47,11 +47,29 @@ def test_it_finds_the_optimum_of_a_convex_design(on_simplex):
     if on_simplex:
         limits = {"constraints": [vmpt.Simplex(), vmpt.Mean([0.3, 0.3, 0.4])]}
     ours, other = (
-        run(conductor(on_simplex), QUICK, metric=metric, **limits)
+        run(conductor(on_simplex), GO_ON, metric=metric, **limits)
         for metric in (None, vmpt.LBFGS(vmpt.L2(0.01)))
     )
     assert ours.converged and isinstance(ours.metric.base, vmpt.Density)
     assert ours.objective == pytest.approx(other.objective, rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("term", "kind"),
+    [
+        (lambda rho: 1e-4 * rho**2, vmpt.Density),
+        (lambda rho: 0.1 * rho * (1 - rho), vmpt.Density),
+        (lambda rho: 100 * rho**2, vmpt.Prior),
+    ],
+)
+def test_only_a_strong_convex_penalty_changes_the_choice(term, kind):
+    plain = conductor(False)
+    (control,) = plain.controls
+    continue_annotation()
+    rf = ReducedFunctional(plain.functional + assemble(term(control.control) * dx), control)
+    pause_annotation()
+    result = run(rf, GO_ON | {"maxiter": 1}, bounds=(0, 1), constraints=vmpt.Mean(0.3))
+    assert isinstance(result.metric.base, kind)
 
 
 def test_the_first_step_has_the_formulas_length():
@@ -60,13 +78,13 @@ def test_the_first_step_has_the_formulas_length():
     with taping():
         rf = ReducedFunctional(assemble((x - 0.5) * rho * dx), Control(rho))
     slope = Function(rho.function_space()).interpolate(x - 0.5).dat.data_ro
-    result = run(rf, QUICK | {"maxiter": 1}, bounds=(0, 4), metric=vmpt.LBFGS(vmpt.Density(5)))
+    result = run(rf, GO_ON | {"maxiter": 1}, bounds=(0, 4), metric=vmpt.LBFGS(vmpt.Density(5)))
     curvature = 5 * 2 * (abs(slope) + abs(slope).mean() / 10) / (np.where(slope < 0, 1, 3) + 2)
     assert np.allclose(result.control.dat.data_ro, 1 - slope / curvature)
 
 
 def test_a_bounded_source_is_no_density_and_a_density_needs_bounds():
     rf = poisson_control(alpha=0.0).rf
-    assert isinstance(run(rf, QUICK | {"maxiter": 1}, bounds=(0, 1)).metric.base, vmpt.L2)
+    assert isinstance(run(rf, GO_ON | {"maxiter": 1}, bounds=(0, 1)).metric.base, vmpt.L2)
     with pytest.raises(ValueError, match="Density needs a lower and an upper bound"):
-        run(rf, QUICK, bounds=(0, None), metric=vmpt.Density())
+        run(rf, GO_ON, bounds=(0, None), metric=vmpt.Density())

@@ -12,8 +12,6 @@ from problems import nearest, run, taping
 
 import firedrake_vmpt as vmpt
 
-QUICK = {"self_check": False}
-
 
 @pytest.fixture
 def mesh():
@@ -61,22 +59,20 @@ class Shifted(ReducedFunctional):
 )
 def test_a_limit_is_on_what_its_functional_returns(cells, changed, best):
     rf, size = pulled_to_two(cells)
-    result = run(rf, QUICK, constraints=vmpt.Limit(changed(size), at_most=0.75))
+    result = run(rf, constraints=vmpt.Limit(changed(size), at_most=0.75))
     assert np.allclose(gathered(result.control), best, atol=1e-4)
 
 
 def test_a_limit_that_is_flat_at_the_start(cells):
     rf, size = pulled_to_two(cells)
     rf(Function(cells))
-    result = run(rf, QUICK, constraints=vmpt.Limit(size, at_least=9))
+    result = run(rf, constraints=vmpt.Limit(size, at_least=9))
     assert np.allclose(gathered(result.control), 3, atol=1e-4)
 
 
 def test_a_limit_beside_a_j_that_moves_its_tape_elsewhere(cells):
     rf, size = pulled_to_two(cells)
-    result = run(
-        Shifted(rf.functional, rf.controls[0]), QUICK, constraints=vmpt.Limit(size, at_most=0.25)
-    )
+    result = run(Shifted(rf.functional, rf.controls[0]), constraints=vmpt.Limit(size, at_most=0.25))
     assert np.allclose(gathered(result.control), 0.5, atol=1e-4)
 
 
@@ -88,7 +84,7 @@ def test_the_hooks_of_a_limit_run_and_count(cells):
         size = ReducedFunctional(assemble(weight * m**2 * dx), control)
     size.eval_cb_pre = lambda _: weight.assign(4)
     size.eval_cb_post = lambda value, _: seen.append(value)
-    result = run(rf, QUICK, constraints=vmpt.Limit(size, at_most=1))
+    result = run(rf, constraints=vmpt.Limit(size, at_most=1))
     assert np.allclose(gathered(result.control), 0.5, atol=1e-4)
     assert seen[-1] == pytest.approx(1, abs=1e-4)
 
@@ -102,12 +98,12 @@ def test_a_hook_that_writes_to_the_tape_at_every_call(cells):
         size = ReducedFunctional(assemble(m**2 * dx), control)
     limit = vmpt.Limit(size, at_most=1)
     size.eval_cb_pre = lambda _: Control(target).update(Function(cells).assign(2))
-    assert np.allclose(gathered(run(rf, QUICK, constraints=limit).control), 1, atol=1e-4)
+    assert np.allclose(gathered(run(rf, constraints=limit).control), 1, atol=1e-4)
 
     values = itertools.count(3)
     size.eval_cb_pre = lambda _: Control(target).update(Function(cells).assign(next(values)))
     with pytest.raises(ValueError, match="another value each time"):
-        run(rf, QUICK, constraints=limit)
+        run(rf, constraints=limit)
 
 
 @pytest.mark.parallel([1, 2])
@@ -116,7 +112,7 @@ def test_a_limit_that_is_cut_off_is_refused(cells, kind):
     rf, size = pulled_to_two(cells)
     rf.optimize_tape()
     with pytest.raises(ValueError, match="optimize_tape"):
-        run(rf, QUICK, constraints=vmpt.Limit(kind(size.functional, size.controls), at_most=1))
+        run(rf, constraints=vmpt.Limit(kind(size.functional, size.controls), at_most=1))
 
 
 @pytest.mark.parametrize("kind", [ReducedFunctional, Tripled])
@@ -131,11 +127,11 @@ def test_a_limit_on_some_controls_prints_nothing(cells, kind, caplog, capfd):
     most = 3 if kind is Tripled else 1
     with caplog.at_level(logging.WARNING):
         for own in (controls, controls[0]):
-            found = run(rf, QUICK, constraints=vmpt.Limit(kind(size, own), at_most=most)).control
+            found = run(rf, constraints=vmpt.Limit(kind(size, own), at_most=most)).control
             assert np.allclose([gathered(m) for m in found], [[1], [2]], atol=1e-4)
     assert not caplog.records and capfd.readouterr() == ("", "")
     with pytest.raises(ValueError, match="depends on control 1"):
-        run(rf, QUICK, constraints=vmpt.Limit(Tripled(rf.functional, controls[0]), at_most=9))
+        run(rf, constraints=vmpt.Limit(Tripled(rf.functional, controls[0]), at_most=9))
 
 
 def phases(mesh):
@@ -148,10 +144,10 @@ def test_a_cost_is_one_mean():
     target = np.array([0.5, 0.3, 0.2])
     for weight in (list(prices), prices, Constant(prices), as_vector([Constant(3), 1, 0])):
         cost = vmpt.Mean(at_most=0.8, weight=weight)
-        result = run(nearest(Constant(target), space), QUICK, constraints=cost)
+        result = run(nearest(Constant(target), space), constraints=cost)
         assert np.allclose(gathered(result.control), target - prices / 10, atol=1e-5)
     each = vmpt.Mean([0.1, None, 0.7], weight=[3, 1, 2])
-    result = run(nearest(Constant(target), space), QUICK, constraints=each)
+    result = run(nearest(Constant(target), space), constraints=each)
     assert np.allclose(gathered(result.control), [0.1, 0.3, 0.7], atol=1e-5)
     with pytest.raises(ValueError, match="has 2 components, but the control has 3"):
         run(nearest(Constant(target), space), constraints=vmpt.Mean(1, weight=[1, 2]))
@@ -162,7 +158,7 @@ def test_fixed_leaves_a_component_free(mesh):
     rf = nearest(Constant([0.5, 0.3, 0.2]), phases(mesh))
     fixed = vmpt.Fixed([None, None, 0.6], np.array([1, 2]), control=np.int64(0))
     metric = vmpt.L2(lumped=True)
-    result = run(rf, QUICK, constraints=[vmpt.Simplex(), fixed], metric=vmpt.LBFGS(metric))
+    result = run(rf, constraints=[vmpt.Simplex(), fixed], metric=vmpt.LBFGS(metric))
     found = gathered(result.control)
     is_fixed = found[:, 2] == 0.6
     assert is_fixed.sum() == 10 and np.allclose(found[is_fixed], [0.3, 0.1, 0.6], atol=1e-4)
@@ -197,7 +193,7 @@ def test_a_conflict_names_all_that_take_part_and_no_others(mesh):
     ]:
         rf = nearest(Constant([0.5, 0.3, 0.2]), phases(mesh))
         with pytest.raises(ValueError) as refusal:
-            run(rf, QUICK, bounds=bounds, constraints=[*idle, *constraints])
+            run(rf, bounds=bounds, constraints=[*idle, *constraints])
         assert f"all of: {names}" in str(refusal.value)
 
 
@@ -208,7 +204,7 @@ def test_constraints_do_not_depend_on_units_or_offsets(cells, unit, offset):
         with taping():
             j = assemble(((m - Constant(offset)) / Constant(unit) - Constant(2)) ** 2 * dx)
         bounds, metric = (offset, offset + unit), vmpt.L2(2 / unit**2)
-        options = QUICK | {"maxiter": 30, "error_on_nonconvergence": False}
+        options = {"maxiter": 30, "error_on_nonconvergence": False}
         rf = ReducedFunctional(j, Control(m))
         result = run(rf, options, bounds=bounds, constraints=constraints, metric=metric)
         return (gathered(result.control) - offset) / unit
@@ -240,7 +236,7 @@ class Ball(InequalityConstraint):
 
 @pytest.mark.parametrize("unit", [1e-9, 1e12])
 def test_a_curved_constraint_is_not_taken_for_affine_in_other_units(cells, unit):
-    result = run(nearest(Constant(2 * unit), cells), QUICK, constraints=Ball(unit))
+    result = run(nearest(Constant(2 * unit), cells), constraints=Ball(unit))
     assert np.allclose(gathered(result.control) / unit, 0.5, atol=1e-4)
 
 
@@ -253,7 +249,7 @@ def test_a_riesz_map_holds_its_boundary_at_the_start(mesh):
         rf = ReducedFunctional(assemble((m - Constant(2)) ** 2 * dx), control)
     expected, test = Function(space), TestFunction(space)
     solve((expected - 2) * test * dx == 0, expected, DirichletBC(space, 0.25, "on_boundary"))
-    found = run(rf, QUICK | {"rtol": 1e-8}).control
+    found = run(rf, {"rtol": 1e-8}).control
     assert np.all(found.dat.data_ro_with_halos[edge.nodes] == 0.25)
     assert np.allclose(gathered(found), gathered(expected), atol=1e-4)
 
@@ -265,14 +261,14 @@ def test_a_restricted_space_keeps_its_boundary_under_any_metric(mesh):
     solve((expected - 2) * test * dx == 0, expected, DirichletBC(whole, 0, "on_boundary"))
     rf = nearest(Constant(2), RestrictedFunctionSpace(whole, ["on_boundary"]))
     metric = vmpt.FormMetric(lambda p, y, _: p * y * dx)
-    assert errornorm(expected, run(rf, QUICK, metric=vmpt.LBFGS(metric)).control) < 1e-5
+    assert errornorm(expected, run(rf, metric=vmpt.LBFGS(metric)).control) < 1e-5
     with pytest.raises(ValueError, match="the bounds, the start on the restricted"):
-        run(rf, QUICK, bounds=(1, 3))
+        run(rf, bounds=(1, 3))
 
 
 def test_bounds_hold_everywhere_on_dg1_with_nodes_at_the_corners(mesh, recwarn):
     space = FunctionSpace(mesh, "DG", 1, variant="equispaced")
-    found = run(nearest(4 * SpatialCoordinate(mesh)[0] - 1.5, space), QUICK, bounds=(0, 1)).control
+    found = run(nearest(4 * SpatialCoordinate(mesh)[0] - 1.5, space), bounds=(0, 1)).control
     near_corners = [[i / 6 + 1e-9, 0.25 + 1e-9] for i in range(6)]
     values = PointEvaluator(mesh, near_corners).evaluate(found)
     assert values.min() >= -1e-12 and values.max() <= 1 + 1e-12
@@ -283,16 +279,16 @@ def test_a_symmetric_tensor_takes_whole_tensors_as_bounds_and_values(mesh):
     space = TensorFunctionSpace(mesh, "DG", 0, symmetry=True)
     rf = nearest(Constant([[5, 5], [5, 5]]), space)
     fixed = vmpt.Fixed([[None, None], [None, 0.5]], dx)
-    result = run(rf, QUICK, bounds=(None, Constant([[1, 2], [2, 3]])), constraints=fixed)
+    result = run(rf, bounds=(None, Constant([[1, 2], [2, 3]])), constraints=fixed)
     assert norm(result.control - Constant([[1, 2], [2, 0.5]])) < 1e-12
     with pytest.raises(ValueError, match="not symmetric"):
-        run(rf, QUICK, bounds=(None, Constant([[1, 2], [0, 3]])))
+        run(rf, bounds=(None, Constant([[1, 2], [0, 3]])))
 
 
 def test_the_mean_of_a_trace_is_over_its_facets(mesh):
     m = Function(FunctionSpace(mesh, "DGT", 0))
     with taping():
         rf = ReducedFunctional(assemble(m**2 * ds + avg(m) ** 2 * dS), Control(m))
-    assert np.allclose(gathered(run(rf, QUICK, constraints=vmpt.Mean(2)).control), 2, atol=1e-5)
+    assert np.allclose(gathered(run(rf, constraints=vmpt.Mean(2)).control), 2, atol=1e-5)
     with pytest.raises(ValueError, match="only on facets"):
-        run(rf, QUICK, constraints=vmpt.Mean(2, measure=dx))
+        run(rf, constraints=vmpt.Mean(2, measure=dx))

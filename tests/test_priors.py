@@ -12,8 +12,6 @@ import firedrake_vmpt as vmpt
 
 from inversions import inversion
 
-QUICK = {"self_check": False}
-
 
 def with_state(penalty, space=None, start=None):
     """Return penalty(m) plus a misfit that a solve reaches, and m."""
@@ -72,7 +70,7 @@ def solves_until(problem, goal, **limits):
     counts = []
     problem.rf.eval_cb_post = lambda value, _: counts.append(value)
     problem.rf.derivative_cb_post = lambda _, derivative, __: counts.append(np.inf) or derivative
-    result = run(problem.rf, QUICK, **limits)
+    result = run(problem.rf, **limits)
     assert result.converged and result.objective == pytest.approx(goal, rel=1e-4)
     return np.argmax(np.array(counts) <= goal * (1 + 1e-4)) + 2, result
 
@@ -96,7 +94,7 @@ def test_an_inversion_takes_few_solves(prior, bounds, best, most):
 
 def test_the_memory_keeps_to_its_budget(monkeypatch):
     monkeypatch.setattr("firedrake_vmpt.metrics.choice.BUDGET", 64 * 81 * 25)
-    assert run(poisson_control().rf, QUICK).metric.memory == 25
+    assert run(poisson_control().rf).metric.memory == 25
 
 
 def test_a_warm_start_keeps_the_choice():
@@ -104,10 +102,23 @@ def test_a_warm_start_keeps_the_choice():
     rf, _ = with_state(lambda m, _: assemble(weight * (inner(grad(m), grad(m)) + m**2) * dx))
     for value in (1e-2, 1e-3, 1e-4):
         weight.assign(value)
-        assert isinstance(run(rf, QUICK).metric.base, vmpt.Prior)
+        assert isinstance(run(rf).metric.base, vmpt.Prior)
+
+
+def test_a_warm_start_is_not_taken_for_the_optimum():
+    """The probes see the stiff directions, and the new optimum lies along the soft ones."""
+    problem = inversion(8, count=30, noise=0.001)
+    size = lambda m: norm(m, "H1")
+    first = run(problem.rf, {"rtol": 1e-3})
+    problem.weight.assign(0.3)
+    second, exact = (run(problem.rf, {"rtol": rtol}) for rtol in (1e-3, 1e-6))
+    assert size(second.control - exact.control) < 0.05 * size(first.control - exact.control)
+
+
+def test_a_phase_field_keeps_its_gradient_term_from_any_start():
     beam = cantilever(16)
     for _ in range(2):
-        assert run(beam.rf, QUICK, **beam.limits).metric.base.weight == pytest.approx(0.02, 0.02)
+        assert run(beam.rf, **beam.limits).metric.base.weight == pytest.approx(0.02, 0.02)
 
 
 @pytest.mark.parametrize(
@@ -123,7 +134,7 @@ def test_a_prior_that_degenerates_on_the_way_does_no_harm(term, start):
     penalty = lambda m, _: assemble((term(m) + 20 * (x - 0.1) * m) * dx(degree=2))
     space, limits = FunctionSpace(mesh, "DG", 0), {"bounds": (0, 3)}
     ours, other = (
-        run(with_state(penalty, space, Constant(start))[0], QUICK, metric=metric, **limits)
+        run(with_state(penalty, space, Constant(start))[0], metric=metric, **limits)
         for metric in (vmpt.LBFGS(vmpt.Prior()), vmpt.LBFGS(vmpt.L2()))
     )
     assert np.allclose(gathered(ours.control), gathered(other.control), atol=1e-4)
@@ -139,7 +150,7 @@ def test_a_mixed_control_has_one_prior():
         return gradient_energy(first) + assemble((first**2 + 1e-3 * second**2) * dx)
 
     ours, newton = (
-        run(with_state(penalty, space)[0], QUICK, metric=metric)
+        run(with_state(penalty, space)[0], metric=metric)
         for metric in (None, vmpt.Newton(vmpt.H1(1, 1)))
     )
     assert isinstance(ours.metric.base, vmpt.Prior)
@@ -149,4 +160,4 @@ def test_a_mixed_control_has_one_prior():
 def test_a_j_without_a_prior_says_so():
     rf, _ = with_state(lambda m, _: assemble(m * dx))
     with pytest.raises(ValueError, match="Prior finds no term"):
-        run(rf, QUICK, metric=vmpt.Prior())
+        run(rf, metric=vmpt.Prior())

@@ -10,6 +10,8 @@ from problems import nearest, run, taping
 
 import firedrake_vmpt as vmpt
 
+pytestmark = pytest.mark.self_checked
+
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 KRYLOV = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-13}
 

@@ -21,6 +21,8 @@ from test_manual import ROOT, examples
 import firedrake_vmpt as vmpt
 from firedrake_vmpt.drivers.options import read_options
 
+pytestmark = pytest.mark.self_checked
+
 QUIET = FAST | {"disp": False}
 
 

@@ -13,6 +13,9 @@ from thin_interface import build_cantilever
 import firedrake_vmpt as vmpt
 from firedrake_vmpt.io import sealed
 
+from densities import long_beam
+from inversions import inversion
+
 GO_ON = {"error_on_nonconvergence": False, "self_check": False}
 
 
@@ -50,6 +53,8 @@ def follows_the_iterate(_):
 
 
 PROBLEMS = {
+    "Prior": lambda: (inversion(4, "variation", count=5).rf, {}),
+    "Density": lambda: (long_beam(16).rf, {"bounds": (0, 1), "constraints": vmpt.Mean(0.5)}),
     "default": beam_with(lambda base: None),
     "H1": beam_with(lambda base: base),
     "FormMetric": beam_with(follows_the_iterate),

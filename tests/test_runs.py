@@ -16,6 +16,8 @@ from problems import *
 
 import firedrake_vmpt as vmpt
 
+pytestmark = pytest.mark.self_checked
+
 GO_ON = {"error_on_nonconvergence": False}
 
 

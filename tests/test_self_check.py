@@ -20,6 +20,8 @@ from test_replay import (
 import firedrake_vmpt as vmpt
 from firedrake_vmpt.tape.replay.jacobian import Jacobian
 
+pytestmark = pytest.mark.self_checked
+
 CHECKED = {"self_check": True}
 
 

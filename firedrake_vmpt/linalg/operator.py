@@ -90,7 +90,7 @@ class Operator:
     damping
         The factor by which a shift that makes A definite shortens the step.
     softest
-        The factor on A that suits the directions in which j is least curved.
+        The factor on A that suits the directions in which j is least curved, if known.
     """
 
     sparse: SparseMatrix
@@ -99,7 +99,7 @@ class Operator:
     middle: Array = field(default_factory=lambda: np.zeros((0, 0)))
     action: Callable[[Array], Array] | None = None
     damping: float = 1.0
-    softest: float = 1.0
+    softest: float | None = None
 
     @property
     def layout(self) -> Layout:
@@ -162,5 +162,6 @@ class Operator:
             self,
             scale=factor * self.scale,
             middle=factor * self.middle,
+            softest=self.softest and self.softest / factor,
             action=None if action is None else lambda vector: factor * action(vector),
         )

@@ -25,15 +25,15 @@ def bfgs(base: Operator, steps: Array, changes: Array) -> Operator:
     """Return θa₀ - Wᵀ N⁻¹ W, with W = [θa₀P; Y] and N = [[θ a₀(P, P), L], [Lᵀ, -D]].
 
     The rows of P and Y are the steps and the changes in j'. L and D are the strictly lower and
-    the diagonal part of P Yᵀ. θ is the base's ``softest`` factor, unless j's curvature along all
-    the steps is above that multiple of a₀, or below it: then θ is the nearest of those ratios.
+    the diagonal part of P Yᵀ. θ is the base's ``softest`` factor or 1, unless j's curvature along
+    all the steps is above that multiple of a₀, or below it: then θ is the nearest of those ratios.
     """
     images = np.array([base(step) for step in steps])
     gram, cross = base.layout.sum([steps @ images.T, steps @ changes.T])
     if np.any(np.diag(gram) <= 0):
         return base
     curvatures = np.diag(cross) / np.diag(gram)
-    scale = np.clip(base.softest, curvatures.min(), curvatures.max())
+    scale = np.clip(base.softest or 1.0, curvatures.min(), curvatures.max())
     lower = np.tril(cross, -1)
     small = np.block([[scale * gram, lower], [lower.T, -np.diag(np.diag(cross))]])
     lengths = np.sqrt(np.abs(np.diag(small)))

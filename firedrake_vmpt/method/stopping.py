@@ -158,7 +158,9 @@ class Gauge:
         return FLAT * min(self.test.rtol, DEFAULT_RTOL) ** 2 * self.energy
 
     def is_small(self, allowance: float = 1.0) -> bool:
-        return bool(np.all(self.distances <= allowance * self.tolerances))
+        """Where j is known to be softer than the metric, the step may be that much too short."""
+        softest = min(self.direction.operator.softest or 1.0, 1.0)
+        return bool(np.all(self.distances <= softest * allowance * self.tolerances))
 
     @property
     def is_near(self) -> bool:

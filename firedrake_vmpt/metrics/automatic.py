@@ -1,8 +1,8 @@
 """Fits a base metric to j, for each control and each part of a mixed one.
 
-A convex prior on the tape is the base if it shapes j's response to a rough perturbation, and a
-density gets its own. Otherwise that response is fitted by c₀·L² + c₁·H¹. If c₁ explains little of
-it, the base is L², weighted by the larger curvature along that and along a smooth perturbation.
+A convex prior on the tape is the base, and a density gets its own. Otherwise the change in j' along
+a rough perturbation is fitted by c₀·L² + c₁·H¹. If c₁ explains little of it, the base is L²,
+weighted by the larger curvature along that and along a smooth perturbation.
 """
 
 from collections import defaultdict
@@ -38,10 +38,9 @@ SHRINKING, MOST_SHRINKINGS = 30, 4
 BENT = 0.2
 # The least part of the response to the rough perturbation that H¹ must account for.
 LEAST_SHARE = 0.3
-# A prior is the base if j's curvature on the rough probe is at most this multiple of the prior's,
-# which allows for lumping. Or else the rest of j must smooth, as data on a state do: it must have
-# at most this share of its curvature on the smooth probe.
-MOST_EXCESS, SMOOTHING = 10, 0.3
+# A prior is the base unless the rest of j has this many times its curvature on the rough probe,
+# and responds with this cosine to the probe itself. Data on a state respond with smooth fields.
+MOST_EXCESS, LOCAL = 10, 0.5
 # On a very coarse mesh, the two responses can be parallel to within this.
 COLLINEAR = 1e-10
 # Where j is linear, the first step goes this many times the control's size, and so across bounds.
@@ -120,7 +119,7 @@ class Fitter:
         self._prices = (self._cost or 1.0) / np.where(costs > 0, costs, np.inf)
 
     def fit(self) -> dict[int, list[Fit]]:
-        wanted, plain = self._wanted, self._reading.densities - self._reading.curved
+        wanted, plain = self._wanted, self._reading.densities
         fields = [field for control in wanted for field in self._space.fields_of(control)]
         fits = {id(field): Fit(density=1.0) for field in fields if field.control in plain}
         fields = [field for field in fields if field.control not in plain]
@@ -132,7 +131,7 @@ class Fitter:
         found = {c: [fits[id(field)] for field in self._space.fields_of(c)] for c in wanted}
         for control, parts in found.items():
             is_penalised = not self._reading.is_convex and not any(fit.h1 for fit in parts)
-            if control in self._reading.densities and is_penalised:
+            if control in self._reading.materials and is_penalised:
                 found[control] = parts = [Fit(density=1.0)] * len(parts)
             if isinstance(fitted_metric(self._space.controls[control], parts), Prior | Density):
                 self.factors[self._space.entries_of(control)] = 1.0
@@ -186,13 +185,13 @@ class Fitter:
             return 0.0
         if self._layout.any(chosen & ~reading.is_reached & (pairs[1][1] != 0)):
             return 0.0
-        sums = [[p @ y, p @ reading.hessian(p), p @ self._norm(p)] for p, y in pairs]
-        whole, own, sizes = self._layout.sum(sums).T
-        if not np.all(own > 0):
-            return 0.0
-        rest = np.abs(whole - own)
-        is_base = rest[1] / sizes[1] <= SMOOTHING * rest[0] / sizes[0]
-        return float(1 + rest[0] / own[0]) if is_base or whole[1] <= MOST_EXCESS * own[1] else 0.0
+        steps, changes = np.array(pairs).transpose(1, 0, 2)
+        images = np.array([reading.hessian(step) for step in steps])
+        others, masses = (changes - images) * chosen, self._norm.diagonal
+        terms = [steps * images, steps * others, steps**2 * masses, others**2 / masses]
+        own, rest, sizes, pulls = np.abs(self._layout.sum(np.sum(terms, axis=2)))
+        is_outweighed = rest[1] > max(MOST_EXCESS * own[1], LOCAL * np.sqrt(sizes[1] * pulls[1]))
+        return 0.0 if is_outweighed or not own[0] else float(1 + rest[0] / own[0])
 
     def _response(self, probe: Probe, chosen: Array, linear: float) -> tuple[Array, Array]:
         """Return a probe's step and the change in j', or in the constraints' where j is linear."""

@@ -10,9 +10,9 @@ from ..linalg.layout import Array
 from ..linalg.operator import NegativeCurvatureError
 from ..problem.problem import TapedPoint, TapedProblem
 from ..subproblem.preconditioner import LinearAlgebra
-from .following import PriorBlock, is_between_bounds, is_proper
+from .following import DensityBlock, PriorBlock, is_between_bounds, is_proper
 from .forms import block_diagonal
-from .kinds import Prior
+from .kinds import Density, Prior
 from .sparse import check_definite
 
 
@@ -29,8 +29,10 @@ class Reading:
         Likewise, the entries.
     is_convex
         Whether that Hessian is positive definite on the admissible directions.
-    densities
+    materials
         The controls that lie between bounds, and change the operator of a state equation.
+    densities
+        Those of them that no prior shapes.
     """
 
     def __init__(
@@ -57,13 +59,26 @@ class Reading:
                 blocks.append((entries, np.zeros(entries.stop - entries.start)))
         self.hessian = block_diagonal(space, blocks)
         self.is_convex = bool(self.curved) and self._is_definite(problem, start.x, algebra)
-        self.densities = {
+        self.materials = {
             control
             for control in readable
             if is_between_bounds(problem, control)
-            and model.prior is not None
-            and model.prior.is_coefficient(control)
+            and model.prior_at(start.evaluation).is_coefficient(control)
         }
+        self.densities = {
+            control
+            for control in self.materials
+            if control not in self.curved or self._is_design(problem, start, control)
+        }
+
+    def _is_design(self, problem: TapedProblem, start: TapedPoint, control: int) -> bool:
+        """Tell whether a control has a budget, and a convex prior that is too weak to matter."""
+        entries, layout = problem.model.space.entries_of(control), problem.admissible.layout
+        rows = np.vstack([problem.admissible.rows, start.jacobian])[:, entries]
+        if not self.is_convex or not layout.any(rows):
+            return False
+        own = DensityBlock(problem, control, Density()).block(start.evaluation)
+        return bool(layout.sum((own - self.hessian.diagonal[entries]).sum()) > 0)
 
     def _is_definite(self, problem: TapedProblem, x: Array, algebra: LinearAlgebra) -> bool:
         steps, is_curved = problem.admissible.steps_from(x), self.hessian.petsc.getDiagonal().array

@@ -72,8 +72,8 @@ class AssembledBase:
         self._is_outdated = False
         self.follows_slope = any(isinstance(metric, Density) for metric in metrics)
         of_fields = [m for c, m in enumerate(metrics) if not space.fields_of(c)[0].is_global]
-        weights = [float(m.weight) if isinstance(m, Prior) else 1.0 for m in of_fields]
-        self._softest = 1 / max(min(weights, default=1.0), 1.0)
+        weights = [float(m.weight) if isinstance(m, Prior) else 0.0 for m in of_fields]
+        self._softest = 1 / max(min(weights), 1.0) if weights and all(weights) else None
         self._renew()
         self._added = self._missing_l2()
         if self._added:
@@ -90,7 +90,8 @@ class AssembledBase:
             return Operator(self.matrix, softest=self._softest)
         if self._scaled is None or self._scaled[0] is not factors:
             self._scaled = (factors, self.matrix.scaled(factors))
-        return Operator(self._scaled[1], softest=self._softest)
+        softest = self._softest and self._softest / self._space.layout.max(factors)
+        return Operator(self._scaled[1], softest=softest)
 
     def outdate(self) -> None:
         """Have the matrix assembled again, since a weight in it may have changed."""

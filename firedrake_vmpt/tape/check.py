@@ -142,7 +142,10 @@ class SelfCheck:
         name, lost = max(self._comm.allgather((name, lost)), key=lambda worst: worst[1])
         if abs(self._functional.scale) * lost < BLAMED_SHARE * error * length:
             return "No block is at fault, so check the functional's hooks and methods."
-        return f"The error enters at {name}. Write that step in another way."
+        return (
+            f"The error enters at {name}. If its form is no polynomial, give it a dx(degree=…), "
+            "or its derivative gets another quadrature. Otherwise write that step in another way."
+        )
 
     def note(self, texts: Iterable[str]) -> None:
         self.notes += self._new(texts, self.notes)
