@@ -87,11 +87,11 @@ class Prior(SparseMetric):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Density(SparseMetric):
-    """a(p, y) = weight·Σᵢ 2(|gᵢ| + ḡᵢ/10)/dᵢ·pᵢyᵢ, for a density between bounds or on the simplex.
+    """a(p, y) = weight·Σᵢ 2(gᵢ + ḡᵢ/10)/dᵢ·pᵢyᵢ, for a density between bounds or on the simplex.
 
-    Here g = j'(φ), ḡ is the mean of |g| spread by the nodal volumes, and dᵢ is the distance to
-    the bound that -gᵢ points away from, plus half the distance between the bounds. That is the
-    curvature of Svanberg's approximation of j, with asymptotes that stay where they are.
+    Here gᵢ is the size of an entry of j'(φ), and ḡ the mean of g spread by the nodal volumes. dᵢ
+    is the distance to the bound that lies uphill, plus half the distance between the bounds. That
+    is the curvature of Svanberg's approximation of j, with asymptotes that stay where they are.
     """
 
     weight: Weight = 1
