@@ -52,7 +52,11 @@ if [ -x "$prefix/bin/gcc" ]; then
     # with others, or on another processor, GCC reads the plain header instead.
     header=$prefix/include/pyop2_kernel.h
     printf '#include <%s>\n' complex.h math.h petsc.h >"$header"
-    mpicc -fPIC -std=gnu11 -march=native -O2 -ffast-math -c -x c-header "$header" -o "$header.gch"
+    mkdir "$header.gch"
+    for level in O1 O3; do # The tests use the first.
+        mpicc -fPIC -std=gnu11 -march=native -$level -ffast-math -c -x c-header "$header" \
+            -o "$header.gch/$level"
+    done
 fi
 (cd / && python -c "import firedrake")
 echo "The environment is ready (${SECONDS}s)."

@@ -132,7 +132,8 @@ def test_a_file_of_format_1_resumes(folder):
     seen = []
     resumed = advance(beam_on(COMM_WORLD, (6, 3)), folder / "run.h5", 500, seen.append)
     assert resumed.converged and seen[0].index == 4 and len(resumed.history) == len(seen) + 4
-    whole = advance(beam_on(COMM_WORLD, (6, 3)), None, 500)
+    beam = beam_on(COMM_WORLD, (6, 3))  # The file's fit is L², and H¹ finds another minimum.
+    whole = run(beam.rf, metric=resumed.metric, **beam.limits)
     assert resumed.objective == pytest.approx(whole.objective, rel=1e-8)
 
 

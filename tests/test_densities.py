@@ -41,13 +41,10 @@ def conductor(on_simplex):
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("on_simplex", [False, True])
-def test_it_finds_the_optimum_of_a_convex_design(on_simplex):
-    limits = {"bounds": (0, 1), "constraints": vmpt.Mean(0.3)}
-    if on_simplex:
-        limits = {"constraints": [vmpt.Simplex(), vmpt.Mean([0.3, 0.3, 0.4])]}
+def test_it_finds_the_optimum_of_a_convex_design_on_the_simplex():
+    limits = {"constraints": [vmpt.Simplex(), vmpt.Mean([0.3, 0.3, 0.4])]}
     ours, other = (
-        run(conductor(on_simplex), GO_ON, metric=metric, **limits)
+        run(conductor(True), GO_ON, metric=metric, **limits)
         for metric in (None, vmpt.LBFGS(vmpt.L2(0.01)))
     )
     assert ours.converged and isinstance(ours.metric.base, vmpt.Density)

@@ -27,7 +27,7 @@ def dense_metric(rf, metric, limits, pairs=()):
     bases, updates = take_apart(metric, [1])
     memory = dict(zip(("steps", "changes"), zip(*pairs, strict=True), strict=False))
     point = problem.starting_at(x)
-    base = AssembledBase(problem, bases, point.evaluation, LinearAlgebra())
+    base = AssembledBase(problem, bases, x, lambda: point.evaluation, LinearAlgebra())
     operator = Stack(base, updates, {"LBFGS": memory}).operator(point)
     return np.array([operator(unit) for unit in np.eye(len(x))])
 
@@ -160,7 +160,7 @@ def test_default_iterations_do_not_grow_with_the_mesh(make_mesh, bounds):
         problem = poisson_control(mesh=make_mesh(n))
         result = run(problem.rf, bounds=bounds)
         assert projected_gradient(problem.rf, result.control, *bounds or ()) < 2e-8
-        assert isinstance(result.metric.base, vmpt.L2)
+        assert isinstance(result.metric.base, vmpt.Prior)
         counts.append(result.iterations)
     assert counts[1] <= 1.2 * counts[0] + 1
 

@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 import petsctools
@@ -98,12 +99,13 @@ def _run(
     parameters = petsctools.flatten_parameters(options.solver_parameters)
     algebra = LinearAlgebra(model.space.dimension, parameters, options.options_prefix)
     fits = saved.fits if saved else {}
-    start = problem.starting_at(x)
-    stack, fits = build_metric(problem, forms.metric, options.maxcor, start, fits, algebra)
+    evaluated = cache(partial(problem.starting_at, x))
+    stack, fits = build_metric(problem, forms.metric, options.maxcor, x, evaluated, fits, algebra)
     metric = stack.shown
     stack = replace(stack, updates=agreed_updates(stack.updates, comm))
     if fits and not saved:
         say("VMPT chose metric=" + re.sub(r"\b(?=[A-Z]\w*\()", "vmpt.", repr(metric)))
+    start = evaluated()
     state = State.first(problem, options.settings, stack, start, history.first_index)
     checkpoints.note_start(start)
 

@@ -73,7 +73,8 @@ class DirectionFinder:
                 step = steps.move(inside, solution.step)
         finally:
             self.seconds += time.perf_counter() - started
-        multipliers = solution.multipliers / scaling * steps.rows_at_limits(step)
+        is_held = steps.rows_at_limits(step, linear / operator.diagonal)
+        multipliers = solution.multipliers / scaling * is_held
         # Without the rows' share, rounding in a large multiple of them could swamp the slope.
         held = multipliers * steps.equalities
         held[model.affine_rows :] = multipliers[model.affine_rows :]

@@ -17,25 +17,17 @@ from .._internals import riesz_inner_product
 from ..linalg.layout import Array
 from ..linalg.operator import SparseMatrix
 from ..method.curvature import MOST_FIELDS
-from ..method.stopping import round_off
 from ..problem.measures import length_scale
 from ..problem.problem import TapedPoint, TapedProblem
 from ..subproblem.preconditioner import LinearAlgebra
-from ..subproblem.projection import project_nodes
 from ..tape.controls import Field
 from .base import Choice, SparseMetric
 from .forms import block_diagonal, field_block, is_continuous
 from .kinds import H1, L2, Density, Euclidean, FormMetric, Prior
-from .patterns import pattern
+from .probing import Probe, Prober
 from .reading import Reading
 from .sparse import AssembledBase
 
-# The perturbations' size, relative to the control's.
-AMPLITUDE = 1e-2
-# A perturbation over which j is far from a parabola is shortened by this factor, a few times.
-SHRINKING, MOST_SHRINKINGS = 30, 4
-# That is so if j' changes by more than itself, and the trapezoidal rule misses by this share.
-BENT = 0.2
 # The least part of the response to the rough perturbation that H¹ must account for.
 LEAST_SHARE = 0.3
 # A prior is the base unless the rest of j has this many times its curvature on the rough probe,
@@ -51,11 +43,6 @@ LINEAR = 1e6
 ALIKE = 100
 # Parts that share a probe share their weights too, unless their curvatures differ by this factor.
 UNLIKE = 30
-# A start of 0, or of nearly 0, says little about a control's size. j may show up to this much more.
-UNDERSTATED = 10
-
-# A point, and a perturbation of it.
-Probe = tuple[TapedPoint, TapedPoint]
 
 
 @dataclass(frozen=True)
@@ -85,7 +72,7 @@ def fitted_metric(control: Control, fits: Sequence[Fit]) -> Choice:
 
 
 class Fitter:
-    """Probes j around the start.
+    """Turns the responses of j into weights.
 
     Attributes
     ----------
@@ -100,16 +87,16 @@ class Fitter:
         self._wanted, controls = wanted, problem.model.space.controls
         unshaped = [control for control in wanted if not _has_shape(controls[control])]
         self._reading = Reading(problem, start, unshaped, algebra)
-        self._problem, self._start, self._admissible = problem, start, problem.admissible
+        self._start = start
         self._space, self._layout = problem.model.space, problem.admissible.layout
-        self._parts = parts = problem.parts
-        movable = (
-            ~self._admissible.pinned & (parts.labels == k) for k in range(len(parts.is_number))
-        )
-        self._sizes = np.array([self._size(chosen) for chosen in movable])[parts.labels]
+        self._parts = problem.parts
+        self._prober = Prober(problem, start)
+        self._sizes = self._prober.sizes
         self.factors = np.ones_like(start.x)
         shapes = [fitted_metric(control, [Fit(1.0)]) for control in self._space.controls]
-        self._norm = AssembledBase(problem, shapes, start.evaluation, algebra).matrix
+        self._norm = AssembledBase(
+            problem, shapes, start.x, lambda: start.evaluation, algebra
+        ).matrix
         # What it costs to move all controls by their sizes. That gives c the scale of j.
         self._cost = self._layout.dot(np.abs(start.gradient), self._sizes)
         # A multiplier balances j', so the entries that j' pulls on show it best.
@@ -124,10 +111,10 @@ class Fitter:
         fits = {id(field): Fit(density=1.0) for field in fields if field.control in plain}
         fields = [field for field in fields if field.control not in plain]
         if numbers := [field for field in fields if field.is_global]:
-            probes = self._probes(numbers)
+            probes = self._prober.probes(numbers)
             fits |= {id(number): self._fit([number], probes) for number in numbers}
         for group in self._groups([field for field in fields if not field.is_global]):
-            fits |= dict.fromkeys(map(id, group), self._fit(group, self._probes(group)))
+            fits |= dict.fromkeys(map(id, group), self._fit(group, self._prober.probes(group)))
         found = {c: [fits[id(field)] for field in self._space.fields_of(c)] for c in wanted}
         for control, parts in found.items():
             is_penalised = not self._reading.is_convex and not any(fit.h1 for fit in parts)
@@ -150,7 +137,7 @@ class Fitter:
         return list(groups.values())
 
     def _fit(self, fields: list[Field], probes: list[Probe]) -> Fit:
-        layout, start, chosen = self._layout, self._start, self._movable(fields)
+        layout, start, chosen = self._layout, self._start, self._prober.movable(fields)
         if not layout.any(chosen):
             return Fit(1.0)
         sizes = self._sizes * chosen
@@ -202,33 +189,6 @@ class Fitter:
         bends = point.jacobian - centre.jacobian
         return step, self._prices * np.sign(self._layout.sum(bends @ step)) @ bends
 
-    def _probes(self, fields: list[Field]) -> list[Probe]:
-        """Return a smooth perturbation of the fields and, unless they are numbers, a rough one."""
-        is_global, chosen, probes = fields[0].is_global, self._movable(fields), []
-        if not self._layout.any(chosen):
-            return []
-        size = AMPLITUDE * self._sizes * chosen
-        x = self._start.x if is_global else self._off_the_bounds(chosen, size)
-        centre = self._start if x is self._start.x else self._evaluated(x) or self._start
-        for is_rough in (False,) if is_global else (False, True):
-            shape = np.zeros(self._layout.size)
-            for number, field in enumerate(fields):
-                shape[field.entries] = pattern(field, is_rough, number)
-            if is_global:  # A number on a bound can only go one way.
-                shape *= np.where(self._inside(x + size * shape) == x, -1, 1)
-            for _ in range(MOST_SHRINKINGS):
-                point = self._evaluated(self._inside(centre.x + size * shape))
-                if point is not None and self._is_parabola(centre, point):
-                    break
-                size = size / SHRINKING
-            probes += [] if point is None else [(centre, point)]
-        return probes
-
-    def _evaluated(self, x: Array) -> TapedPoint | None:
-        point = self._problem.at(x)
-        is_undefined = self._layout.any(~np.isfinite(point.gradient))
-        return None if is_undefined or self._layout.any(~np.isfinite(point.jacobian)) else point
-
     def _balance(self, chosen: Array, step: Array, change: Array) -> Array:
         """Note and return the factors that make the curvatures of very unlike parts alike."""
         bends = np.abs(self._parts.sums(step * change))
@@ -240,21 +200,8 @@ class Fitter:
             self.factors[chosen] = factors[self._parts.labels][chosen]
         return np.where(chosen, self.factors, 1.0)
 
-    def _is_parabola(self, centre: TapedPoint, point: TapedPoint) -> bool:
-        step, change = point.x - centre.x, point.gradient - centre.gradient
-        terms = [centre.gradient @ step, change @ step, np.abs(centre.gradient) @ np.abs(step)]
-        slope, bend, pull = self._layout.sum(terms)
-        misfit = abs(point.value - centre.value - slope - bend / 2) - round_off(centre.value)
-        return not (0 < pull < abs(bend) and misfit > BENT * abs(bend) / 2)
-
     def _curvature(self, step: Array, change: Array) -> float:
         return abs(self._layout.dot(step, change)) / (self._norm.norm(step) ** 2 or np.inf)
-
-    def _movable(self, fields: list[Field]) -> Array:
-        chosen = np.zeros(self._layout.size, bool)
-        for field in fields:
-            chosen[field.entries] = ~self._admissible.pinned[field.entries]
-        return chosen
 
     def _blend(
         self, fields: list[Field], chosen: Array, mass: SparseMatrix, step: Array, change: Array
@@ -288,35 +235,6 @@ class Fitter:
         unexplained = np.sqrt(np.maximum(1 - shares @ gram[:2, 2], 0.0))
         l2 = (shares[0] - unexplained) * lengths[2] / lengths[0]
         return Fit(max(l2, h1 / length_scale(fields[0].mesh) ** 2), h1)
-
-    def _size(self, chosen: Array) -> float:
-        """Guess how far a field may move, in its own units."""
-        admissible, layout, start = self._admissible, self._layout, self._start
-        if not layout.any(chosen):
-            return 0.0
-        width = layout.max((admissible.upper - admissible.lower)[chosen])
-        present = layout.max(np.abs(start.x[chosen]))
-        slopes = layout.sum(np.abs([start.gradient, *start.jacobian]) @ chosen)
-        values = np.abs([start.value, *start.constraints])
-        # The move that would cancel j, or else a constraint.
-        to_zero = next((v / s for v, s in zip(values, slopes, strict=True) if v and s), 0.0)
-        size = min(max(present, to_zero), UNDERSTATED * present) if present else to_zero
-        return float(min(width / 2, size or 1.0))
-
-    def _off_the_bounds(self, chosen: Array, margin: Array) -> Array:
-        """Move inwards if the bounds would cut off most perturbations, and so smooth them."""
-        admissible, x = self._admissible, self._start.x
-        room = np.minimum(x - admissible.lower, admissible.upper - x)
-        if self._layout.count(chosen & (room < margin)) <= self._layout.count(chosen) / 2:
-            return x
-        margins = np.minimum(margin, (admissible.upper - admissible.lower) / 4) * chosen
-        narrower = replace(
-            admissible, lower=admissible.lower + margins, upper=admissible.upper - margins
-        )
-        return self._inside(project_nodes(narrower, np.ones_like(x), x)[0])
-
-    def _inside(self, x: Array) -> Array:
-        return project_nodes(self._admissible, np.ones_like(x), x)[0]
 
 
 def _has_shape(control: Control) -> bool:

@@ -1,10 +1,11 @@
 """From the metric that a user asks for to the one that the loop gets."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from ..linalg.layout import Layout
+from ..linalg.layout import Array, Layout
 from ..problem.problem import TapedPoint, TapedProblem
 from ..subproblem.preconditioner import LinearAlgebra
 from .automatic import Fit, Fitter, fitted_metric
@@ -26,7 +27,8 @@ def build_metric(
     problem: TapedProblem,
     metric: Choice,
     memory: int | None,
-    start: TapedPoint,
+    x: Array,
+    start: Callable[[], TapedPoint],
     fits: dict[int, list[Fit]],
     algebra: LinearAlgebra,
 ) -> tuple[Stack, dict[int, list[Fit]]]:
@@ -43,9 +45,9 @@ def build_metric(
                 f"give with {kind}. Use LBFGS instead."
             )
     unfitted = [control for control, base in enumerate(given) if base is None]
-    factors = np.ones_like(start.x)
+    factors = np.ones_like(x)
     if not fits.keys() >= set(unfitted):
-        fitter = Fitter(problem, start, unfitted, algebra)
+        fitter = Fitter(problem, start(), unfitted, algebra)
         fits, factors = fitter.fit(), fitter.factors
     fits = {control: fits[control] for control in unfitted}
     bases, shown = list(given), list(given)
@@ -56,7 +58,7 @@ def build_metric(
         memory = memory or _default_memory(space.layout, bases)
     if memory:
         updates = [replace(u, memory=memory) if isinstance(u, LBFGS) else u for u in updates]
-    base = AssembledBase(problem, bases, start.evaluation, algebra)
+    base = AssembledBase(problem, bases, x, lambda: start().evaluation, algebra)
     base.check_weights()
     stack = Stack(base, updates, {}, put_together(shown, updates))
     return stack.rescaled(factors) if space.layout.any(factors != 1) else stack, fits

@@ -1,6 +1,6 @@
 """The metric that the forms of all controls assemble to."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from typing import cast
 
@@ -48,11 +48,13 @@ class AssembledBase:
         self,
         problem: TapedProblem,
         metrics: Sequence[Choice],
-        start: Evaluation,
+        x: Array,
+        start: Callable[[], Evaluation],
         algebra: LinearAlgebra,
     ) -> None:
         self._space = space = problem.model.space
-        self._admissible, self._algebra, self._at, x = problem.admissible, algebra, start, start.x
+        self._admissible, self._algebra = problem.admissible, algebra
+        self._x, self._at = x, start  # A bad metric is refused before j is evaluated.
         self._by_field = [
             metric if isinstance(metric, list) else [metric] * len(space.fields_of(control))
             for control, metric in enumerate(metrics)
@@ -81,8 +83,9 @@ class AssembledBase:
 
     def operator(self, evaluation: Evaluation, factors: Array | None) -> Operator:
         """Return the matrix there, with its curvature multiplied by a factor for each entry."""
-        is_new, self._at = evaluation is not self._at, evaluation
         followers = self._followers.values()
+        is_new = (self._varies or followers) and self._space.layout.any(evaluation.x != self._x)
+        self._x, self._at = evaluation.x, lambda: evaluation
         has_moved = is_new and (self._varies or any(f.is_stale(evaluation) for f in followers))
         if has_moved or self._is_outdated:
             self._renew()
@@ -118,7 +121,7 @@ class AssembledBase:
             self.matrix = self._assemble(is_mending=True)
 
     def _check_definite(self) -> None:
-        check_definite(self.matrix, self._admissible.steps_from(self._at.x), self._algebra)
+        check_definite(self.matrix, self._admissible.steps_from(self._x), self._algebra)
 
     def _user_form(
         self, control: int, metric: FormMetric, x: Array
@@ -143,7 +146,7 @@ class AssembledBase:
                 blocks.append((space.entries_of(control), self._form_block(control)))
                 continue
             if follower := self._followers.get(control):
-                block = follower.block(self._at)
+                block = follower.block(self._at())
                 if is_mending and isinstance(block, PETSc.Mat):
                     block = dominant(block)
                 blocks.append((space.entries_of(control), block))
@@ -165,7 +168,7 @@ class AssembledBase:
 
     def _form_block(self, control: int) -> PETSc.Mat:
         form, iterate = self._forms[control]
-        self._space.fill(iterate, control, self._at.x)
+        self._space.fill(iterate, control, self._x)
         if control in self._added:
             form = form + sobolev_form(iterate.function_space(), 0, self._added[control])
         matrix = assembled(form)

@@ -76,8 +76,10 @@ class AdmissibleSet:
         movable, pinned = np.sqrt(self.layout.sum(shares @ self.rows.T**2))
         return np.where(movable > 0, movable, np.where(pinned > 0, pinned, 1.0))
 
-    def rows_at_limits(self, x: Array) -> Array:
-        values, slack = self.row_values(x), NEAR_LIMIT * self.row_round_off(x)
+    def rows_at_limits(self, x: Array, cancelled: Array | float = 0.0) -> Array:
+        """``cancelled`` is a move that the rows have undone, but for its rounding."""
+        sizes = NEAR_LIMIT * np.abs(x) + ON_LIMIT * np.abs(cancelled)
+        values, slack = self.row_values(x), self.row_round_off(sizes)
         return (
             (values <= self.row_lower + slack)
             | (values >= self.row_upper - slack)

@@ -28,6 +28,8 @@ LOW_RANK_GAIN = 6
 MOST_DIRECT_RANKS, MANY_RANKS_LOSS = 8, 10
 # Singular values of the equilibrated border below this share of the largest are rounding.
 BORDER_RANK_TOLERANCE = 1e-15
+# From this many rows on, as in a long memory, it pays to look for those that were solved before.
+MANY_ROWS = 32
 # TAO's own names for the options of its linear solver start like this.
 TAO_LINEAR_PREFIX = re.compile(r"^tao_bnk_(?=(ksp|pc|mat|mg|sub)_)")
 
@@ -148,6 +150,8 @@ class SparseInverse:
         """Apply the inverse to each row."""
         if self._solver is None:
             return np.asarray(rows / self.diagonal)
+        if len(rows) < MANY_ROWS:
+            return self._of_block(rows)
         self._recall = self._recall or Recall(self.basis.layout)
         return self._recall(rows, self._of_block)
 

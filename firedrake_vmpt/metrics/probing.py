@@ -1,0 +1,111 @@
+"""Evaluates j at small perturbations of the start, within the bounds and the simplex."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..linalg.layout import Array
+from ..method.stopping import round_off
+from ..problem.problem import TapedPoint, TapedProblem
+from ..subproblem.projection import project_nodes
+from ..tape.controls import Field
+from .patterns import pattern
+
+# The perturbations' size, relative to the control's.
+AMPLITUDE = 1e-2
+# A perturbation over which j is far from a parabola is shortened by this factor, a few times.
+SHRINKING, MOST_SHRINKINGS = 30, 4
+# That is so if j' changes by more than itself, and the trapezoidal rule misses by this share.
+BENT = 0.2
+# A start of 0, or of nearly 0, says little about a control's size. j may show up to this much more.
+UNDERSTATED = 10
+
+# A point, and a perturbation of it.
+Probe = tuple[TapedPoint, TapedPoint]
+
+
+class Prober:
+    """Finds perturbations over which j is a parabola.
+
+    Attributes
+    ----------
+    sizes
+        For each entry, a guess at how far it may move.
+    """
+
+    def __init__(self, problem: TapedProblem, start: TapedPoint) -> None:
+        self._problem, self._start, self._admissible = problem, start, problem.admissible
+        self._layout, parts = problem.admissible.layout, problem.parts
+        movable = (
+            ~self._admissible.pinned & (parts.labels == k) for k in range(len(parts.is_number))
+        )
+        self.sizes = np.array([self._size(chosen) for chosen in movable])[parts.labels]
+
+    def probes(self, fields: list[Field]) -> list[Probe]:
+        """Return a smooth perturbation of the fields and, unless they are numbers, a rough one."""
+        is_global, chosen, probes = fields[0].is_global, self.movable(fields), []
+        if not self._layout.any(chosen):
+            return []
+        size = AMPLITUDE * self.sizes * chosen
+        x = self._start.x if is_global else self._off_the_bounds(chosen, size)
+        centre = self._start if x is self._start.x else self._evaluated(x) or self._start
+        for is_rough in (False,) if is_global else (False, True):
+            shape = np.zeros(self._layout.size)
+            for number, field in enumerate(fields):
+                shape[field.entries] = pattern(field, is_rough, number)
+            if is_global:  # A number on a bound can only go one way.
+                shape *= np.where(self._inside(x + size * shape) == x, -1, 1)
+            for _ in range(MOST_SHRINKINGS):
+                point = self._evaluated(self._inside(centre.x + size * shape))
+                if point is not None and self._is_parabola(centre, point):
+                    break
+                size = size / SHRINKING
+            probes += [] if point is None else [(centre, point)]
+        return probes
+
+    def _evaluated(self, x: Array) -> TapedPoint | None:
+        point = self._problem.at(x)
+        is_undefined = self._layout.any(~np.isfinite(point.gradient))
+        return None if is_undefined or self._layout.any(~np.isfinite(point.jacobian)) else point
+
+    def _is_parabola(self, centre: TapedPoint, point: TapedPoint) -> bool:
+        step, change = point.x - centre.x, point.gradient - centre.gradient
+        terms = [centre.gradient @ step, change @ step, np.abs(centre.gradient) @ np.abs(step)]
+        slope, bend, pull = self._layout.sum(terms)
+        misfit = abs(point.value - centre.value - slope - bend / 2) - round_off(centre.value)
+        return not (0 < pull < abs(bend) and misfit > BENT * abs(bend) / 2)
+
+    def movable(self, fields: list[Field]) -> Array:
+        chosen = np.zeros(self._layout.size, bool)
+        for field in fields:
+            chosen[field.entries] = ~self._admissible.pinned[field.entries]
+        return chosen
+
+    def _size(self, chosen: Array) -> float:
+        """Guess how far a field may move, in its own units."""
+        admissible, layout, start = self._admissible, self._layout, self._start
+        if not layout.any(chosen):
+            return 0.0
+        width = layout.max((admissible.upper - admissible.lower)[chosen])
+        present = layout.max(np.abs(start.x[chosen]))
+        slopes = layout.sum(np.abs([start.gradient, *start.jacobian]) @ chosen)
+        values = np.abs([start.value, *start.constraints])
+        # The move that would cancel j, or else a constraint.
+        to_zero = next((v / s for v, s in zip(values, slopes, strict=True) if v and s), 0.0)
+        size = min(max(present, to_zero), UNDERSTATED * present) if present else to_zero
+        return float(min(width / 2, size or 1.0))
+
+    def _off_the_bounds(self, chosen: Array, margin: Array) -> Array:
+        """Move inwards if the bounds would cut off most perturbations, and so smooth them."""
+        admissible, x = self._admissible, self._start.x
+        room = np.minimum(x - admissible.lower, admissible.upper - x)
+        if self._layout.count(chosen & (room < margin)) <= self._layout.count(chosen) / 2:
+            return x
+        margins = np.minimum(margin, (admissible.upper - admissible.lower) / 4) * chosen
+        narrower = replace(
+            admissible, lower=admissible.lower + margins, upper=admissible.upper - margins
+        )
+        return self._inside(project_nodes(narrower, np.ones_like(x), x)[0])
+
+    def _inside(self, x: Array) -> Array:
+        return project_nodes(self._admissible, np.ones_like(x), x)[0]
