@@ -48,10 +48,13 @@ def default(rf, case):
 
 
 def tao_in_the_priors_norm(rf, case):
+    """With bounds, TAO's projected steps stall in any norm that is far from diagonal."""
+    if case.bounds:
+        return tao(rf, case, memory=100)
     m = case.problem.m
     p, v = TrialFunction(m.function_space()), TestFunction(m.function_space())
     weight = stiffness(case.problem.prior, Function(m.function_space()))
-    tao(rf, case, (weight * inner(grad(p), grad(v)) + p * v) * dx(degree=2), memory=100)
+    return tao(rf, case, (weight * inner(grad(p), grad(v)) + p * v) * dx(degree=2), memory=100)
 
 
 @contextlib.contextmanager
