@@ -1,26 +1,39 @@
-"""Four metrics on the cantilever with γ = 0.002, on a uniform mesh that resolves ε."""
+"""`SecondOrder` against `H1` on the cantilever with γ = 0.002, from random starts within ±0.3."""
 
 import argparse
 
+import numpy as np
+from firedrake import Function, FunctionSpace
 from harness import GO_ON, Table, problems, timed
-from thin_interface import GAMMA, METRICS
+
+import firedrake_vmpt as vmpt
+
+WIDTHS = {32: 0.04, 64: 0.016}
+METRICS = {"H1": lambda base: base, "SecondOrder": vmpt.SecondOrder}
+
+
+def solve(n, eps, seed, wrap, maxiter=20_000):
+    mesh = problems.cantilever_mesh(n)
+    start = Function(FunctionSpace(mesh, "CG", 1))
+    start.dat.data[:] = np.random.default_rng(seed).uniform(-0.3, 0.3, start.dat.data.shape)
+    beam = problems.cantilever(mesh=mesh, gamma=0.002, eps=eps, start=start)
+    keywords = {"metric": wrap(beam.base), "tol": 1e-4, **beam.limits}
+    return timed(problems.run, beam.rf, GO_ON | {"maxiter": maxiter}, **keywords)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--n", type=int, default=32, help="1/h; ε is 1.28 h")
+    parser.add_argument("--sizes", type=int, nargs="+", choices=WIDTHS, default=list(WIDTHS))
+    parser.add_argument("--seeds", type=int, default=5)
     args = parser.parse_args()
-    eps = 1.28 / args.n
-    table = Table(
-        f"1/h = {args.n}, ε = {eps}, tol = 1e-4", "metric", "iterations", "seconds", "j", "end"
-    )
-    for name, wrap in METRICS.items():
-        for n, maxiter in ((4, 2), (args.n, 20_000)):  # The first run compiles the kernels.
-            beam = problems.cantilever(n, gamma=GAMMA, eps=eps)
-            keywords = {"metric": wrap(beam.base), "tol": 1e-4, **beam.limits}
-            options = GO_ON | {"maxiter": maxiter}
-            result, seconds = timed(problems.run, beam.rf, options, **keywords)
-        table.row(name, result.iterations, seconds, f"{result.objective:.4f}", result.reason.name)
+    solve(4, 0.3, 0, vmpt.SecondOrder, maxiter=2)  # Compile the kernels.
+    table = Table("To tol = 1e-4", "1/h", "seed", "metric", "iterations", "seconds", "j", "end")
+    for n in args.sizes:
+        for seed in range(args.seeds):
+            for name, wrap in METRICS.items():
+                result, seconds = solve(n, WIDTHS[n], seed, wrap)
+                value = f"{result.objective:.3f}"
+                table.row(n, seed, name, result.iterations, seconds, value, result.reason.name)
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ from firedrake_vmpt.metrics.stack import Stack, take_apart
 from firedrake_vmpt.problem.assembly import Constraints
 from firedrake_vmpt.problem.problem import TapedProblem
 from firedrake_vmpt.subproblem.preconditioner import LinearAlgebra
+from firedrake_vmpt.tape.curvature import StateCurvature
 from firedrake_vmpt.tape.model import Model
 from firedrake_vmpt.tape.wrappers import Unwrapped
 
@@ -110,6 +111,9 @@ def test_second_order_adds_load_cases_and_passes_through_a_filter():
     expected = chain.T @ (terms[0] + 3 * terms[1]) @ chain + 1e-6 * dense(p * y * dx)
     found = dense_metric(rf, vmpt.SecondOrder(vmpt.L2(1e-6)), {"constraints": []})
     assert np.abs(found - expected).max() < 1e-9 * np.abs(expected).max()
+    options = {"maxiter": 3, "error_on_nonconvergence": False}
+    result = run(rf, options, metric=vmpt.SecondOrder(vmpt.L2(1e-6)), bounds=(-1, 1))
+    assert result.objective < float(j) / 2
 
 
 @pytest.mark.parallel([1, 2])
@@ -118,6 +122,19 @@ def test_second_order_metrics_reach_the_cantilevers_optimum(wrap):
     beam = cantilever(16)
     result = run(beam.rf, metric=wrap(beam.base), tol=1e-5, **beam.limits)
     assert result.objective == pytest.approx(CANTILEVER_OPTIMA[16], abs=1e-5)
+
+
+def test_second_order_pays_for_a_small_gamma(monkeypatch):
+    products, product = [], StateCurvature.product
+    monkeypatch.setattr(StateCurvature, "product", lambda *a: products.append(1) or product(*a))
+    mesh = cantilever_mesh(32)
+    start = Function(FunctionSpace(mesh, "CG", 1))
+    start.dat.data[:] = np.random.default_rng(0).uniform(-0.3, 0.3, start.dat.data.shape)
+    beam = cantilever(mesh=mesh, gamma=0.002, start=start)
+    result = run(beam.rf, metric=vmpt.SecondOrder(beam.base), tol=1e-4, **beam.limits)
+    # H1 takes 260 to 340 iterations. Preconditioned by H1 alone, the products number 6000.
+    assert result.iterations <= 85 and len(products) <= 2000
+    assert max(record.scaling for record in result.history[1:]) > 3
 
 
 def test_newton_survives_negative_curvature():

@@ -9,7 +9,7 @@ import scipy.linalg
 from petsc4py import PETSc
 
 from .couplings import Couplings
-from .layout import EPSILON, Array, Layout
+from .layout import EPSILON, Array, Layout, set_option
 
 # A Gram matrix's eigenvalues below this share of the largest are mostly rounding.
 GRAM_RANK_TOLERANCE = 1e-12
@@ -50,6 +50,13 @@ class SparseMatrix:
         matrix.diagonalScale(self._input, self._input)
         return SparseMatrix(self.layout, matrix)
 
+    def plus_diagonal(self, entries: Array) -> "SparseMatrix":
+        matrix = self.petsc.copy()
+        set_option(matrix, PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        self._input.array[:] = entries
+        matrix.setDiagonal(self._input, PETSc.InsertMode.ADD_VALUES)
+        return SparseMatrix(self.layout, matrix)
+
     @cached_property
     def diagonal(self) -> Array:
         """The diagonal, made positive, for use as a cheap metric."""
@@ -87,6 +94,8 @@ class Operator:
         U, with one distributed vector in each row, and the small matrix M.
     action
         F, known only by its products.
+    likeness
+        A diagonal of about F's size, if known.
     damping
         The factor by which a shift that makes A definite shortens the step.
     softest
@@ -100,6 +109,7 @@ class Operator:
     action: Callable[[Array], Array] | None = None
     damping: float = 1.0
     softest: float | None = None
+    likeness: Array | None = None
 
     @property
     def layout(self) -> Layout:
@@ -108,6 +118,14 @@ class Operator:
     @cached_property
     def diagonal(self) -> Array:
         return self.scale * self.sparse.diagonal
+
+    @cached_property
+    def preconditioned(self) -> "Operator":
+        """The same A, with F's likeness moved into S, where the solvers can invert it."""
+        if (likeness := self.likeness) is None:
+            return self
+        moved = replace(self, sparse=self.sparse.plus_diagonal(likeness / self.scale))
+        return replace(moved.plus_action(lambda vector: -likeness * vector), likeness=None)
 
     def __call__(self, vector: Array) -> Array:
         product = self.sparse(vector)
@@ -163,5 +181,6 @@ class Operator:
             scale=factor * self.scale,
             middle=factor * self.middle,
             softest=self.softest and self.softest / factor,
+            likeness=None if self.likeness is None else factor * self.likeness,
             action=None if action is None else lambda vector: factor * action(vector),
         )

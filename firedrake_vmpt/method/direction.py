@@ -62,13 +62,13 @@ class DirectionFinder:
         self, model: LocalModel, operator: Operator, scaling: float, accuracy: float
     ) -> Direction:
         steps, inside, linear = model.steps, model.inside, scaling * model.gradient
-        started = time.perf_counter()
+        started, solved = time.perf_counter(), operator.preconditioned
         try:
             if inside is None:
-                solution = self._solver.solve(Quadratic(operator, linear, steps), accuracy)
+                solution = self._solver.solve(Quadratic(solved, linear, steps), accuracy)
                 step = solution.step
             else:
-                shifted = Quadratic(operator, linear + operator(inside), steps.steps_from(inside))
+                shifted = Quadratic(solved, linear + operator(inside), steps.steps_from(inside))
                 solution = self._solver.solve(shifted, accuracy)
                 step = steps.move(inside, solution.step)
         finally:

@@ -12,6 +12,9 @@ from ..tape.model import Evaluation
 Memory: TypeAlias = Mapping[str, float | tuple[Array, ...]]
 Choice: TypeAlias = "Metric | SparseMetric | list[Choice] | tuple[Choice, ...] | None"
 
+# The paper's first λ, and a largest one that no run reaches.
+PAPERS_SCALINGS = (0.005, 1e12)
+
 
 class SparseMetric:
     """A metric that is a sparse matrix on one control."""
@@ -55,6 +58,8 @@ class Metric:
     _rank: ClassVar[int] = 0
     _accuracy: ClassVar[float] = 0.05
     _needs_tangents: ClassVar[bool] = False
+    # The first λ and the largest. A model of the Hessian needs no longer step than its own.
+    _scalings: ClassVar[tuple[float, float]] = (1.0, 1.0)
 
     def __post_init__(self) -> None:
         check_metric(self.base)

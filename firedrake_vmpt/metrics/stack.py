@@ -9,13 +9,11 @@ from ..linalg.operator import Operator
 from ..method.interfaces import Point
 from ..method.quasi_newton import is_curved
 from ..problem.problem import TapedPoint
-from .base import Choice, Context, Memory, Metric, check_metric
+from .base import PAPERS_SCALINGS, Choice, Context, Memory, Metric, check_metric
 from .kinds import H1, L2, Euclidean
 from .sparse import AssembledBase
 from .updates import LBFGS
 
-# The first λ and the largest: the paper's for a bare base, and 1 for a model of the Hessian.
-BARE_SCALINGS, UPDATED_SCALINGS = (0.005, 1e12), (1.0, 1.0)
 # The key of the base's own memory. No class has this name.
 BASE = "the base"
 
@@ -83,7 +81,7 @@ class Stack:
 
     @property
     def scalings(self) -> tuple[float, float]:
-        return UPDATED_SCALINGS if self.updates else BARE_SCALINGS
+        return self.updates[-1]._scalings if self.updates else PAPERS_SCALINGS
 
     @property
     def accuracy(self) -> float:

@@ -1,7 +1,7 @@
 """The metrics that add j's curvature to a base."""
 
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from ..linalg.layout import Array
 from ..linalg.operator import Operator
 from ..method.quasi_newton import bfgs, is_curved, softening
-from .base import Context, Memory, Metric
+from .base import PAPERS_SCALINGS, Context, Memory, Metric
 
 # The Hessian's shift, in multiples of the base: its first size, below which it is dropped, and
 # the size at which the metric is taken to be indefinite for good.
@@ -70,10 +70,12 @@ class SecondOrder(Metric):
     load cases, the terms add up. Each product costs one back-substitution for each of them.
     """
 
-    _needs_tangents = True
+    # It leaves out the negative terms of j'', so it is too stiff, and λ must be free to rise.
+    _needs_tangents, _scalings = True, (1.0, PAPERS_SCALINGS[1])
 
     def build(self, context: Context) -> Operator:
-        return context.base.plus_action(context.evaluation.state_curvature)
+        operator = context.base.plus_action(context.evaluation.state_curvature)
+        return replace(operator, likeness=context.evaluation.local_state_curvature)
 
 
 class Newton(Metric):

@@ -1,12 +1,15 @@
 """The curvature that the state equations on the tape add to j, for the second-order metric."""
 
+from collections.abc import Callable
+
 import firedrake as fd
 import numpy as np
 from firedrake.assemble import get_assembler
+from petsc4py import PETSc
 from pyadjoint import Block, Tape
 from ufl.algorithms import expand_derivatives
 
-from ..linalg.layout import Array
+from ..linalg.layout import Array, owned_rows
 from .controls import ControlSpace
 from .graph import leading_to
 from .replay.blocks import KeptSolve
@@ -53,6 +56,17 @@ class StateCurvature:
 
     def product(self, direction: Array) -> Array:
         """Apply the term. This overwrites the tape's tangent and adjoint values."""
+        return self._through_upstream(direction, _Term.push_back)
+
+    def local_part(self) -> Array:
+        """Return the diagonal of 2 Σ w·Bᵀ diag(A)⁻¹ B, lumped over any steps before the solve.
+
+        In a grey design the term acts like a mass matrix, and far outweighs a small γ·ε.
+        """
+        ones = np.ones(self._space.layout.size)
+        return np.abs(self._through_upstream(ones, _Term.push_back_locally))
+
+    def _through_upstream(self, direction: Array, apply: Callable[["_Term"], None]) -> Array:
         upstream = self._upstream
         upstream.reset_variables(("adjoint", "tlm"))
         for variable in self._controls + self._inputs:
@@ -62,7 +76,7 @@ class StateCurvature:
         with upstream.marked_control_dependents(self._space.controls):
             upstream.evaluate_tlm(markings=True)
             for term in self._terms:
-                term.push_back()
+                apply(term)
             upstream.evaluate_adj(markings=True)
         product = np.zeros_like(direction)
         for index, variable in enumerate(self._controls):
@@ -113,6 +127,25 @@ class _Term:
             with response.dat.vec_ro as source, share.dat.vec_wo as target:
                 self._matrices[index].petscmat.multTranspose(source, target)
                 target.scale(2 * self._weight)
+            variable.add_adj_output(share)
+
+    def push_back_locally(self) -> None:
+        """Do the same with the diagonal of 2w·Bᵀ diag(A)⁻¹ B, for the inputs that are fields."""
+        self._block.load_jacobian()
+        compliances = self._block.jacobian.inverse_diagonal()
+        for index, variable in self.inputs.items():
+            matrix = self._matrices[index].petscmat
+            if variable.tlm_value is None or matrix.getType() == "python":
+                continue
+            rows = owned_rows(matrix).power(2)
+            squares = PETSc.Mat().createAIJ(
+                matrix.getSizes(), csr=(rows.indptr, rows.indices, rows.data), comm=matrix.comm
+            )
+            share = fd.Cofunction(variable.output.function_space().dual())
+            with compliances.dat.vec_ro as source, share.dat.vec_wo as target:
+                squares.multTranspose(source, target)
+                target.array[:] *= 2 * self._weight * entries(variable.tlm_value)
+            squares.destroy()
             variable.add_adj_output(share)
 
 

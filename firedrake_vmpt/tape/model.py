@@ -66,7 +66,12 @@ class Evaluation:
 
     def state_curvature(self, direction: Array) -> Array:
         """Return 2 Σ w·Bᵀ A⁻¹ B times the direction, over the state equations."""
-        return self.model._state_curvature(self, direction)
+        return self.model._state_curvature(self).product(direction)
+
+    @cached_property
+    def local_state_curvature(self) -> Array:
+        """The same term as a diagonal, with A replaced by its own."""
+        return self.model._state_curvature(self).local_part()
 
     def read(self, quantity: Quantity) -> Quantity:
         """Return a copy of a taped quantity, and leave the tape where it is."""
@@ -318,14 +323,14 @@ class Model:
             product = self._rf.hessian(as_given(self._rf, self.space.unpack(direction)))
         return self.functional.factor * self.space.pack(Enlist(product))
 
-    def _state_curvature(self, evaluation: Evaluation, direction: Array) -> Array:
+    def _state_curvature(self, evaluation: Evaluation) -> StateCurvature:
         curvature = self._curvature
         if not (curvature and curvature.point is evaluation and self._stands_at(evaluation)):
             self._with_adjoint(evaluation)
             self._curvature = curvature = curvature or StateCurvature(self._cache, self.space)
             curvature.linearise(evaluation, self.functional.factor)
         self._has_adjoint = False
-        return curvature.product(direction)
+        return curvature
 
     def _read(self, evaluation: Evaluation, quantity: Quantity) -> Quantity:
         with stop_annotating():

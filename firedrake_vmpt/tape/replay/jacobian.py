@@ -39,9 +39,19 @@ class Jacobian:
             self._action = fd.assemble(self._template.form, bcs=self._bcs, mat_type="matfree")
         return self._action.petscmat
 
+    def inverse_diagonal(self) -> fd.Cofunction:
+        """Return the reciprocals of the diagonal, and 0 where a condition holds."""
+        diagonal = fd.Cofunction(self._template.form.arguments()[0].function_space().dual())
+        with diagonal.dat.vec_wo as vector:
+            self._solver.assembled().getDiagonal(vector)
+            vector.reciprocal()
+        for condition in self._bcs:
+            condition.zero(diagonal)
+        return diagonal
+
     def is_positive_definite(self) -> bool:
         """Test the symmetry, the diagonal, and the curvature along a few inverse iterations."""
-        matrix = fd.assemble(self._template.form, bcs=self._bcs, mat_type="aij").petscmat
+        matrix = self._solver.assembled()
         if not is_symmetric(matrix) or matrix.getDiagonal().min()[1] <= 0:
             return False
         load = fd.Cofunction(self._template.form.arguments()[0].function_space().dual())

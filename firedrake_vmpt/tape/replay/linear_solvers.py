@@ -80,6 +80,9 @@ class Factors:
         self._start_again(0)
         raise ConvergenceError("The factorisation of a linear solve's matrix failed.")
 
+    def assembled(self) -> PETSc.Mat:
+        return self._matrix.petscmat
+
     def solve(self, load: fd.Cofunction, transpose: bool) -> fd.Function:
         assert self._solver is not None
         solution, ksp = fd.Function(load.function_space().dual()), self._solver.ksp
@@ -127,6 +130,10 @@ class FiredrakeSolver:
     @cached_property
     def _is_symmetric(self) -> bool:
         return is_symmetric(self._solvers[False].snes.ksp.getOperators()[0])
+
+    def assembled(self) -> PETSc.Mat:
+        """Assemble the form afresh: the user's solver may not store its entries."""
+        return fd.assemble(self._form, bcs=self._bcs, mat_type="aij").petscmat
 
     def solve(self, load: fd.Cofunction, transpose: bool) -> fd.Function:
         """Solve. The adjoint of a solve that leaves out a null space leaves it out of the load."""
