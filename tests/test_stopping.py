@@ -238,3 +238,4 @@ def test_max_time_acts_inside_the_subproblem():
     rf = poisson_control(alpha=1e-9).rf
     result = run(rf, GO_ON | {"max_time": 0}, metric=vmpt.Newton(vmpt.L2()))
     assert result.reason is vmpt.Reason.MAX_TIME and result.hessian_evaluations <= 3
+    assert np.isnan(result.stationarity)  # The unfinished step, 0, would look like an optimum.

@@ -48,6 +48,9 @@ class Result:
         The control, or a list if there are several.
     objective
         j, times the size of any ``scale``. After ``maximize`` it is not negated.
+    stationarity
+        The size of the next step. Like the multipliers, it is NaN if the run ended inside the
+        subproblem.
     multipliers
         For each constraint in order: None, a number, or an array if it has several parts. They
         make j' + Σ μ c' vanish at the free nodes, so μ ≥ 0 at an upper limit and μ ≤ 0 at a lower

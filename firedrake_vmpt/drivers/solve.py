@@ -158,10 +158,12 @@ def _result(
     rows = admissible.row_values(point.x)
     missed = rows - np.clip(rows, admissible.row_lower, admissible.row_upper)
     violations = np.abs([*missed, *excess(problem, point.constraints)])
-    multipliers = np.full_like(violations, np.nan)
-    if direction is not None:  # While a run restores feasibility, the nonlinear rows have none.
+    stationarity, multipliers = math.nan, np.full_like(violations, np.nan)
+    if direction is not None and direction.is_finished:
+        # While a run restores feasibility, the nonlinear rows have no multipliers.
         missing = len(violations) - len(direction.multipliers)
         multipliers = np.pad(direction.multipliers, (0, missing))
+        stationarity = direction.stationarity
     subproblem = max(finder.seconds - model.seconds["hessian"], 0.0)
     timings = model.seconds | {"subproblem": subproblem, "callbacks": watch.seconds}
     total = watch.history.seconds
@@ -173,7 +175,7 @@ def _result(
         reason=reason,
         iterations=watch.state.index,
         objective=model.functional.sign * point.value,
-        stationarity=math.nan if direction is None else direction.stationarity,
+        stationarity=stationarity,
         objective_evaluations=model.counts["objective"],
         derivative_evaluations=model.counts["derivative"],
         hessian_evaluations=model.counts["hessian"],

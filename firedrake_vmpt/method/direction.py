@@ -51,6 +51,11 @@ class Direction:
     status: Status
     detail: str
 
+    @property
+    def is_finished(self) -> bool:
+        """Whether v says anything of the iterate: a solve that is cut short may return 0."""
+        return self.status not in (Status.FAILED, Status.INTERRUPTED)
+
 
 class DirectionFinder:
     """Hands subproblems to a solver, and adds up their ``seconds``."""

@@ -43,7 +43,7 @@ def judge(plan: Plan, stop: Reason | None) -> State | Reason | None:
         Why the run must end anyway. Only at its last iteration is it worth confirming even so.
     """
     state, direction = plan.state, plan.direction
-    if direction.status in (Status.FAILED, Status.INTERRUPTED):
+    if not direction.is_finished:
         return Reason.SUBPROBLEM if direction.status is Status.FAILED else stop or state
     verdict: State | Reason | None = state.phase.verdict(state.point, state.step_length)
     may_rest = plan.is_small and state.phase.may_rest(state.point, direction)
