@@ -56,14 +56,21 @@ def main():
     table = Table(
         "Obstacle problem",
         *("dimension", "unknowns", "iterations", "linear systems", "seconds", "in the subproblem"),
-        *("MB", "MB of free heap", "time ratio", "memory ratio", "without the free heap"),
+        *(
+            "MB",
+            "MB of free heap",
+            "time ratio",
+            "subproblem ratio",
+            "memory ratio",
+            "without the free heap",
+        ),
     )
     for dimension, sides in SIDES.items():
         last = None
         for side in sides:
             command = [sys.executable, __file__, "--one", str(dimension), str(side)]
             row = json.loads(subprocess.check_output(command).splitlines()[-1])
-            costs = np.array([row[3], row[5], row[5] - row[6]])
+            costs = np.array([*row[3:6], row[5] - row[6]])
             ratios = [""] * len(costs) if last is None else costs / last
             table.row(dimension, *row[:5], *map(round, row[5:]), *ratios)
             last = costs

@@ -27,8 +27,8 @@ step 3 "libsupermesh, beside h5py and Firedrake's Python dependencies"
         install --no-cache-dir --no-binary h5py --no-build-isolation h5py
     install cachetools decorator fenics-ufl firedrake-fiat immutabledict loopy packaging progress \
         pyadjoint-ad pycparser "pytools[siphash]" requests sympy islpy vtk \
-        pytest pytest-timeout pytest-xdist mpi-pytest clarabel mmapy ruff mypy build sphinx \
-        myst-parser sphinx-gallery
+        pytest pytest-timeout pytest-xdist mpi-pytest clarabel mmapy irksome ruff mypy build \
+        sphinx myst-parser sphinx-gallery
 } &
 dependencies=$!
 trap 'kill "$dependencies" 2>/dev/null || true' EXIT

@@ -238,13 +238,20 @@ def scaled_cofunction(s, m):
     return u
 
 
+def loaded_through_an_interpolation(s, m):
+    u, cells = Function(s.V), FunctionSpace(s.mesh, "DG", 0)
+    load = s.one * interpolate(s.field(0.5), cells) * s.v * dx
+    solve(s.heat(Constant(1.0), u) - load == 0, u, s.side())
+    return u
+
+
 @pytest.mark.parametrize(
     ("model", "reason"),
     [
         (with_options(snes_lag_jacobian=-2), "the option snes_lag_jacobian"),
         (with_options(ksp_reuse_preconditioner=True), "the option ksp_reuse_preconditioner"),
         (pinned_by_hand, "set by hand"),
-        (scaled_cofunction, "a cofunction"),
+        (loaded_through_an_interpolation, "an interpolation"),
     ],
 )
 def test_what_no_rule_covers_is_left_to_pyadjoint_and_follows_its_constants(model, reason):

@@ -36,7 +36,7 @@ class Audit:
         self._ignored: list[str] = []
         try:
             if cache.inputs is not None and isinstance(cache.functional, float):
-                self.defects = find_defects(cache.graph, cache.inputs)
+                self.defects = find_defects(cache.graph, cache.inputs, cache.is_scheduled)
                 self.look_at_parameters([cache.graph])
                 if not self._unmended():
                     recording = Recording(cache)
@@ -59,7 +59,8 @@ class Audit:
 
     def warnings(self) -> list[str]:
         """Return what is wrong with the tape as it is replayed now, with or without the cache."""
-        found = [*self._unmended(), *self._ignored, *self._recorded, *self._bypassed_controls()]
+        found = [*self._unmended(), *self._ignored, *self._recorded]
+        found += [*self._bypassed_controls(), *self._lost_states()]
         return [f"The tape is not the model that was run: {text}" for text in found]
 
     def _unmended(self) -> list[str]:
@@ -71,6 +72,26 @@ class Audit:
             if defect.text and defect.block in feeding and not is_mended:
                 first.setdefault(defect.text, defect.block)
         return [f"{cache.graph.name(block)} {text}" for text, block in first.items()]
+
+    def _lost_states(self) -> list[str]:
+        """Under ``restrict=True``, a solver object tapes a copy of its unknown that nothing reads."""
+        graph = self._cache.graph
+        solves = graph.solves.items() if self._cache.inputs is not None else ()
+        copies = {
+            id(solve.unknown): block
+            for block, solve in solves
+            if solve.solver is not None and graph.moves(block)
+            if any(part.boundary_set for part in solve.unknown.function_space())
+        }
+        for block in graph.blocks if copies else ():
+            own = graph.solves[block].unknown if block in graph.solves else None
+            for variable in (v for v in block.get_dependencies() if v.output is not own):
+                copies.pop(id(variable.output), None)
+        return [
+            f"{graph.name(block)} is a solver object with restrict=True, whose solution pyadjoint "
+            "leaves off the tape. Drop restrict, use solve(…), or use a RestrictedFunctionSpace."
+            for block in list(copies.values())[:1]
+        ]
 
     def _bypassed_controls(self) -> list[str]:
         """Find the controls that j reads only as another variable, earlier or later."""

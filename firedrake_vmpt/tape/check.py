@@ -164,26 +164,25 @@ class SelfCheck:
         """Where the cache mends a defect, pyadjoint is no judge, so the stand-in stays in."""
         values, graph = self._space.unpack(x), cache.graph
         mended = [d for d in audit.defects if d.is_mended and d.block in cache.stand_ins]
-        forward, reverse = (
-            [cache.stand_ins[block] if block in kept else block for block in graph.blocks]
-            for kept in ({d.block for d in mended if d.spoils_value}, {d.block for d in mended})
-        )
+        in_value, in_slope = {d.block for d in mended if d.spoils_value}, {d.block for d in mended}
+        forward = cache.tape_with(in_value)
+        reverse = forward if in_slope == in_value else cache.tape_with(in_slope)
         ours = float(cache.evaluate(values))
         our_gradient = None if scale is None else self._gradient(cache, cache.tape)
         cache.replay(values, forward)
         theirs = float(graph.functional.saved_output)
-        their_gradient = None if scale is None else self._gradient(cache, Tape(reverse))
+        their_gradient = None if scale is None else self._gradient(cache, reverse)
         self.evaluations += 1
         size = abs(theirs) + abs(float(cache.functional))
         if not abs(ours - theirs) <= self.error * size:
             return f"it gives j = {ours:.10g} where pyadjoint gives {theirs:.10g}"
         if scale is None or our_gradient is None or their_gradient is None:
             return ""
-        for control in range(len(values)):
-            own = self._space.entries_of(control)
-            vectors = (our_gradient - their_gradient, their_gradient, scale)
-            misfit, *sizes = self._space.comm.allreduce(np.abs(vectors)[:, own].sum(axis=1))
-            extent = max(self._space.comm.allgather(np.abs(x[own]).max(initial=0.0)))
+        vectors = np.abs([our_gradient - their_gradient, their_gradient, scale])
+        parts = [self._space.entries_of(control) for control in range(len(values))]
+        sums = self._space.comm.allreduce(np.array([vectors[:, own].sum(axis=1) for own in parts]))
+        extents = self._space.comm.allgather([np.abs(x[own]).max(initial=0.0) for own in parts])
+        for (misfit, *sizes), extent in zip(sums, np.max(extents, axis=0), strict=True):
             if not (misfit <= self.error * sum(sizes) or 0 < misfit * extent <= NEGLIGIBLE * size):
                 return f"its j' differs from pyadjoint's by {misfit / sum(sizes):.1e} of its size"
         return ""

@@ -90,6 +90,7 @@ class ControlSpace:
     ) -> None:
         self.controls, self.comm = list(controls), comm
         self.fields: list[Field] = []
+        self._by_control: list[list[Field]] = []
         stop = 0
         for index, control in enumerate(self.controls):
             is_number = isinstance(control.control, AdjFloat)
@@ -102,6 +103,7 @@ class ControlSpace:
                 entries = slice(stop, stop + width * nodes)
                 self.fields.append(Field(index, part, space, entries, width, is_global, given))
                 stop = entries.stop
+            self._by_control.append(self.fields[-len(spaces) :])
         self.layout = Layout(vector_comm, stop)
 
     @property
@@ -110,7 +112,7 @@ class ControlSpace:
         return max([1, *(mesh.topological_dimension for mesh in meshes)])
 
     def fields_of(self, control: int) -> list[Field]:
-        return [field for field in self.fields if field.control == control]
+        return self._by_control[control]
 
     def entries_of(self, control: int) -> slice:
         fields = self.fields_of(control)

@@ -12,8 +12,8 @@ from ufl.algorithms import expand_derivatives
 from ..linalg.layout import Array, owned_rows
 from .controls import ControlSpace
 from .graph import leading_to
-from .replay.blocks import KeptSolve
 from .replay.cache import Cache
+from .replay.solves import KeptSolve
 from .replay.template import entries
 
 # The adjoint counts as a multiple of the state to this share of its norm.
@@ -107,7 +107,7 @@ class _Term:
         block.linearise()
         for index, assembler in self._assemblers.items():
             assembler.assemble(tensor=self._matrices[index])
-        pair = np.array([entries(block.output.saved_output), entries(block.adjoint)])
+        pair = np.array([entries(block.output.saved_output), entries(block.adj_state)])
         (states, cross), (_, adjoints) = block.equation.state.comm.allreduce(pair @ pair.T)
         is_multiple = cross**2 > (1 - SELF_ADJOINT**2) * states * adjoints
         self._weight = abs(factor * cross / states) if is_multiple else 1.0
@@ -154,7 +154,7 @@ def _state_solves(blocks: list[Block]) -> list[KeptSolve]:
     solves = [
         block
         for block in blocks
-        if isinstance(block, KeptSolve) and block.relevant(True) and block.adjoint is not None
+        if isinstance(block, KeptSolve) and block.relevant(True) and block.adj_state is not None
     ]
     if not solves:
         raise ValueError(NO_STATE.format("the cache found no solve that j and the control share"))

@@ -9,7 +9,7 @@ from pyadjoint import Block
 from tsfc.ufl_utils import extract_firedrake_constants
 from ufl.algorithms import extract_coefficients
 
-from .forms import is_affine
+from .forms import is_affine, without_loads
 from .graph import Graph
 from .inputs import TapeInputs
 from .internals import boundary_value, kind_of
@@ -37,7 +37,7 @@ class Defect:
     spoils_value: bool = False
 
 
-def find_defects(graph: Graph, inputs: TapeInputs) -> list[Defect]:
+def find_defects(graph: Graph, inputs: TapeInputs, is_scheduled: bool) -> list[Defect]:
     moving_data = {
         id(part)
         for variable in graph.moving
@@ -47,13 +47,39 @@ def find_defects(graph: Graph, inputs: TapeInputs) -> list[Defect]:
     defects = list(_of_constants(graph, inputs))
     for block in graph.solves:
         defects += [*_of_equation(block, graph), *_of_conditions(block, graph, moving_data)]
-    return defects
+    return defects + (list(_of_schedule(graph)) if is_scheduled else [])
+
+
+def _of_schedule(graph: Graph) -> Iterator[Defect]:
+    """A schedule drops values that no block computes again, and reads the user's objects."""
+    for block in graph.blocks:
+        data = (v for v in block.get_dependencies() if v not in graph.written)
+        functions = [v for v in data if isinstance(v.output, fd.Function | fd.Cofunction)]
+        guess = graph.solves[block].unknown if block in graph.steps else None
+        lost = [v for v in functions if v.checkpoint is None and v.output.block_variable is not v]
+        if any(v.output is not guess or graph.steps[block].is_in_place for v in lost):
+            text = (
+                "reads a value that the checkpoint schedule has dropped, and that was overwritten "
+                "since. Give the Function that value by an annotated assign."
+            )
+            yield Defect(block, text, is_mended=False)
+        if block in graph.solves:
+            conditions = Conditions(block, graph)
+            values = [v.checkpoint for v in conditions.variables if conditions.is_taped(v)]
+            if any(v in graph.moving or id(v.output) in graph.changing for v in values):
+                text = (
+                    "has a boundary value that changes on the tape, which pyadjoint ignores under "
+                    "a checkpoint schedule. Tape without one, or let the cache take this solve."
+                )
+                yield Defect(block, text, spoils_value=True)
 
 
 def _of_equation(block: Block, graph: Graph) -> Iterator[Defect]:
     solve, step = graph.solves[block], graph.steps.get(block)
     if solve.keywords.get("nullspace") is not solve.keywords.get("transpose_nullspace"):
         yield Defect(block)  # Its adjoint does not swap the two.
+    if solve.preconditioner is not None or solve.is_restricted:
+        yield Defect(block)  # Its adjoint refuses these arguments.
     if step is None:
         return
     if len(solve.lhs.arguments()) == 2:
@@ -67,7 +93,7 @@ def _of_equation(block: Block, graph: Graph) -> Iterator[Defect]:
             yield Defect(block, "" if _meets_conditions(block, graph) else text, spoils_value=True)
     elif step.is_in_place:
         is_sure = graph.moves(block) and (
-            solve.is_linear or not is_affine(solve.lhs, solve.unknown)
+            solve.is_linear or not is_affine(without_loads(solve.lhs)[0], solve.unknown)  # type: ignore[index]
         )
         text = (
             "takes one linear step from its own unknown, which pyadjoint differentiates as if it "

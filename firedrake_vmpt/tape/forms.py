@@ -1,21 +1,40 @@
 """What a form holds, and which equation a taped solve really solves."""
 
-from dataclasses import dataclass
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
 import firedrake as fd
+import numpy as np
 import ufl
 from tsfc.ufl_utils import extract_firedrake_constants
 from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.algorithms.analysis import extract_type
+from ufl.classes import Abs, ComponentTensor, Division, Expr, Indexed, Power, Product, Sum
 
 from .internals import TapedSolve
 
 Terminal: TypeAlias = fd.Function | fd.Constant
+Field: TypeAlias = fd.Function | fd.Cofunction
+Weight: TypeAlias = Expr | float
+Load: TypeAlias = tuple[Weight, fd.Cofunction]
+
+ARITHMETIC: dict[type, Callable[..., float]] = {
+    Sum: operator.add,
+    Product: operator.mul,
+    Division: operator.truediv,
+    Power: operator.pow,
+    Abs: abs,
+}
 
 
-def terminals(form: ufl.Form) -> list[Terminal]:
+def terminals(form: ufl.Form | ufl.Interpolate) -> list[Terminal]:
     """Return the functions and then the constants of ``form``, in the order of its signature."""
+    if isinstance(form, ufl.Interpolate):
+        dual, operand = form.argument_slots()
+        given = [dual] if isinstance(dual, fd.Cofunction) else []
+        return [*given, *extract_coefficients(operand), *extract_firedrake_constants(operand)]
     return [*form.coefficients(), *extract_firedrake_constants(form)]
 
 
@@ -29,6 +48,61 @@ def is_plain(form: object) -> bool:
     return isinstance(form, ufl.Form) and not form.base_form_operators()
 
 
+def is_number(item: object) -> bool:
+    """Tell whether this is arithmetic on numbers, constants and scalars in the Real space."""
+    if type(item) in ARITHMETIC:
+        return all(map(is_number, item.ufl_operands))  # type: ignore[attr-defined]
+    if isinstance(item, fd.Function):
+        return not item.ufl_shape and item.ufl_element().family() == "Real"
+    is_literal = isinstance(item, int | float | ufl.classes.RealValue)
+    return is_literal or isinstance(item, fd.Constant | ufl.classes.Zero) and not item.ufl_shape
+
+
+def number(weight: Weight, read: Callable[[object], object]) -> float:
+    """Evaluate what `is_number` accepts, with what ``read`` gives for each terminal."""
+    if type(weight) in ARITHMETIC:
+        return ARITHMETIC[type(weight)](*(number(part, read) for part in weight.ufl_operands))  # type: ignore[union-attr]
+    value = read(weight)
+    # NumPy's numbers overflow as Firedrake's do, without an exception.
+    return np.float64(value.dat.data_ro.item() if hasattr(value, "dat") else float(value))  # type: ignore[arg-type]
+
+
+def combination(expression: Expr) -> list[tuple[Weight, fd.Function | None]] | None:
+    """Write what ``assign`` takes as Σ wᵢxᵢ, with None for a term's x that is 1 at each node."""
+    if isinstance(expression, ufl.classes.Zero):
+        return []
+    if is_number(expression):
+        return [(expression, None)]
+    if isinstance(expression, fd.Function | fd.Cofunction):
+        return [(1, expression)]
+    if isinstance(expression, ComponentTensor | Indexed):
+        whole, indices = expression.ufl_operands
+        is_free = not any(isinstance(index, ufl.classes.FixedIndex) for index in indices)
+        return combination(whole) if is_free else None
+    if not isinstance(expression, Sum | Product | Division):
+        return None
+    left, right = expression.ufl_operands
+    if isinstance(expression, Sum):
+        first, second = combination(left), combination(right)
+        return None if first is None or second is None else first + second
+    if isinstance(expression, Product) and is_number(left):
+        left, right = right, left
+    terms = combination(left) if is_number(right) else None
+    return terms and [(ARITHMETIC[type(expression)](w, right), x) for w, x in terms]
+
+
+def without_loads(form: object) -> tuple[ufl.Form, list[Load]] | None:
+    """Part a form into its integrals and its multiples of cofunctions, if it has nothing else."""
+    is_sum = isinstance(form, ufl.FormSum)
+    parts = list(zip(form.weights(), form.components(), strict=True)) if is_sum else [(1, form)]  # type: ignore[attr-defined]
+    loads = [(weight, part) for weight, part in parts if isinstance(part, fd.Cofunction)]
+    plain = [part for weight, part in parts if is_plain(part) and weight == 1]
+    is_known = all(is_number(w) and not extract_coefficients(ufl.as_ufl(w)) for w, _ in loads)
+    if not is_known or len(plain) > 1 or len(plain) + len(loads) < len(parts):
+        return None
+    return plain[0] if plain else ufl.Form([]), loads
+
+
 def is_affine(form: ufl.Form, function: fd.Function) -> bool:
     # A switch on the function leaves no trace in the derivative.
     switches = extract_type(form, ufl.classes.Condition)
@@ -39,7 +113,7 @@ def is_affine(form: ufl.Form, function: fd.Function) -> bool:
 
 @dataclass(frozen=True)
 class Step:
-    """The equation ``residual`` = 0 that a solve's result ``state`` satisfies.
+    """The equation ``residual`` + ``loads`` = 0 that a solve's result ``state`` satisfies.
 
     Attributes
     ----------
@@ -53,6 +127,7 @@ class Step:
     state: fd.Function
     is_in_place: bool = False
     has_exact_jacobian: bool = True
+    loads: list[Load] = field(default_factory=list)
 
 
 def step_of(solve: TapedSolve) -> Step | None:
@@ -61,25 +136,27 @@ def step_of(solve: TapedSolve) -> Step | None:
     One linear solve with the matrix J, from u₀, gives the u with J(u₀)(u - u₀) + F(u₀) = 0. That
     is F(u) = 0 only if F is affine and J is its derivative.
     """
-    forms = (solve.lhs, solve.rhs, solve.jacobian)
-    if not all(is_plain(form) for form in forms if not isinstance(form, int | None)):
+    left = without_loads(solve.lhs)
+    right = without_loads(ufl.Form([]) if isinstance(solve.rhs, int) else solve.rhs)
+    if left is None or right is None or not (solve.jacobian is None or is_plain(solve.jacobian)):
         return None
-    old, is_one_step = solve.unknown, solve.parameters.get("snes_type") == "ksponly"
-    if len(solve.lhs.arguments()) == 2:
+    (lhs, loads), old = left, solve.unknown
+    is_one_step = solve.parameters.get("snes_type") == "ksponly"
+    if len(lhs.arguments()) == 2:
         new = fd.Function(old.function_space())
-        residual = fd.action(solve.lhs, new) - solve.rhs
+        residual, loads = fd.action(lhs, new) - right[0], [(-w, load) for w, load in right[1]]
         is_in_place = old in set(residual.coefficients())
-        return Step(residual, new, is_in_place, is_one_step or not is_in_place)
-    is_exact = _has_exact_jacobian(solve)
-    if not is_one_step or is_exact and is_affine(solve.lhs, old):
-        return Step(solve.lhs, old, has_exact_jacobian=is_exact)
+        return Step(residual, new, is_in_place, is_one_step or not is_in_place, loads)
+    is_exact = _has_exact_jacobian(solve, lhs)
+    if not is_one_step or is_exact and is_affine(lhs, old):
+        return Step(lhs, old, False, is_exact, loads)
     new = fd.Function(old.function_space())
-    jacobian = expand_derivatives(solve.jacobian or fd.derivative(solve.lhs, old))
-    return Step(fd.action(jacobian, new) - fd.action(jacobian, old) + solve.lhs, new, True)
+    jacobian = expand_derivatives(solve.jacobian or fd.derivative(lhs, old))
+    return Step(fd.action(jacobian, new) - fd.action(jacobian, old) + lhs, new, True, True, loads)
 
 
-def _has_exact_jacobian(solve: TapedSolve) -> bool:
-    unknown, residual, given = solve.unknown, solve.lhs, solve.jacobian
+def _has_exact_jacobian(solve: TapedSolve, residual: ufl.Form) -> bool:
+    unknown, given = solve.unknown, solve.jacobian
     if given is None:
         return True
     if solve.is_linear:  # Then F = a(u) - L, and u must be in neither a nor L.

@@ -36,6 +36,7 @@ class Graph:
                 self.moving.update(block.get_outputs())
         self.meshes = tape_meshes(tape)
         self._comms = [variable.output.comm for variable in self.meshes] or [MPI.COMM_SELF]
+        self.comm = self._comms[0]
 
     def moves(self, block: Block) -> bool:
         return not self.moving.isdisjoint(block.get_dependencies())
@@ -55,18 +56,17 @@ class Graph:
 
     @cached_property
     def solves(self) -> dict[Block, TapedSolve]:
-        described = {block: taped_solve(block) for block in self.blocks}
-        return {block: solve for block, solve in described.items() if solve is not None}
+        """Each solve's description. The steps of a loop that repeat one call share theirs."""
+        known: dict[object, TapedSolve] = {}
+        described = ((block, taped_solve(block)) for block in self.blocks)
+        return {b: known.setdefault((type(b), s.identity), s) for b, s in described if s}
 
     @cached_property
     def steps(self) -> dict[Block, Step]:
         """The equation that each solve really solves, where its forms are plain ones."""
-        known: dict[object, Step | None] = {}
-        for block, solve in self.solves.items():
-            if (solve.solver or block) not in known:
-                known[solve.solver or block] = step_of(solve)
-        steps = {block: known[solve.solver or block] for block, solve in self.solves.items()}
-        return {block: step for block, step in steps.items() if step is not None}
+        distinct = {id(solve): solve for solve in self.solves.values()}
+        known = {key: step_of(solve) for key, solve in distinct.items()}
+        return {b: step for b, solve in self.solves.items() if (step := known[id(solve)])}
 
     @cached_property
     def feeding(self) -> list[Block]:

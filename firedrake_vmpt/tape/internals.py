@@ -1,21 +1,26 @@
 """Every use of a private name of Firedrake's or pyadjoint's tape."""
 
 import re
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field
 from functools import partial, wraps
 from typing import ParamSpec, TypeAlias, TypeVar
 
 import firedrake as fd
 import petsctools
 import ufl
-from pyadjoint import Block, Tape
+from checkpoint_schedules import EndReverse
+from firedrake.adjoint_utils.checkpointing import CheckpointFunction, disk_checkpointing
+from pyadjoint import Block, Tape, set_working_tape
+from pyadjoint.block_variable import BlockVariable
+from pyadjoint.checkpointing import Mode
 
 P = ParamSpec("P")
 T = TypeVar("T")
 Parameters: TypeAlias = dict[str, object]
 
 SOLVE_BLOCKS = ("SolveVarFormBlock", "ProjectBlock", "NonlinearVariationalSolveBlock")
+ASSIGN_BLOCKS = ("FunctionAssignBlock", "CofunctionAssignBlock")
 ADJOINT_HOOKS = ("adj_cb", "adj_bdy_cb", "adj2_cb", "adj2_bdy_cb")
 REMEMBERING = re.compile("_lag_|_reuse_preconditioner|_guess_")
 DEFAULT_KEYWORDS = {"restrict": False, "pre_apply_bcs": True}
@@ -58,6 +63,8 @@ class TapedSolve:
         The PETSc options in force, defaults included: for the solve, and for its adjoint.
     keywords
         The solver's other arguments, where they differ from the defaults.
+    preconditioner, context, is_restricted
+        Its ``Jp``, ``appctx`` and ``restrict``. The tape keeps only the second of a solver object.
     solver
         The solver object that pyadjoint replays the block with. ``solve`` has none.
     """
@@ -74,6 +81,17 @@ class TapedSolve:
     has_own_adjoint: bool
     solver: fd.NonlinearVariationalSolver | None = None
     has_constant_jacobian: bool = False
+    preconditioner: ufl.BaseForm | None = None
+    context: dict[str, object] = field(default_factory=dict)
+    is_restricted: bool = False
+
+    @property
+    def identity(self) -> Hashable:
+        """A value that is equal for the steps of a loop that repeat one call."""
+        objects = (self.lhs, self.rhs, self.unknown, self.jacobian, self.preconditioner)
+        given = (*objects, self.solver, *self.conditions, *self.keywords.values())
+        words = (self.parameters, list(self.keywords), self.has_own_adjoint, self.is_restricted)
+        return tuple(map(id, (*given, *self.context.values()))), repr(words)
 
 
 @private
@@ -83,11 +101,15 @@ def taped_solve(block: Block) -> TapedSolve | None:
         return None
     forward, adjoint = (_given(k) for k in (block.forward_kwargs, block.adj_kwargs))
     jacobian, _ = forward.pop("J", None), adjoint.pop("J", None)
+    preconditioner, _ = forward.pop("Jp", None), adjoint.pop("Jp", None)
+    # Firedrake writes the state of each new solver into the user's dictionary.
+    context = {key: value for key, value in forward.pop("appctx", {}).items() if key != "state"}
     has_own_adjoint = any(getattr(block, hook) for hook in ADJOINT_HOOKS) or (
-        forward.keys() - {"appctx"} != adjoint.keys()
+        forward.keys() != adjoint.keys()
         or any(value is not forward[name] for name, value in adjoint.items())
     )
     given, prefix = forward.pop("solver_parameters", {}), forward.pop("options_prefix", None)
+    is_restricted = bool(forward.pop("restrict", False))
     if block.forward_args:
         forward["positional options"] = block.forward_args
     solver, is_constant = None, False
@@ -108,6 +130,7 @@ def taped_solve(block: Block) -> TapedSolve | None:
     return TapedSolve(
         *(block.lhs, block.rhs, block.func, list(block.bcs), jacobian, is_linear),
         *(parameters, linear, forward, has_own_adjoint, solver, is_constant),
+        *(preconditioner, context, is_restricted),
     )
 
 
@@ -201,8 +224,87 @@ def _like(
 
 @private
 def checkpointing(tape: Tape) -> tuple[bool, bool]:
-    """Tell whether the tape has a checkpoint schedule, and whether it has disk checkpoints."""
-    return tape._checkpoint_manager is not None, bool(tape._package_data)
+    """Tell whether the tape has a checkpoint schedule, and whether it puts all values on disk."""
+    is_scheduled = tape._checkpoint_manager is not None
+    return is_scheduled, disk_checkpointing() or bool(tape._package_data) and not is_scheduled
+
+
+@dataclass(frozen=True)
+class TapedSchedule:
+    """The checkpoint schedule of a ``tape``.
+
+    Attributes
+    ----------
+    forward, reverse
+        The actions of the two sweeps. Some schedules have no reverse one.
+    lengths
+        The number of blocks in each time step.
+    data
+        Values that no block computes, and which pyadjoint drops all the same.
+    folder
+        Where checkpoints on disk go, if there are any.
+    """
+
+    tape: Tape
+    forward: list[object]
+    reverse: list[object]
+    lengths: list[int]
+    data: dict[BlockVariable, object]
+    folder: str | None
+
+    def restore_data(self) -> None:
+        for variable, value in self.data.items():
+            if variable.checkpoint is None:
+                variable.checkpoint = value
+
+
+@private
+def taped_schedule(tape: Tape, written: set[BlockVariable]) -> TapedSchedule:
+    """End the recording, as the first replay would, and describe the schedule."""
+    manager = tape._checkpoint_manager
+    if manager.mode is Mode.RECORD:
+        manager.end_taping()
+    reverse, actions = manager.reverse_schedule, iter(manager._schedule)
+    while not (reverse and isinstance(reverse[-1], EndReverse)):
+        if (action := next(actions, None)) is None:
+            break
+        reverse.append(action)
+    data = {}
+    for number, step in enumerate(tape.timesteps):
+        for variable, value in step._checkpoint.items():
+            is_needed = number == 0 or variable.output.block_variable is not variable
+            if is_needed and variable not in written and variable not in data:
+                data[variable] = value.restore() if isinstance(value, CheckpointFunction) else value
+    for block in (block for block in tape.get_blocks() if kind_of(block) == "DirichletBCBlock"):
+        data |= dict(zip(block.get_outputs(), block.get_dependencies(), strict=False))
+    disk = tape._package_data.get("firedrake")
+    folder = disk and (disk._local_dirname or disk.dirname)
+    lengths = [len(step) for step in tape.timesteps]
+    return TapedSchedule(tape, manager.forward_schedule, reverse, lengths, data, folder)
+
+
+def replay_before_adjoint(
+    tape: Tape, controls: list[BlockVariable], functional: BlockVariable
+) -> None:
+    """Have pyadjoint renew its checkpoints, if it is asked for a derivative before a replay."""
+    manager, count = tape._checkpoint_manager, tape.recompute_count
+
+    def evaluate_adj(last_block: int, markings: bool) -> None:
+        del manager.evaluate_adj
+        if tape.recompute_count == count:
+            unmarked = [variable for variable in controls if not variable.is_control]
+            for variable in unmarked:
+                variable.is_control = True
+            count_replay(tape)
+            try:
+                with set_working_tape(tape):
+                    manager.recompute(functional.output)
+            finally:
+                for variable in unmarked:
+                    variable.is_control = False
+        manager.evaluate_adj(last_block, markings)
+
+    manager.evaluate_adj = evaluate_adj
 
 
 @private
@@ -222,6 +324,19 @@ def boundary_value(condition: fd.DirichletBC) -> ufl.classes.Expr:
 
 
 @private
+def assigned(assignment: Block) -> ufl.classes.Expr | fd.Cofunction:
+    """Return the right-hand side of an assignment."""
+    expression = getattr(assignment, "expr", None)
+    return assignment.get_dependencies()[0].output if expression is None else expression
+
+
+@private
+def kept_interpolation(form: ufl.Interpolate) -> Callable[[], fd.Function | fd.Cofunction]:
+    """Return what runs the kernels, which ``assemble`` would look up again each time."""
+    return fd.get_interpolator(form)._get_callable()
+
+
+@private
 def is_plain_copy(assignment: Block) -> bool:
     """Tell whether a ``FunctionAssignBlock`` copies one function into another."""
     sources = [variable.output for variable in assignment.get_dependencies()]
@@ -233,7 +348,7 @@ def pointwise_expression(block: Block) -> ufl.classes.Expr | None:
     """Return what an assignment, an interpolation or the taking of a part computes at each node."""
     kind, first = kind_of(block), block.get_dependencies()[0].output
     if kind == "FunctionAssignBlock":
-        return first if block.expr is None else block.expr
+        return assigned(block)
     if kind == "SubfunctionBlock":
         return ufl.split(first)[block.sub_idx]
     if kind == "AssembleBlock" and isinstance(block.form, ufl.Interpolate):

@@ -240,7 +240,7 @@ class Model:
 
     def settle(self, evaluation: Evaluation) -> None:
         """Leave the tape at this point, ready for the user's own ``rf.derivative()``."""
-        if not self._stands_at(evaluation) or (self.is_scheduled and self._has_adjoint):
+        if not self._stands_at(evaluation) or self._has_spent_checkpoints():
             self._evaluate(evaluation.x)
             self._note_position(evaluation)
 
@@ -277,6 +277,12 @@ class Model:
         if self._cache is not None and self._cache is not cache_of(self.functional.local):
             self._cache.give_up("the run has ended")
         self._curvature = self._standing = self._first = None
+
+    def _has_spent_checkpoints(self) -> bool:
+        """pyadjoint's reverse sweep uses up a schedule's values. The cache's sees to that itself."""
+        if not (self.is_scheduled and self._has_adjoint):
+            return False
+        return not all(self.functional.comm.allgather(self._cache and self._cache.is_on))
 
     def _evaluate(self, x: Array) -> float:
         if self._is_checked and not self._check.has_audited:

@@ -63,9 +63,13 @@ class Recording:
         self.notes: list[str] = []
         self.evaluations = 0
         if self._graph.functional not in _VERDICTS:
-            is_whole = cache.taped.recompute_count == 0 and not cache.is_scheduled
-            found = self._by_blocks() if is_whole else self._by_replaced_conditions()
-            _VERDICTS[self._graph.functional] = list(found)
+            is_fresh = cache.taped.recompute_count == 0
+            is_whole = is_fresh and not cache.is_scheduled
+            found = list(self._by_blocks() if is_whole else self._by_replaced_conditions())
+            if is_fresh and not is_whole and not found:
+                here = [control.tape_value() for control in cache.controls]
+                self.notes += [] if self._repeats(here) else [CHANGED]
+            _VERDICTS[self._graph.functional] = found
         self.warnings = _VERDICTS[self._graph.functional]
 
     def _by_blocks(self) -> Iterator[str]:

@@ -3,7 +3,7 @@
 import logging
 import traceback
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from contextlib import contextmanager
 
 import firedrake as fd
@@ -15,10 +15,11 @@ from .. import internals
 from ..controls import Value
 from ..graph import Graph
 from ..inputs import TapeInputs, version
-from .blocks import KeptSolve, StandIn
 from .library import Library
 from .options import tolerance
 from .rules import UnprovedError
+from .schedule import ScheduledTape
+from .stand_in import StandIn
 from .template import same_values
 
 
@@ -46,15 +47,19 @@ class Cache:
         self.stand_ins: dict[Block, StandIn] = {}
         self.uncached: Counter[str] = Counter()
         self.is_scheduled = False
+        self._schedule: internals.TapedSchedule | None = None
         self._stamp: object = None
         self._solvers: list[dict[str, fd.NonlinearVariationalSolver]] = []
         try:
             self.is_scheduled, is_on_disk = internals.checkpointing(rf.tape)
+            if self.is_scheduled:
+                self._schedule = internals.taped_schedule(rf.tape, self.graph.written)
+                self._schedule.restore_data()
             self._solvers = internals.solver_objects(rf.tape)
             internals.unshare_adjoints(self._solvers)
             self._refresh_solvers()
             self.inputs = TapeInputs(self.graph)
-            obstacle = obstacle or self._obstacle(self.is_scheduled or is_on_disk)
+            obstacle = obstacle or self._obstacle(is_on_disk)
             if not obstacle:
                 self._take_blocks()
         except internals.UnknownInternalsError as error:
@@ -68,8 +73,7 @@ class Cache:
 
     @property
     def cached(self) -> Counter[str]:
-        stand_ins = self.stand_ins.values()
-        return Counter("solve" if isinstance(b, KeptSolve) else "integral" for b in stand_ins)
+        return Counter(block.kind for block in self.stand_ins.values())
 
     @property
     def noise(self) -> float:
@@ -89,20 +93,30 @@ class Cache:
                 return ReducedFunctional(self.functional, self.controls, tape=self.taped)(values)
         is_current = self.is_current()
         if not (is_current and self.graph.everywhere(all(map(_is_at, self.controls, values)))):
-            pairs = zip(self.graph.blocks, self.tape.get_blocks(), strict=True)
-            self.replay(values, [b for a, b in pairs if not is_current or self.graph.moves(a)])
+            self.replay(values, self.tape, is_whole=not is_current)
             self._stamp = self._take_stamp()
         return self.functional.block_variable.saved_output
 
-    def replay(self, values: Sequence[Value], blocks: Sequence[Block]) -> None:
+    def tape_with(self, replaced: Container[Block]) -> Tape:
+        """Return a tape on which these blocks have their stand-ins."""
+        blocks = [self.stand_ins[b] if b in replaced else b for b in self.graph.blocks]
+        schedule = self._schedule
+        return Tape(blocks) if schedule is None else ScheduledTape(blocks, self.graph, schedule)
+
+    def replay(self, values: Sequence[Value], tape: Tape, is_whole: bool = True) -> None:
+        """Run all of a `tape_with` stand-ins, or only what the controls change."""
         for control, value in zip(self.controls, values, strict=True):
             control.update(AdjFloat(value) if isinstance(value, int | float) else value)
-        self.tape.reset_blocks()
+        tape.reset_blocks()
         internals.count_replay(self.taped)
         with self.replaying(), marked_controls(self.controls):
             self.restore_meshes()
-            for block in blocks:
-                block.recompute()
+            if isinstance(tape, ScheduledTape):
+                tape.recompute()
+                return
+            for block in tape.get_blocks():
+                if is_whole or self.graph.moves(block):
+                    block.recompute()
 
     def is_current(self) -> bool:
         """Tell whether the tape is as the last evaluation left it."""
@@ -133,9 +147,11 @@ class Cache:
         internals.renew_solvers(self._solvers)
         internals.expire_jacobians(self.taped, self._solvers)
 
-    def _obstacle(self, has_checkpointing: bool) -> str:
-        if has_checkpointing:
-            return "it uses checkpointing"
+    def _obstacle(self, is_on_disk: bool) -> str:
+        if is_on_disk:
+            return "it keeps all values on disk, where a checkpoint schedule would keep some"
+        if self._schedule is not None and not self._schedule.reverse:
+            return "its checkpoint schedule has no reverse sweep"
         if not self.graph.written.union(self.graph.controls).isdisjoint(self.graph.meshes):
             return "a mesh moves on it"
         if not isinstance(self.functional, AdjFloat):
@@ -152,7 +168,7 @@ class Cache:
                 self.stand_ins[block] = library.stand_in(block)
             except UnprovedError as reason:
                 self.uncached[f"{type(block).__name__}, since {reason}"] += 1
-        self.tape = Tape([self.stand_ins.get(block, block) for block in self.graph.blocks])
+        self.tape = self.tape_with(self.stand_ins)
 
     def _take_stamp(self) -> object:
         assert self.inputs is not None
@@ -174,5 +190,5 @@ def undefined_as_failure(everywhere: bool = False) -> Iterator[None]:
 
 
 def _is_at(control: Control, value: Value) -> bool:
-    point = control.block_variable.checkpoint
+    point = control.block_variable.saved_output
     return bool(point == value) if isinstance(point, float) else same_values(point, value)

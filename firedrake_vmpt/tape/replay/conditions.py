@@ -1,13 +1,12 @@
 """The boundary conditions of one solve, with the values that Firedrake's own solve would apply."""
 
-from collections.abc import Callable
-
 import firedrake as fd
 from pyadjoint import Block
 from pyadjoint.block_variable import BlockVariable
 
 from ..graph import Graph
 from ..internals import boundary_value
+from .stand_in import accumulate
 from .template import duplicate
 
 
@@ -75,13 +74,11 @@ class Conditions:
                 variable.output.zero(function)
         return function
 
-    def pull_back(
-        self, load: fd.Cofunction, markings: bool, add: Callable[[BlockVariable, object], None]
-    ) -> None:
+    def pull_back(self, load: fd.Cofunction, markings: bool, kind: str) -> None:
         """Move the boundary entries of ``load`` to the conditions. A shared node is the last's."""
         moving = self.moving(markings)
         for variable in reversed(self.variables):
             if variable in moving:
                 share = part_of(duplicate(load).riesz_representation("l2"), variable.output)
-                add(variable, [variable.output.reconstruct(g=share)])
+                accumulate(variable, kind, [variable.output.reconstruct(g=share)])
             variable.output.zero(load)

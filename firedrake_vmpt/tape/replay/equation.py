@@ -12,7 +12,7 @@ from ..internals import TapedSolve
 from .conditions import part_of
 from .jacobian import Jacobian
 from .options import is_direct
-from .template import Template, copy_values, duplicate
+from .template import Template, add_multiple, copy_values, duplicate
 
 
 class Equation(Template):
@@ -29,6 +29,8 @@ class Equation(Template):
         ∂F/∂u, and the numbers of the slots in it.
     needs_guess
         Whether the first guess can change the result by more than rounding.
+    source
+        The slot for the sum of the loads, if there are any.
     """
 
     def __init__(self, step: Step, solve: TapedSolve, old: fd.Function | None) -> None:
@@ -43,20 +45,19 @@ class Equation(Template):
         # With null pivots allowed, or a null space, a direct solver keeps a part of the guess.
         is_unique = not solve.keywords and "mat_mumps_icntl_24" not in solve.parameters
         self.needs_guess = not (self._is_one_step and is_direct(solve.parameters) and is_unique)
-        self._multipliers: dict[int, fd.Function] = {}
+        self.source = fd.Cofunction(self.state.function_space().dual()) if step.loads else None
+        given = solve.preconditioner
+        self.preconditioner = None if given is None else self.in_slots(given)
         self._newton: _AffineNewton | _Newton | None = None
 
     def lagrangian(self, order: int) -> ufl.Form:
         """Return -F(u, c; λ) for the adjoint (order 1) or its tangent (order 2)."""
         return -fd.action(self.form, self.multiplier(order))
 
-    def multiplier(self, order: int) -> fd.Function:
-        if order not in self._multipliers:
-            self._multipliers[order] = fd.Function(self.state.function_space())
-        return self._multipliers[order]
-
     def residual(self) -> fd.Cofunction:
         residual = self.assemble("residual", lambda: self.form)
+        if self.source is not None:
+            add_multiple(residual, 1.0, self.source)
         for condition in self._solve.conditions:
             condition.zero(residual)
         return residual
@@ -68,9 +69,7 @@ class Equation(Template):
         if self._is_affine:
             jacobian.load([self.slots[index] for index in self.jacobian_slots])
         if self._is_one_step:
-            correction = jacobian.solve(self.residual(), keep=True)
-            for ours, theirs in zip(self.state.dat, correction.dat, strict=True):
-                ours.data[...] -= theirs.data_ro
+            add_multiple(self.state, -1.0, jacobian.solve(self.residual(), keep=True))
             return
         # A solver that fails is not put back, since it may fail from then on.
         newton, self._newton = self._newton, None
@@ -85,9 +84,12 @@ class _Newton:
     def __init__(self, equation: Equation, solve: TapedSolve) -> None:
         self._start = duplicate(equation.state)
         bcs = [c.reconstruct(g=part_of(self._start, c)) for c in solve.conditions]
+        residual = equation.form if equation.source is None else equation.form + equation.source
+        jacobians = (equation.jacobian_form, equation.preconditioner)
         self._solver = fd.NonlinearVariationalSolver(
-            fd.NonlinearVariationalProblem(equation.form, equation.state, bcs),
+            fd.NonlinearVariationalProblem(residual, equation.state, bcs, *jacobians),
             solver_parameters=solve.parameters,
+            appctx=dict(solve.context),
             **solve.keywords,
         )
 

@@ -12,21 +12,23 @@ from ...linalg.layout import Array
 from ..forms import Terminal
 from ..internals import TapedSolve
 from .linear_solvers import is_symmetric, linear_solver
-from .template import Template, duplicate, entries, same_values
+from .template import Template, add_multiple, duplicate, entries, same_values
 
 REMEMBERED_SOLVES = 4
 # Two assemblies of one load agree to this share of each entry.
 SAME_LOAD = 1e-13
+SAMPLED = 61
 INVERSE_ITERATIONS = 8
 
 
 class Jacobian:
     """Solves with a bilinear form under homogeneous boundary conditions."""
 
-    def __init__(self, form: ufl.Form, solve: TapedSolve) -> None:
+    def __init__(self, form: ufl.Form, preconditioner: ufl.Form | None, solve: TapedSolve) -> None:
         self._template = Template(form)
         self._bcs = [condition.reconstruct(g=0) for condition in solve.conditions]
-        self._solver = linear_solver(self._template.form, self._bcs, solve)
+        preconditioner = None if preconditioner is None else self._template.in_slots(preconditioner)
+        self._solver = linear_solver(self._template.form, preconditioner, self._bcs, solve)
         self._coordinates = form.ufl_domain().coordinates
         self._seen_coordinates: fd.Function | None = None
         self._action: fd.MatrixBase | None = None
@@ -90,11 +92,10 @@ class Jacobian:
             condition.zero(load)
         values = entries(load)
         for known, solution in self._solved if not transpose or self._solver.is_symmetric else ():
-            ratio = self._ratio(values, known)
-            if ratio is not None:
-                scaled = duplicate(solution)
-                for part in scaled.dat:
-                    part.data[...] *= ratio
+            # A sample rules out most loads, such as those of a time loop.
+            sample = self._ratio(values[::SAMPLED], known[::SAMPLED], 1.0)
+            if sample is not None and (ratio := self._ratio(values, known)) is not None:
+                add_multiple(scaled := fd.Function(solution.function_space()), ratio, solution)
                 return scaled
         seen, self._seen_coordinates = self._seen_coordinates, None
         solution = self._solver.solve(load, transpose)
@@ -103,16 +104,16 @@ class Jacobian:
             self._solved.appendleft((values, duplicate(solution)))
         return solution
 
-    def _ratio(self, vector: Array, known: Array) -> float | None:
-        """Return c with vector = c·known, if there is one.
+    def _ratio(self, vector: Array, known: Array, of_zero: float | None = None) -> float | None:
+        """Return c with vector = c·known, if there is one, or ``of_zero`` if ``known`` is 0.
 
         It must hold entry by entry: in a norm, a penalised boundary would hide all the rest.
         """
         largest = [np.argmax(np.abs(known))] if len(known) else []
         pivots = self._comm.allgather([(abs(known[i]), vector[i], known[i]) for i in largest])
-        size, ours, theirs = max(pivot for found in pivots for pivot in found)
+        size, ours, theirs = max((p for found in pivots for p in found), default=(0, 0, 0))
         if not size > 0:
-            return None
+            return of_zero
         ratio = float(ours / theirs)
         is_multiple = np.all(np.abs(vector - ratio * known) <= SAME_LOAD * np.abs(vector))
         return ratio if all(self._comm.allgather(is_multiple)) else None

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from ...linalg.factor import MUMPS, LinearSolver, cholesky_parameters
 from ..internals import Parameters, TapedSolve
-from .options import is_direct
+from .options import is_direct, is_division
 from .template import copy_values, duplicate
 
 # PETSc's transposed solve is wrong with SuperLU_DIST. These packages are tested.
@@ -21,21 +21,24 @@ ASYMMETRY = 1e-11
 
 
 def linear_solver(
-    form: ufl.Form, bcs: list[fd.DirichletBC], solve: TapedSolve
-) -> "Factors | FiredrakeSolver":
+    form: ufl.Form, preconditioner: ufl.Form | None, bcs: list[fd.DirichletBC], solve: TapedSolve
+) -> "Factors | Diagonal | FiredrakeSolver":
     """Return a solver that honours the user's options."""
     parameters, space = solve.linear_parameters, form.arguments()[0].function_space()
     package = parameters.get("pc_factor_mat_solver_type", "petsc" if space.comm.size == 1 else "")
     is_real = any(part.ufl_element().family() == "Real" for part in space)
-    if solve.keywords or is_real or not is_direct(parameters):
-        return FiredrakeSolver(form, bcs, parameters, solve.keywords)
+    is_plain = not solve.keywords and not is_real and preconditioner is None
+    if is_plain and is_division(parameters) and len(space) == 1:
+        return Diagonal(form, bcs)
+    if not is_plain or not is_direct(parameters):
+        return FiredrakeSolver(form, preconditioner, bcs, solve)
     if parameters == dict(fd.LinearVariationalSolver.DEFAULT_KSP_PARAMETERS):
         fastest = cholesky_parameters(space.comm.size)
         ladder = [fastest, MUMPS | {"pc_type": "cholesky"}, MUMPS | {"pc_type": "lu"}]
         return Factors(form, bcs, ladder)
     if package in TRANSPOSING_PACKAGES:
         return Factors(form, bcs, [{k: v for k, v in parameters.items() if k != "mat_type"}])
-    return FiredrakeSolver(form, bcs, parameters, {})
+    return FiredrakeSolver(form, None, bcs, solve)
 
 
 def is_symmetric(matrix: PETSc.Mat) -> bool:
@@ -101,17 +104,41 @@ class Factors:
             self._solver = None
 
 
+class Diagonal:
+    """Divides by the diagonal, as one step of Jacobi's method does. That solves a lumped mass."""
+
+    is_symmetric = True
+
+    def __init__(self, form: ufl.Form, bcs: list[fd.DirichletBC]) -> None:
+        self._form, self._bcs = form, bcs
+        self._assembler = get_assembler(form, diagonal=True)
+        self._diagonal = self._assembler.allocate()
+
+    def update(self) -> None:
+        values = self._assembler.assemble(tensor=self._diagonal).dat.data
+        values[values == 0] = 1.0  # As in PETSc.
+
+    def assembled(self) -> PETSc.Mat:
+        return fd.assemble(self._form, bcs=self._bcs, mat_type="aij").petscmat
+
+    def solve(self, load: fd.Cofunction, transpose: bool) -> fd.Function:
+        solution = fd.Function(load.function_space().dual())
+        np.divide(load.dat.data_ro, self._diagonal.dat.data_ro, out=solution.dat.data_wo)
+        return solution
+
+
 class FiredrakeSolver:
     """Any other solver, set up by Firedrake so that all of its preconditioners work."""
 
     def __init__(
         self,
         form: ufl.Form,
+        preconditioner: ufl.Form | None,
         bcs: list[fd.DirichletBC],
-        parameters: Parameters,
-        null_spaces: dict[str, object],
+        solve: TapedSolve,
     ) -> None:
-        self._form, self._bcs, self._parameters, self._spaces = form, bcs, parameters, null_spaces
+        self._form, self._preconditioner, self._bcs = form, preconditioner, bcs
+        self._solve, self._spaces = solve, solve.keywords
         self._solution = fd.Function(form.arguments()[0].function_space())
         self._load = fd.Cofunction(self._solution.function_space().dual())
         self._solvers: dict[bool, fd.LinearVariationalSolver] = {}
@@ -152,12 +179,16 @@ class FiredrakeSolver:
         return duplicate(self._solution)
 
     def _new_solver(self, is_transposed: bool) -> fd.LinearVariationalSolver:
-        form, spaces = self._form, dict(self._spaces)
+        form, preconditioner, spaces = self._form, self._preconditioner, dict(self._spaces)
         if is_transposed:
             form = fd.adjoint(form)
+            preconditioner = None if preconditioner is None else fd.adjoint(preconditioner)
             spaces["nullspace"] = self._spaces.get("transpose_nullspace")
             spaces["transpose_nullspace"] = self._spaces.get("nullspace")
         problem = fd.LinearVariationalProblem(
-            form, self._load, self._solution, bcs=self._bcs, constant_jacobian=True
+            form, self._load, self._solution, self._bcs, preconditioner, constant_jacobian=True
         )
-        return fd.LinearVariationalSolver(problem, solver_parameters=self._parameters, **spaces)
+        parameters, context = self._solve.linear_parameters, dict(self._solve.context)
+        return fd.LinearVariationalSolver(
+            problem, solver_parameters=parameters, appctx=context, **spaces
+        )

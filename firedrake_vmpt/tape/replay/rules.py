@@ -4,11 +4,12 @@ import firedrake as fd
 import numpy as np
 import ufl
 from pyadjoint import Block
+from ufl.algorithms.analysis import extract_type
 
-from ..forms import Step, is_plain
+from ..forms import Field, Load, Step, Weight, combination, is_number, without_loads
 from ..graph import Graph
-from ..internals import TapedSolve, taped_forms
-from .options import unproved_options
+from ..internals import TapedSolve, assigned, taped_forms
+from .options import has_tolerance, is_direct, unproved_options
 
 NULL_SPACES = {"nullspace", "transpose_nullspace", "near_nullspace"}
 SOLVER_CLASSES = (fd.LinearVariationalSolver, fd.NonlinearVariationalSolver)
@@ -18,13 +19,34 @@ class UnprovedError(Exception):
     """The message says why a block is left to pyadjoint."""
 
 
-def prove_integral(block: Block) -> ufl.Form:
-    """Return the form of an assembly, if that is a number from a plain form."""
+def prove_assembly(block: Block) -> tuple[ufl.Form, list[Load]]:
+    """Return the integrals and the loads of an assembly, if it has nothing else."""
+    return _prove_form(*taped_forms(block))
+
+
+def prove_interpolation(block: Block) -> ufl.Interpolate:
+    """Return an interpolation, if it is of a plain expression and sets every node."""
     (form,) = taped_forms(block)
-    _prove_form(form)
-    if form.arguments():
-        raise UnprovedError("it assembles a vector")
+    dual, operand = form.argument_slots()
+    is_plain = isinstance(dual, ufl.Coargument | fd.Cofunction) and len(form.arguments()) == 1
+    if not is_plain or extract_type(operand, ufl.classes.BaseFormOperator):
+        raise UnprovedError("it holds another interpolation, a form or an external operator")
+    if any(value not in (None, False) for value in vars(form.options).values()):
+        raise UnprovedError("it has options, such as subset or allow_missing_dofs")
+    if len(dual.function_space()) > 1:
+        raise UnprovedError("it interpolates into a mixed space")
     return form
+
+
+def prove_sum(block: Block, graph: Graph) -> tuple[list[tuple[Weight, Field]], Weight]:
+    """Return the terms and the offset of an assignment, if no weight depends on the controls."""
+    space, terms = block.get_outputs()[0].output.function_space(), combination(assigned(block))
+    if terms is None or any(x is not None and x.function_space() != space for _, x in terms):
+        raise UnprovedError("it is no sum of functions in its own space")
+    if any(v in graph.moving and is_number(v.output) for v in block.get_dependencies()):
+        raise UnprovedError("a number in it depends on the controls")
+    offsets = [weight for weight, x in terms if x is None]
+    return [(w, x) for w, x in terms if x is not None], sum(offsets[1:], *offsets[:1])
 
 
 def prove_solve(block: Block, graph: Graph) -> Step:
@@ -36,6 +58,8 @@ def prove_solve(block: Block, graph: Graph) -> Step:
     _prove_solver(solve)
     _prove_conditions(solve, graph)
     taped = {id(variable.output) for variable in block.get_dependencies()} | {id(step.state)}
+    if any(id(load) not in taped for _, load in step.loads):
+        raise UnprovedError("pyadjoint has not recorded its loads")
     is_taped = all(id(function) in taped for function in step.residual.coefficients())
     if not step.has_exact_jacobian or not is_taped:
         raise UnprovedError("it has a Jacobian of its own")
@@ -46,14 +70,16 @@ def prove_solve(block: Block, graph: Graph) -> Step:
     return step
 
 
-def _prove_form(form: ufl.BaseForm) -> None:
-    if not is_plain(form):
-        raise UnprovedError("it holds an interpolation, a cofunction or an external operator")
+def _prove_form(whole: ufl.BaseForm) -> tuple[ufl.Form, list[Load]]:
+    if (parts := without_loads(whole)) is None:
+        raise UnprovedError("it holds an interpolation, an action or an external operator")
+    form = parts[0]
     meshes = {*form.ufl_domains(), *(f.function_space().mesh() for f in form.coefficients())}
     if len({part for mesh in meshes for part in mesh}) > 1:
         raise UnprovedError("it spans several meshes")
     if any(integral.subdomain_data() is not None for integral in form.integrals()):
         raise UnprovedError("its measure has subdomain data")
+    return parts
 
 
 def _prove_solver(solve: TapedSolve) -> None:
@@ -65,8 +91,11 @@ def _prove_solver(solve: TapedSolve) -> None:
         raise UnprovedError(f"it has the option {', '.join(unknown)}")
     if solve.solver is not None and type(solve.solver) not in SOLVER_CLASSES:
         raise UnprovedError(f"its solver is a {type(solve.solver).__name__}")
-    if any(part.boundary_set for part in solve.unknown.function_space()):
-        raise UnprovedError("it solves in a restricted space")
+    is_exact = has_tolerance(solve.parameters) or is_direct(solve.parameters)
+    if solve.preconditioner is not None and not has_tolerance(solve.parameters):
+        raise UnprovedError("it was given Jp without a Krylov method")
+    if solve.is_restricted and (solve.keywords or not is_exact):
+        raise UnprovedError("it was given restrict, with a null space or an inexact solver")
 
 
 def _prove_conditions(solve: TapedSolve, graph: Graph) -> None:

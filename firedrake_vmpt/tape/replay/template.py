@@ -6,25 +6,36 @@ import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.assemble import get_assembler
-from ufl.algorithms import expand_derivatives
+from tsfc.ufl_utils import hash_expr
+from ufl.algorithms import expand_derivatives, extract_arguments
+from ufl.domain import extract_domains
 
 from ...linalg.layout import Array
-from ..forms import Terminal, terminals
+from ..forms import Field, Terminal, terminals
+from ..internals import kept_interpolation
 
 
-def form_key(form: ufl.Form) -> Hashable:
+def form_key(form: ufl.Form | ufl.Interpolate) -> Hashable:
     """Return a key that is equal for forms which differ only in their terminals' values."""
     spaces = tuple(f.function_space() for f in (*form.arguments(), *form.coefficients()))
+    if isinstance(form, ufl.Interpolate):
+        (operand,) = form.ufl_operands
+        return hash_expr(operand), tuple(map(id, extract_domains(operand))), spaces
     return form.signature(), tuple(map(id, form.ufl_domains())), spaces
 
 
 def copy_values(target: Terminal, source: Terminal) -> None:
     """Do what ``target.assign(source)`` does, without its cost in symbolic work."""
     if isinstance(target, fd.Constant):
-        target.assign(source.values().reshape(source.ufl_shape), annotate=False)
+        target.dat.data_wo[...] = source.dat.data_ro
         return
     for ours, theirs in zip(target.dat, source.dat, strict=True):
         ours.data_wo[...] = theirs.data_ro
+
+
+def add_multiple(target: Field, factor: float, source: Field) -> None:
+    for ours, theirs in zip(target.dat, source.dat, strict=True):
+        ours.data[...] += theirs.data_ro if factor == 1 else factor * theirs.data_ro
 
 
 def same_values(left: Terminal, right: Terminal) -> bool:
@@ -61,9 +72,21 @@ class Template:
 
     def __init__(self, form: ufl.Form) -> None:
         self.slots = [_slot(terminal, index) for index, terminal in enumerate(terminals(form))]
-        self.form = ufl.replace(form, dict(zip(terminals(form), self.slots, strict=True)))
+        self._places = dict(zip(terminals(form), self.slots, strict=True))
+        self.form = self.in_slots(form)
+        self._multipliers: dict[int, Field] = {}
         self._directions: dict[int, fd.Function] = {}
         self._assemblers: dict[Hashable, Callable[[], fd.Cofunction]] = {}
+
+    def in_slots(self, form: ufl.Form) -> ufl.Form:
+        """Return a form in which the slots stand for the terminals of the first one."""
+        return ufl.replace(form, self._places)
+
+    def multiplier(self, order: int) -> Field:
+        """Return the slot for the adjoint (order 1) of the form's value, or for its tangent (2)."""
+        if order not in self._multipliers:
+            self._multipliers[order] = fd.Function(self.form.arguments()[0].function_space())
+        return self._multipliers[order]
 
     def load(self, values: Sequence[Terminal]) -> None:
         for slot, value in zip(self.slots, values, strict=True):
@@ -96,12 +119,40 @@ class Template:
     def assemble(self, name: Hashable, derive: Callable[[], ufl.Form]) -> fd.Cofunction:
         """Assemble the form of this name into a new object, or return None if it is zero."""
         if name not in self._assemblers:
-            self._assemblers[name] = _keep_assembler(expand_derivatives(derive()))
+            self._assemblers[name] = _keep_assembler(derive())
         return self._assemblers[name]()
 
 
-def _keep_assembler(form: ufl.Form) -> Callable[[], fd.Cofunction]:
-    if form.empty():
+class Interpolation(Template):
+    """⟨d, I(e)⟩ for an expression e and a dual vector d, of which one holds the argument."""
+
+    def value(self) -> Field:
+        return self.assemble("value", lambda: self.form)
+
+    def pulled_back(self, index: int) -> Field | None:
+        """Return the derivative in one slot, with the first multiplier for the argument."""
+        slot, (argument,) = self.slots[index], self.form.arguments()
+
+        def derive() -> ufl.Form | ufl.Interpolate:
+            dual, operand = self.form.argument_slots()
+            if isinstance(dual, fd.Cofunction):
+                operand = ufl.replace(operand, {argument: self.multiplier(1)})
+            else:
+                dual = self.multiplier(1)
+            if slot is dual:
+                return fd.interpolate(operand, slot.function_space().dual())
+            rate = ufl.derivative(operand, slot, fd.TestFunction(slot.function_space()))
+            rate = expand_derivatives(rate)
+            return fd.interpolate(rate, dual) if extract_arguments(rate) else ufl.Form([])
+
+        return self.assemble(index, derive)
+
+
+def _keep_assembler(form: ufl.Form | ufl.Interpolate) -> Callable[[], fd.Cofunction]:
+    if isinstance(form, ufl.Interpolate):
+        interpolate = kept_interpolation(form)
+        return lambda: duplicate(interpolate())
+    if (form := expand_derivatives(form)).empty():
         return lambda: None
     assembler = get_assembler(form)
     if not form.arguments():
