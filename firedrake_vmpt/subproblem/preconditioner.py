@@ -24,8 +24,10 @@ SHIFTS = (1e-11, 1e-6, 1e-4, 1e-2, 1.0, 1e2)
 DIRECT_LIMITS = {1: np.inf, 2: 50_000, 3: 5_000}
 # Exact factors also invert a low-rank term, which saves enough CG steps to raise those limits.
 LOW_RANK_GAIN = 6
-# Factors scale poorly beyond this many ranks, where the limits fall by this factor.
-MOST_DIRECT_RANKS, MANY_RANKS_LOSS = 8, 10
+# On several ranks the limits fall by this factor, since MUMPS analyses each face on one of them.
+PARALLEL_LOSS = 25
+# For one factorisation of a face, minimum degree orders five times as fast as METIS.
+MINIMUM_DEGREE = {"mat_mumps_icntl_7": 0}
 # Singular values of the equilibrated border below this share of the largest are rounding.
 BORDER_RANK_TOLERANCE = 1e-15
 # From this many rows on, as in a long memory, it pays to look for those that were solved before.
@@ -70,14 +72,14 @@ class LinearAlgebra:
     def choose(self, size: int, ranks: int, columns: int) -> dict[str, object]:
         """Return PETSc options for ``size`` unknowns, with a term of rank ``columns``."""
         limit = DIRECT_LIMITS.get(self.dimension, np.inf) * (LOW_RANK_GAIN if columns else 1)
-        is_small = size <= (limit if ranks <= MOST_DIRECT_RANKS else limit / MANY_RANKS_LOSS)
+        is_small = size <= (limit if ranks == 1 else limit / PARALLEL_LOSS)
         defaults: Mapping[str, object]
         if "pc_type" in self.given:
             defaults = MUMPS if self.given["pc_type"] in ("lu", "cholesky") else {}
         elif any(key.startswith("mat_mumps_") for key in self.given):
             defaults = {**MUMPS, "pc_type": "cholesky"}
         elif is_small or "pc_factor_mat_solver_type" in self.given:
-            defaults = cholesky_parameters(ranks)
+            defaults = cholesky_parameters(ranks) | (MINIMUM_DEGREE if ranks > 1 else {})
         else:
             defaults = self._multigrid()
         return {"ksp_type": "preonly", **defaults, **self.given}
