@@ -11,6 +11,7 @@ from harness import GO_ON, Table, problems, timed
 from pyadjoint import MinimizationProblem
 
 import firedrake_vmpt as vmpt
+
 from _set_up import set_up
 
 # The problem, its 1/h, the iterations, and the accuracy of the subproblem.

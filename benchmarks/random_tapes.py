@@ -15,8 +15,8 @@ sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 from random_tapes import trial  # noqa: E402
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("first", type=int, nargs="?", default=0, help="the first seed")
-parser.add_argument("count", type=int, nargs="?", default=500, help="the number of seeds")
+parser.add_argument("first", type=int, nargs="?", default=-200, help="below 0: time loops")
+parser.add_argument("count", type=int, nargs="?", default=700, help="the number of seeds")
 parser.add_argument("--all", action="store_true", help="print the good seeds too")
 arguments = parser.parse_args()
 PETSc.Options()["options_left"] = False

@@ -29,6 +29,7 @@ TUTORIALS = [
     "drag",
     "inclusion",
     "conductivity",
+    "waveform",
     "inpainting",
     "double_pipe",
     "bracket",

@@ -4,6 +4,7 @@ A model is a chain of stages, each of which turns the control and the last state
 All forms come from a small pool whose numbers are Constants, so that seeds share their kernels.
 """
 
+import dataclasses
 import functools
 import itertools
 import random
@@ -12,6 +13,11 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, fields
 
 import numpy as np
+from checkpoint_schedules import (
+    MultistageCheckpointSchedule,
+    Revolve,
+    SingleMemoryStorageSchedule,
+)
 from firedrake import *
 from firedrake.adjoint import *
 from problems import taping
@@ -34,6 +40,23 @@ OPTIONS = {
     "constant_jacobian": None,
     "shared": None,
 }
+# Ways to solve that pyadjoint replays rightly, where it can at all.
+LOOP_OPTIONS = {
+    "lumped": {"mat_type": "matfree", "ksp_type": "preonly", "pc_type": "jacobi"},
+    "matfree": KRYLOV | {"ksp_type": "gmres", "mat_type": "matfree"},
+    "appctx": KRYLOV
+    | {"ksp_type": "gmres", "pc_type": "python", "pc_python_type": "firedrake.AssembledPC"}
+    | {"mat_type": "matfree", "assembled_pc_type": "jacobi"},
+    "Jp": KRYLOV | {"ksp_type": "gmres"},
+    "restrict": None,
+    "restricted_space": None,
+}
+SCHEDULES = {
+    "memory": lambda steps: SingleMemoryStorageSchedule(),
+    "revolve": lambda steps: Revolve(steps, 2),
+    "multistage": lambda steps: MultistageCheckpointSchedule(steps, 1, 0),
+}
+LOOP_STEPS = 4
 CONDITIONS = ["zero", "number", "constant", "expression", "function", "overlapping", "penalty"]
 # pyadjoint replays many of these wrongly, which would hide other faults if they were common.
 AWKWARD_CONDITIONS = [
@@ -79,7 +102,8 @@ class Stage:
         stale = self.options in ("lagged", "constant_jacobian") and not self.fixed_operator
         live = self.condition in ("control", "state")
         return (
-            self.condition in ("control_expression", "set_in_loop", "overlapping_control")
+            (self.options == "restrict" and self.solver_object)
+            or self.condition in ("control_expression", "set_in_loop", "overlapping_control")
             or (self.condition == "homogenised" and not self.solver_object)
             or (self.nonlinear and self.options == "ksponly")
             or (self.solver_object and (stale or live))
@@ -91,6 +115,7 @@ class Recipe:
     stages: tuple[Stage, ...]
     changed_constant: str = ""
     failure: str = ""
+    schedule: str = ""
 
     def __str__(self):
         return " ".join([*map(str, self.stages), *chosen(self)])
@@ -141,8 +166,38 @@ def draw_solve(rng):
     return Stage(kind, **style)
 
 
+def draw_loop(rng):
+    """A time loop between two of the steps that solve nothing, perhaps under a schedule."""
+    options = rng.choice(["default", "default", "cg", *LOOP_OPTIONS])
+    residual = options != "lumped" and rng.random() < 0.4
+    loop = Stage(
+        "loop",
+        solver_object=rng.random() < 0.5,
+        residual=residual,
+        nonlinear=residual and rng.random() < 0.5,
+        convection=options not in ("cg", "lumped") and rng.random() < 0.5,
+        fixed_operator=rng.random() < 0.3,
+        options=options,
+        condition=rng.choice(["zero", "number", "function", "state"]),
+        load=rng.choice(["form", "cofunction", "sum", "point"]),
+    )
+    is_matrix_free = "mat_type" in (LOOP_OPTIONS.get(options) or ())
+    if residual and is_matrix_free or options == "restrict":  # Firedrake refuses loads in these.
+        loop = dataclasses.replace(loop, load="form")
+    if options == "restricted_space" or loop.condition == "state" and loop.solver_object:
+        loop = dataclasses.replace(loop, condition="zero")
+    kinds = ["receivers", "cells", "other_mesh", "vector", "interpolation", "assignment", "real"]
+    stages = (Stage(rng.choice(kinds)), loop, Stage(rng.choice(kinds)))
+    changed = rng.choice([""] * 6 + ["conductivity", "strength"])
+    failure = rng.choice([""] * 8 + ["not_a_number"])
+    return Recipe(stages, changed, failure, rng.choice(["", "", *SCHEDULES]))
+
+
 def draw(seed):
+    """Negative seeds give time loops."""
     rng = random.Random(seed)
+    if seed < 0:
+        return draw_loop(rng)
     stages = [draw_solve(rng) for _ in range(rng.choice([1, 1, 2]))]
     if rng.random() < 0.4:
         extra = Stage(rng.choice(["projection", "interpolation", "assignment", "real"]))
@@ -154,6 +209,13 @@ def draw(seed):
 @functools.cache
 def scalar_space():
     return FunctionSpace(UnitSquareMesh(3, 3), "CG", 1)
+
+
+@functools.cache
+def other_spaces():
+    """Values at three points, and a space on a mesh with other nodes."""
+    points = VertexOnlyMesh(scalar_space().mesh(), [(0.2, 0.3), (0.6, 0.55), (0.85, 0.1)])
+    return FunctionSpace(points, "DG", 0), FunctionSpace(UnitSquareMesh(2, 4), "CG", 1)
 
 
 def field(formula):
@@ -192,7 +254,8 @@ class Model:
             return self.shared
         if stage.options == "petsc_lu" and self.mesh.comm.size > 1:
             return {"ksp_type": "preonly", "pc_type": "redundant", "redundant_pc_type": "lu"}
-        return OPTIONS[stage.options] and dict(OPTIONS[stage.options])
+        options = (OPTIONS | LOOP_OPTIONS)[stage.options]
+        return options and dict(options)
 
     def solver(self, stage, left, right, u, conditions=(), **keywords):
         """Return a function that solves left(u) = right in the stage's style."""
@@ -201,14 +264,16 @@ class Model:
             residual = left(u) + right if stage.load == "scaled_cofunction" else left(u) - right
             if not stage.solver_object:
                 return lambda: solve(residual == 0, u, conditions, **keywords)
-            problem = NonlinearVariationalProblem(residual, u, conditions)
+            given = {name: keywords.pop(name) for name in ("Jp", "restrict") if name in keywords}
+            problem = NonlinearVariationalProblem(residual, u, conditions, **given)
             return NonlinearVariationalSolver(problem, **keywords).solve
         operator = left(TrialFunction(u.function_space()))
         if not stage.solver_object:
             return lambda: solve(operator == right, u, conditions, **keywords)
         constant = stage.options == "constant_jacobian"
+        given = {"aP": keywords.pop("Jp", None), "restrict": keywords.pop("restrict", False)}
         problem = LinearVariationalProblem(
-            operator, right, u, conditions, constant_jacobian=constant
+            operator, right, u, conditions, constant_jacobian=constant, **given
         )
         return LinearVariationalSolver(problem, **keywords).solve
 
@@ -267,6 +332,64 @@ class Model:
             if stage.steps > 1 and not stage.in_place:
                 old.assign(u)
         return self.cell_means(u) if stage.options == "shared" else u
+
+    def loop(self, stage, control, state):
+        """Steps whose load comes from the last one's state."""
+        is_restricted = stage.options == "restricted_space"
+        space = RestrictedFunctionSpace(self.space, [1]) if is_restricted else self.space
+        v, points = TestFunction(space), other_spaces()[0]
+        u, old, load = Function(space), Function(self.space), Cofunction(space.dual())
+        coefficient = ramp(0.2) if stage.fixed_operator else control
+        wind, cubic = Constant(4.0 * stage.convection), Constant(0.1)
+
+        def left(w):
+            if stage.options == "lumped":
+                return 2 * self.conductivity * coefficient * w * v * dx(scheme="KMV", degree=1)
+            flux = self.conductivity * coefficient * grad(w)
+            form = (inner(flux, grad(v)) + (w + wind * w.dx(0)) * v) * dx
+            return form + cubic * w**3 * v * dx if stage.nonlinear else form
+
+        right = self.strength * old * v * dx
+        extras = {
+            "appctx": lambda: {"appctx": {"control": control}},
+            "Jp": lambda: {"Jp": coefficient * TrialFunction(space) * v * dx},
+            "restrict": lambda: {"restrict": True},
+        }.get(stage.options, dict)()
+        loads = {"form": right, "cofunction": load}.get(stage.load) or right + load
+        conditions = self.conditions(stage, space, control, old)
+        step = self.solver(stage, left, loads, u, conditions, **extras)
+        old.assign(state)
+        for index in range(LOOP_STEPS):
+            if stage.load == "point":
+                strengths = assemble(interpolate(old / 20, points)) * TestFunction(points) * dx
+                load.interpolate(assemble(strengths))
+            elif stage.load != "form":
+                load.assign(0.5 * assemble(right) + (index / 4) * assemble(control * v * dx))
+            step()
+            old.interpolate(u) if is_restricted else old.assign(u)
+            if annotate_tape() and index < LOOP_STEPS - 1:
+                get_working_tape().end_timestep()
+        return old
+
+    def receivers(self, stage, control, state):
+        signal = assemble(interpolate(state * control, other_spaces()[0]))
+        mean = Function(FunctionSpace(self.mesh, "R", 0)).assign(assemble(signal**2 * dx))
+        return Function(self.space).interpolate(state + mean / (1 + mean))
+
+    def cells(self, stage, control, state):
+        slopes = Function(FunctionSpace(self.mesh, "DG", 0)).interpolate(state.dx(0) * control)
+        return project(state + slopes / 4, self.space, solver_parameters=dict(LU))
+
+    def other_mesh(self, stage, control, state):
+        return assemble(interpolate(assemble(interpolate(state, other_spaces()[1])), self.space))
+
+    def vector(self, stage, control, state):
+        pair = Function(VectorFunctionSpace(self.mesh, "CG", 1))
+        pair.interpolate(as_vector([state, control]))
+        scale = Function(FunctionSpace(self.mesh, "R", 0), val=3.0)
+        mixed = Function(pair.function_space()).assign(pair / scale - 0.5 * scale**2 * pair)
+        shifted = Function(self.space).assign(state / 2 + scale / 4)
+        return Function(self.space).interpolate(mixed[0] / 8 + mixed[1] / 9 + 2 * shifted)
 
     def cell_means(self, state):
         """Jacobi alone solves this equation, but not the one that had the dictionary before."""
@@ -330,7 +453,10 @@ class Model:
 
 def record(recipe):
     model, control = Model(recipe), ramp(0.1)
-    with taping():
+    other_spaces()
+    with taping() as tape:
+        if recipe.schedule:
+            tape.enable_checkpointing(SCHEDULES[recipe.schedule](LOOP_STEPS))
         return model, ReducedFunctional(model(control), Control(control))
 
 
@@ -388,7 +514,7 @@ def cached_values(recipe):
         with suppress(ConvergenceError, PETSc.Error):
             cached(field(lambda x, y: np.where(x > 0.5, hole, 1.0)))
     model.change_constant()
-    return replayed_values(cached)
+    return replayed_values(cached, 2 if recipe.schedule else 3)
 
 
 def fresh_functional(recipe):
@@ -419,7 +545,9 @@ def short_run(rf):
 
     rf.eval_cb_pre = end_an_endless_run
     try:
-        minimize(rf, method="VMPT", bounds=(0.25, 4), options=options)
+        _, result = minimize(rf, "VMPT", bounds=(0.25, 4), options=options, full_output=True)
+        for note in (note for note in result.tape.notes if "given up" in note):
+            warnings.warn(note, vmpt.TapeWarning, stacklevel=1)
     except Exception as error:
         return error
     finally:
@@ -467,7 +595,7 @@ def check(recipe):
     after, _ = replayed_values(used, 2)
     wrong, warned = differences(values, expected), from_cache + from_run
     plain, plain_error = replayed_values(
-        fresh_functional(recipe), 3 if wrong or error or warned else 2
+        fresh_functional(recipe), 3 if (wrong or error or warned) and not recipe.schedule else 2
     )
     plain_wrong = differences(plain, expected)
     # A Hessian that pyadjoint lacks is no reason to warn of the tape.
@@ -480,7 +608,8 @@ def check(recipe):
     traces = differences(after, plain) + ["an error"] * (len(after) < len(plain[:2]))
     if wrong and not warned:
         return Trial(recipe, "silent", details)
-    if traces:
+    # The cache puts back the boundary values that a schedule drops, which pyadjoint then sees once.
+    if traces and not (recipe.schedule and differences(plain, expected)):
         return Trial(recipe, "trace", [f"after the run, rf gives {', '.join(traces)}", *details])
     if (error and len(values) < len(plain)) or (run_error and len(plain) >= 2):
         return Trial(recipe, "warned" if warned and unsound else "crash", details)

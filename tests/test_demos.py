@@ -115,6 +115,14 @@ def test_the_l_curve_falls_and_the_conductivity_is_found_near_the_data(folder):
     assert error < 0.4 * average(demo.truth**2, is_near)
 
 
+@pytest.mark.parallel(2)
+def test_the_waves_find_the_fast_disc(folder):
+    demo = run_demo("waveform", folder, bounds=(0.9, 1.3))
+    assert demo.ensemble.ensemble_size == COMM_WORLD.size and demo.result.tape.cached["solve"] > 0
+    assert demo.result.value("misfit") < 0.02 * demo.result.history[0].tracked["misfit"]
+    assert errornorm(demo.truth, demo.result.control) < 0.6 * norm(demo.truth - 1)
+
+
 @pytest.mark.parametrize("arguments", [("--phases", "2", "--fidelity", "H1"), ("--phases", "3")])
 def test_the_hole_is_filled_rightly(folder, arguments):
     demo = run_demo("inpainting", folder, *arguments)

@@ -97,11 +97,11 @@ def test_tracking_under_a_checkpoint_schedule():
             j += (misfit := assemble((m - x) ** 2 * dx))
         rf = ReducedFunctional(j, control)
         late = assemble(m * m * dx)
-    result = run(rf, FAST, bounds=(0, 0.5), track={"last": misfit})
-    for read in (lambda: result.value(late), lambda: run(rf, FAST, track={"late": late})):
-        with pytest.raises(ValueError, match="schedule does not keep"):
-            read()
+    result = run(rf, FAST, bounds=(0, 0.5), track={"last": misfit, "late": late})
     assert all(2 * record.tracked["last"] == close(record.objective) for record in result.history)
+    assert result.value(late) == close(assemble(result.control**2 * dx))
+    with pytest.raises(ValueError, match="schedule does not keep"):
+        run(rf, FAST | {"cache": False}, track={"late": late})
 
 
 def test_the_progress_table_shows_scalar_controls(capsys):

@@ -207,11 +207,11 @@ class Fitter:
         self, fields: list[Field], chosen: Array, mass: SparseMatrix, step: Array, change: Array
     ) -> Fit | None:
         """Return a fit with an H¹ part, if the rough probe shows one."""
-        layout = self._layout
+        layout, own_fields = self._layout, set(map(id, fields))
         stiffness = block_diagonal(
             self._space,
             [
-                (f.entries, field_block(f, H1(), "") if f in fields else np.zeros(f.size))
+                (f.entries, field_block(f, H1(), "") if id(f) in own_fields else np.zeros(f.size))
                 for f in self._space.fields
             ],
         )

@@ -45,13 +45,14 @@ class PriorBlock:
         return np.concatenate([pattern(field, False, 0) for field in fields])
 
     def is_stale(self, evaluation: Evaluation) -> bool:
-        prior = self._model.prior_at(evaluation)
-        return self._control in prior.varies or prior.weights() != self._weights
+        assert self._model.prior is not None
+        is_varying = self._control in self._model.prior.varies
+        return is_varying or evaluation.prior_weights is not self._weights
 
     def hessian(self, evaluation: Evaluation) -> PETSc.Mat | None:
-        prior = self._model.prior_at(evaluation)
-        self._weights, factor = prior.weights(), self._weight * self._model.functional.scale
-        return prior.matrix(self._control, [factor * weight for weight in self._weights])
+        self._weights = evaluation.prior_weights
+        factor = self._weight * self._model.functional.scale
+        return self._model.prior_at(evaluation).matrix(self._control, self._weights, factor)
 
     def block(self, evaluation: Evaluation) -> PETSc.Mat:
         if (matrix := self.hessian(evaluation)) is None:
@@ -137,7 +138,9 @@ class DensityBlock:
 
 def is_between_bounds(problem: TapedProblem, control: int) -> bool:
     admissible, entries = problem.admissible, problem.model.space.entries_of(control)
-    return not admissible.layout.any(np.isinf([admissible.lower, admissible.upper])[:, entries])
+    return not admissible.layout.any(
+        np.isinf([admissible.lower[entries], admissible.upper[entries]])
+    )
 
 
 def is_proper(matrix: PETSc.Mat) -> bool:

@@ -36,10 +36,10 @@ class Prober:
     def __init__(self, problem: TapedProblem, start: TapedPoint) -> None:
         self._problem, self._start, self._admissible = problem, start, problem.admissible
         self._layout, parts = problem.admissible.layout, problem.parts
-        movable = (
-            ~self._admissible.pinned & (parts.labels == k) for k in range(len(parts.is_number))
-        )
-        self.sizes = np.array([self._size(chosen) for chosen in movable])[parts.labels]
+        movable = np.flatnonzero(~self._admissible.pinned)
+        movable = movable[np.argsort(parts.labels[movable], kind="stable")]
+        ends = np.searchsorted(parts.labels[movable], np.arange(1, len(parts.is_number)))
+        self.sizes = np.array([self._size(own) for own in np.split(movable, ends)])[parts.labels]
 
     def probes(self, fields: list[Field]) -> list[Probe]:
         """Return a smooth perturbation of the fields and, unless they are numbers, a rough one."""
@@ -82,13 +82,15 @@ class Prober:
         return chosen
 
     def _size(self, chosen: Array) -> float:
-        """Guess how far a field may move, in its own units."""
+        """Guess how far the entries of these numbers may move, in their own units."""
         admissible, layout, start = self._admissible, self._layout, self._start
-        if not layout.any(chosen):
+        if not layout.any(len(chosen)):
             return 0.0
-        width = layout.max((admissible.upper - admissible.lower)[chosen])
+        width = layout.max(admissible.upper[chosen] - admissible.lower[chosen])
         present = layout.max(np.abs(start.x[chosen]))
-        slopes = layout.sum(np.abs([start.gradient, *start.jacobian]) @ chosen)
+        slopes = layout.sum(
+            np.abs([start.gradient[chosen], *start.jacobian[:, chosen]]).sum(axis=1)
+        )
         values = np.abs([start.value, *start.constraints])
         # The move that would cancel j, or else a constraint.
         to_zero = next((v / s for v, s in zip(values, slopes, strict=True) if v and s), 0.0)

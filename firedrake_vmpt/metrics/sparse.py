@@ -1,5 +1,6 @@
 """The metric that the forms of all controls assemble to."""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from typing import cast
@@ -7,6 +8,7 @@ from typing import cast
 import firedrake as fd
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 import ufl
 from petsc4py import PETSc
 
@@ -179,19 +181,34 @@ class AssembledBase:
     def _missing_l2(self) -> dict[int, float]:
         """Find the controls to which a constant can be added that the metric does not see."""
         space, layout = self._space, self._space.layout
-        unseen, owners = [], []
-        for control, metrics in enumerate(self._by_field):
-            if any(isinstance(metric, H1 | FormMetric) for metric in metrics):
-                for mask in component_masks(space.fields_of(control)):
-                    constant = np.zeros(layout.size)
-                    constant[space.entries_of(control)] = mask
-                    size = layout.dot(constant, self.matrix.diagonal)
-                    if layout.sum(np.abs(self.matrix(constant)).sum()) <= ROUNDING * size:
-                        unseen.append(constant)
-                        owners.append(control)
+        masks = [
+            (control, number, space.entries_of(control).start + np.flatnonzero(mask))
+            for control, metrics in enumerate(self._by_field)
+            if any(isinstance(metric, H1 | FormMetric) for metric in metrics)
+            for number, mask in enumerate(component_masks(space.fields_of(control)))
+        ]
+        # The controls do not couple, so one product serves a component of each.
+        constants: dict[int, Array] = defaultdict(lambda: np.zeros(layout.size))
+        for _, number, entries in masks:
+            constants[number][entries] = 1.0
+        images = {number: np.abs(self.matrix(vector)) for number, vector in constants.items()}
+        owners, unseen = [], []
+        for control, number, entries in masks:
+            sums = [
+                images[number][space.entries_of(control)].sum(),
+                self.matrix.diagonal[entries].sum(),
+            ]
+            if (totals := layout.sum(sums))[0] <= ROUNDING * totals[1]:
+                owners.append(control)
+                unseen.append(entries)
         if not unseen:
             return {}
-        combinations = _admissible_combinations(self._admissible, np.array(unseen))
+        columns, starts = np.concatenate(unseen), np.cumsum([0, *map(len, unseen)])
+        vectors = (np.ones(len(columns)), columns, starts)
+        shape = (len(unseen), layout.size)
+        combinations = _admissible_combinations(
+            self._admissible, scipy.sparse.csr_array(vectors, shape)
+        )
         free = np.abs(combinations).sum(axis=1) > RANK_TOLERANCE
         return {control: self._l2_weight(control) for control in np.array(owners)[free].tolist()}
 
@@ -220,12 +237,15 @@ def check_definite(matrix: SparseMatrix, steps: AdmissibleSet, algebra: LinearAl
         faces.minimise(problem, face, problem.origin, np.zeros(len(steps.rows)), ROUNDING)
 
 
-def _admissible_combinations(admissible: AdmissibleSet, vectors: Array) -> Array:
+def _admissible_combinations(admissible: AdmissibleSet, vectors: scipy.sparse.csr_array) -> Array:
     """Return a basis of the combinations that keep pinned entries, equalities and nodal sums."""
     layout, rows = admissible.layout, admissible.rows[admissible.equalities]
     sizes = layout.sum(np.abs(rows).sum(axis=1))
     kept = layout.sum(rows @ vectors.T) / np.where(sizes > 0, sizes, 1.0)[:, None]
-    conditions: list[Array] = [kept, np.diag(layout.sum(vectors @ admissible.pinned) > 0)]
+    conditions: list[Array] = [
+        kept,
+        np.diag(layout.sum(vectors @ admissible.pinned.astype(float)) > 0),
+    ]
     for block in admissible.simplices:
         conditions.append(layout.sum(vectors[:, block.entries].sum(axis=1))[None] > 0)
     # The extra 1 gives the rank decision an absolute scale.

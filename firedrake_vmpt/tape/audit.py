@@ -74,7 +74,7 @@ class Audit:
         return [f"{cache.graph.name(block)} {text}" for text, block in first.items()]
 
     def _lost_states(self) -> list[str]:
-        """Under ``restrict=True``, a solver object tapes a copy of its unknown that nothing reads."""
+        """With ``restrict``, a solver object tapes a copy of its unknown that nothing reads."""
         graph = self._cache.graph
         solves = graph.solves.items() if self._cache.inputs is not None else ()
         copies = {

@@ -42,7 +42,7 @@ class SelfCheck:
         self._audit: Audit | None = None
         self.error = max(self._comm.allgather(allowed_error(cache) if cache else SAME_RESULT))
         self._unwatched: list[Graph] = []
-        self.has_audited = False
+        self._unjudged, self.has_audited = "", False
         self.warnings: list[str] = []
         self.notes: list[str] = []
         self.evaluations = self.derivatives = 0
@@ -88,6 +88,7 @@ class SelfCheck:
                 difference = self._difference(cache, self._audit, x, gradient_scale)
             except ConvergenceError:
                 difference = "pyadjoint's own solvers fail where the cache's do not"
+        self.note(filter(None, [self._unjudged]))
         differences = [text for text in self._comm.allgather(difference) if text]
         if differences and cache is not None and self._audit is not None:
             cache.give_up(differences[0])
@@ -171,7 +172,7 @@ class SelfCheck:
         our_gradient = None if scale is None else self._gradient(cache, cache.tape)
         cache.replay(values, forward)
         theirs = float(graph.functional.saved_output)
-        their_gradient = None if scale is None else self._gradient(cache, reverse)
+        their_gradient = None if scale is None else self._their_gradient(cache, reverse)
         self.evaluations += 1
         size = abs(theirs) + abs(float(cache.functional))
         if not abs(ours - theirs) <= self.error * size:
@@ -186,6 +187,15 @@ class SelfCheck:
             if not (misfit <= self.error * sum(sizes) or 0 < misfit * extent <= NEGLIGIBLE * size):
                 return f"its j' differs from pyadjoint's by {misfit / sum(sizes):.1e} of its size"
         return ""
+
+    def _their_gradient(self, cache: Cache, tape: Tape) -> Array | None:
+        try:
+            return self._gradient(cache, tape)
+        except (TypeError, NotImplementedError) as error:  # UFL's refusals, alike on all ranks.
+            self._unjudged = (
+                f"pyadjoint cannot give j' ({error}), so only differences of j test it."
+            )
+            return None
 
     def _gradient(self, cache: Cache, tape: Tape) -> Array:
         self.derivatives += 1

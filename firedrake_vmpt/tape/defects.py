@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
+import ufl
 from pyadjoint import Block
 from tsfc.ufl_utils import extract_firedrake_constants
 from ufl.algorithms import extract_coefficients
@@ -45,9 +46,16 @@ def find_defects(graph: Graph, inputs: TapeInputs, is_scheduled: bool) -> list[D
         for part in variable.output.dat
     }
     defects = list(_of_constants(graph, inputs))
+    defects += [Defect(block) for block in graph.blocks if _reads_moving_load(block, graph)]
     for block in graph.solves:
         defects += [*_of_equation(block, graph), *_of_conditions(block, graph, moving_data)]
     return defects + (list(_of_schedule(graph)) if is_scheduled else [])
+
+
+def _reads_moving_load(block: Block, graph: Graph) -> bool:
+    """pyadjoint gets the derivative of a sum or an interpolation of cofunctions wrong, or fails."""
+    loads = (v for v in block.get_dependencies() if isinstance(v.output, fd.Cofunction))
+    return kind_of(block) == "AssembleBlock" and not graph.moving.isdisjoint(loads)
 
 
 def _of_schedule(graph: Graph) -> Iterator[Defect]:
@@ -80,8 +88,16 @@ def _of_equation(block: Block, graph: Graph) -> Iterator[Defect]:
         yield Defect(block)  # Its adjoint does not swap the two.
     if solve.preconditioner is not None or solve.is_restricted:
         yield Defect(block)  # Its adjoint refuses these arguments.
+    if isinstance(solve.rhs, ufl.FormSum):
+        text = (
+            "has a sum with a Cofunction on its right-hand side, which pyadjoint replays as 0. "
+            "Write it as F == 0, or use a LinearVariationalSolver."
+        )
+        yield Defect(block, text, is_mended=False)
     if step is None:
         return
+    if step.loads:
+        yield Defect(block)  # Beside a cofunction, it loses other terms of the derivative.
     if len(solve.lhs.arguments()) == 2:
         if isinstance(solve.rhs, int):
             yield Defect(block, spoils_value=True)

@@ -5,8 +5,10 @@ assignments, interpolations and solves with a mass matrix. All else that the con
 state.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import or_
 
 import firedrake as fd
 import ufl
@@ -46,7 +48,7 @@ class Locality:
     Attributes
     ----------
     sources
-        For each variable that moves, the controls that it depends on.
+        For each variable that moves, the controls that it depends on, as the bits of a number.
     links
         For each local variable but the controls, how it is computed.
     terms
@@ -55,13 +57,14 @@ class Locality:
 
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
-        self.sources = {variable: {variable} for variable in graph.controls}
+        self.sources = {variable: 1 << number for number, variable in enumerate(graph.controls)}
+        self._controls = set(graph.controls)
         self.links: dict[BlockVariable, Link] = {}
         self.terms: list[Link] = []
         for block in filter(graph.moves, graph.feeding):
             inputs = self._inputs(block)
-            for output in set(block.get_outputs()) - set(graph.controls):
-                self.sources[output] = set().union(*(self.sources.get(v, ()) for v in inputs))
+            for output in set(block.get_outputs()) - self._controls:
+                self.sources[output] = self.sources_of(inputs)
             state = {v.output for v in inputs if v in graph.moving and not self.is_local(v)}
             if kind_of(block) == "AssembleBlock" and _is_integral(*taped_forms(block)):
                 moving = {v.output for v in inputs if v in graph.moving}
@@ -71,21 +74,22 @@ class Locality:
                 self.links.update(dict.fromkeys(block.get_outputs(), link))
 
     def is_local(self, variable: BlockVariable) -> bool:
-        return variable in self.links or variable in self._graph.controls
+        return variable in self.links or variable in self._controls
+
+    def sources_of(self, variables: Iterable[BlockVariable]) -> int:
+        return reduce(or_, (self.sources.get(variable, 0) for variable in variables), 0)
 
     @cached_property
-    def coefficients(self) -> set[BlockVariable]:
+    def coefficients(self) -> int:
         """The controls that change the operator of a linear state equation, as a material does."""
-        found: set[BlockVariable] = set()
+        found, read = 0, dict[int, set[int]]()
         for block in filter(self._graph.moves, self._graph.feeding):
-            if (step := self._graph.steps.get(block)) and not self._is_known(block, found):
-                read = _operator(step).coefficients()
-                inputs = (v for v in self._inputs(block) if any(v.output is f for f in read))
-                found.update(*(self.sources.get(v, ()) for v in inputs))
+            if step := self._graph.steps.get(block):
+                if id(step) not in read:  # The steps of a loop share their equation.
+                    read[id(step)] = set(map(id, _operator(step).coefficients()))
+                inputs = (v for v in self._inputs(block) if id(v.output) in read[id(step)])
+                found |= self.sources_of(inputs)
         return found
-
-    def _is_known(self, block: Block, found: set[BlockVariable]) -> bool:
-        return all(self.sources.get(output, set()) <= found for output in block.get_outputs())
 
     def _inputs(self, block: Block) -> list[BlockVariable]:
         """Return the dependencies, without the first guess of a solve."""

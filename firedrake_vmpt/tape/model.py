@@ -73,6 +73,10 @@ class Evaluation:
         """The same term as a diagonal, with A replaced by its own."""
         return self.model._state_curvature(self).local_part()
 
+    @cached_property
+    def prior_weights(self) -> list[float]:
+        return self.model.prior_at(self).weights()
+
     def read(self, quantity: Quantity) -> Quantity:
         """Return a copy of a taped quantity, and leave the tape where it is."""
         return self.model._read(self, quantity)
@@ -279,7 +283,7 @@ class Model:
         self._curvature = self._standing = self._first = None
 
     def _has_spent_checkpoints(self) -> bool:
-        """pyadjoint's reverse sweep uses up a schedule's values. The cache's sees to that itself."""
+        """pyadjoint's reverse sweep uses up a schedule's values. The cache's renews them itself."""
         if not (self.is_scheduled and self._has_adjoint):
             return False
         return not all(self.functional.comm.allgather(self._cache and self._cache.is_on))

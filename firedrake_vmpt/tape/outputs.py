@@ -78,7 +78,10 @@ class Output:
             parts = zip(self._controls, Enlist(rf.derivative()), strict=True)
         if self._frozen is not None and self._frozen.adj_value is not None:
             raise self._cut_off()
-        return self._factor * np.sum([space.embed(index, part) for index, part in parts], axis=0)
+        gradient = np.zeros(space.layout.size)
+        for index, part in parts:
+            gradient[space.entries_of(index)] += space.pack_one(index, part)
+        return self._factor * gradient
 
     def _check_tape(self, own: Unwrapped, graph: Graph) -> None:
         """Refuse a functional whose replay would miss what the controls do to it."""

@@ -4,6 +4,8 @@ It is Σ w·TᵀHT over j's local terms. H is a term's Hessian in the local vari
 derivative in the control, and w the term's weight in j. Mass matrices that T inverts are lumped.
 """
 
+from collections import defaultdict
+from collections.abc import Iterator
 from itertools import product
 
 import firedrake as fd
@@ -43,9 +45,22 @@ class PriorHessian:
         self._needed = {v for term in self.locality.terms for v in _read_by(term.rule, term)}
         for output, link in reversed(self.locality.links.items()):
             self._needed.update(link.inputs if output in self._needed else ())
+        self._links: dict[int, list[BlockVariable]] = defaultdict(list)
+        self._terms: dict[int, list[int]] = defaultdict(list)
+        for variable in (v for v in self.locality.links if v in self._needed):
+            for control in _bits(self.locality.sources[variable]):
+                self._links[control].append(variable)
+        for number, term in enumerate(self.locality.terms):
+            local = filter(self.locality.is_local, term.inputs)
+            for control in _bits(self.locality.sources_of(local)):
+                self._terms[control].append(number)
+        self._weights: list[float] = []
 
     def weights(self) -> list[float]:
-        """Return the derivative of the functional in each term, through arithmetic alone."""
+        """Return the derivative of the functional in each term, through arithmetic alone.
+
+        It is the list of the last call, if its numbers are.
+        """
         graph = self._graph
         blocks = [block for block in graph.feeding if kind_of(block) == "AdjFloatExprBlock"]
         results = [term.block.get_outputs()[0] for term in self.locality.terms]
@@ -56,25 +71,28 @@ class PriorHessian:
                 variable.adj_value = 1.0 if variable is graph.functional else None
             for block in reversed(blocks):
                 block.evaluate_adj()
-            return [float(result.adj_value or 0.0) for result in results]
+            weights = [float(result.adj_value or 0.0) for result in results]
+            self._weights = self._weights if weights == self._weights else weights
+            return self._weights
         finally:
             for variable, value in before.items():
                 variable.adj_value = value
 
     def is_coefficient(self, control: int) -> bool:
-        return self._graph.controls[control] in self.locality.coefficients
+        return bool(self.locality.coefficients >> control & 1)
 
-    def matrix(self, control: int, weights: list[float]) -> PETSc.Mat | None:
-        """Return the Hessian in one control, or None if there is none."""
+    def matrix(self, control: int, weights: list[float], factor: float) -> PETSc.Mat | None:
+        """Return a multiple of the Hessian in one control, or None if there is none."""
         source, total = self._graph.controls[control], None
         if source not in self._spaces:
             return None
         tangents: dict[BlockVariable, PETSc.Mat] = {}
-        for variable, link in self.locality.links.items():
-            if source in self.locality.sources[variable] and variable in self._needed:
-                if (tangent := self._tangent(control, link, variable, tangents)) is not None:
-                    tangents[variable] = tangent
-        for term, weight in zip(self.locality.terms, weights, strict=True):
+        for variable in self._links[control]:
+            link = self.locality.links[variable]
+            if (tangent := self._tangent(control, link, variable, tangents)) is not None:
+                tangents[variable] = tangent
+        for number in self._terms[control]:
+            term, weight = self.locality.terms[number], factor * weights[number]
             inputs = [v for v in term.inputs if v is source or v in tangents]
             for left, right in product(inputs, repeat=2) if weight else ():
                 if (form := self._derivative(control, term, left, right)) is None:
@@ -146,6 +164,12 @@ class PriorHessian:
     def _at_tape(self, rule: ufl.Form | Expr, link: Link) -> ufl.Form | Expr:
         values = {variable.output: variable.saved_output for variable in _functions(link)}
         return ufl.replace(rule, values | {b: values[a] for a, b in self._twins(link).items()})
+
+
+def _bits(number: int) -> Iterator[int]:
+    while number:
+        yield (bit := number.bit_length() - 1)
+        number ^= 1 << bit
 
 
 def _functions(link: Link) -> list[BlockVariable]:

@@ -9,17 +9,14 @@ from problems import taping
 class Loop:
     """``run`` returns j at the present ``controls``. The solver is made once, outside it."""
 
-    def record(self, schedule=None):
-        with taping():
-            tape = get_working_tape()
+    def record(self, schedule=None, tape=None):
+        with taping() as fresh:
+            set_working_tape(tape := tape or fresh)
             if schedule is not None:
-                self.enable(tape, schedule)
+                tape.enable_checkpointing(schedule)
             controls = [Control(function) for function in self.controls]
             j = self.run(tape.timestepper(iter(range(self.steps))))
             return ReducedFunctional(j, controls if len(controls) > 1 else controls[0])
-
-    def enable(self, tape, schedule):
-        tape.enable_checkpointing(schedule)
 
     def untaped(self):
         with stop_annotating():
@@ -89,7 +86,7 @@ class Heat(Loop):
         self.steps, space = steps, FunctionSpace(mesh, "CG", 1)
         self.controls = [Function(space, name=f"heating_{k}") for k in range(steps)]
         self.u, self.old, self.heating = (Function(space) for _ in range(3))
-        self.time = Function(FunctionSpace(mesh, "R", 0))
+        self.start, self.time = 0.0, Function(FunctionSpace(mesh, "R", 0))
         u, v, dt = TrialFunction(space), TestFunction(space), Constant(1 / steps)
         left = (u * v + dt / 10 * inner(grad(u), grad(v))) * dx
         right = (self.old + dt * self.heating) * v * dx
@@ -104,7 +101,7 @@ class Heat(Loop):
 
     def run(self, steps):
         j = 0.0
-        self.old.assign(0.0)
+        self.old.assign(self.start)
         for step in steps:
             self.time.assign((step + 1) / self.steps)
             self.heating.assign(self.controls[step])

@@ -1,0 +1,104 @@
+"""Time loops: the cost in untaped forward runs, its growth with the steps, and a wave inversion."""
+
+import argparse
+import ctypes
+import json
+import os
+import subprocess
+import sys
+import time
+from contextlib import suppress
+
+from checkpoint_schedules import Revolve
+from firedrake import UnitSquareMesh
+from harness import GO_ON, Table, megabytes, timed
+from loops import Flow, Heat, Wave
+from pyadjoint import minimize
+
+import firedrake_vmpt as vmpt
+
+SNAPSHOTS = 20
+CASES = {"wave": (Wave, 64, 160), "heat": (Heat, 64, 200), "flow": (Flow, 24, 10)}
+
+
+def seconds_for_both(rf, loop, shift):
+    point = [control.copy(deepcopy=True) for control in loop.controls]
+    for value in point:
+        value.dat.data[...] += shift
+    return timed(lambda: (rf(point), rf.derivative()))[1]
+
+
+def costs():
+    table = Table("j and j', in untaped forward runs", "loop", "seconds of one", "cached", "plain")
+    for name, (kind, n, steps) in CASES.items():
+        small = kind(UnitSquareMesh(2, 2), 4)
+        for rf in (small.record(), vmpt.CachedReducedFunctional(small.record())):
+            seconds_for_both(rf, small, 0.01)  # Compile the kernels.
+        loop = kind(UnitSquareMesh(n, n), steps)
+        cached = vmpt.CachedReducedFunctional(rf := loop.record())
+        forward = min(timed(loop.untaped)[1] for _ in range(2))
+        ours = min(seconds_for_both(cached, loop, shift) for shift in (0.01, 0.02))
+        table.row(name, forward, ours / forward, seconds_for_both(rf, loop, 0.03) / forward)
+
+
+def one_size(steps, is_scheduled):
+    """Return the seconds to start and for j and j', and the MB of the process and of its tape."""
+    loop = Wave(UnitSquareMesh(96, 96), steps, duration=0.3)
+    ctypes.CDLL(None).malloc_trim(0)
+    before = megabytes("VmRSS")
+    rf = loop.record(Revolve(steps, SNAPSHOTS) if is_scheduled else None)
+    cached, start = timed(vmpt.CachedReducedFunctional, rf)
+    seconds = min(seconds_for_both(cached, loop, shift) for shift in (0.01, 0.02))
+    return start, seconds, megabytes("VmHWM"), megabytes("VmHWM") - before
+
+
+def growth():
+    columns = ("start-up", "j and j'", "peak MB", "of these, since taping began")
+    table = Table("The wave, in seconds and MB", "schedule", "steps", *columns)
+    for name in ("none", f"Revolve, {SNAPSHOTS} checkpoints"):
+        rows = []
+        for steps in (100, 1000):
+            command = [sys.executable, __file__, "--one", str(steps), str(int(name != "none"))]
+            rows.append(
+                json.loads(subprocess.check_output(command, env=os.environ).splitlines()[-1])
+            )
+            table.row(name, steps, *rows[-1][:2], *map(round, rows[-1][2:]))
+        table.row(name, "ratio", *(large / small for small, large in zip(*rows, strict=True)))
+
+
+def inversion(share=1e-2):
+    class ReachedError(Exception):
+        pass
+
+    table = Table(f"Until the misfit is {share:g} of its start", "method", "seconds", "evaluations")
+    for method, options in (("VMPT", GO_ON), ("L-BFGS-B", {"ftol": 0, "gtol": 0})):
+        rf, values = Wave(UnitSquareMesh(32, 32), 80).record(), []
+
+        def watch(value, _, values=values, goal=share * rf.functional):
+            values.append(value)
+            if value <= goal:
+                values.append(time.perf_counter())
+                raise ReachedError
+
+        rf.eval_cb_post, started = watch, time.perf_counter()
+        with suppress(ReachedError):
+            minimize(rf, method=method, bounds=(0.8, 1.3), options=options | {"disp": False})
+            values.append(float("nan"))
+        table.row(method, values[-1] - started, len(values) - 1)
+
+
+def main():
+    parts = {task.__name__: task for task in (costs, growth, inversion)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=parts, help="run one of the three parts")
+    parser.add_argument("--one", type=int, nargs=2, help=argparse.SUPPRESS)
+    args = parser.parse_args()
+    if args.one:
+        print(json.dumps(one_size(*args.one)))
+        return
+    for name in [args.only] if args.only else parts:
+        parts[name]()
+
+
+if __name__ == "__main__":
+    main()
