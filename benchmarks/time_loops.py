@@ -14,6 +14,7 @@ from firedrake import UnitSquareMesh
 from harness import GO_ON, Table, megabytes, timed
 from loops import Flow, Heat, Wave
 from pyadjoint import minimize
+from pyadjoint.optimization.optimization import SciPyConvergenceError
 
 import firedrake_vmpt as vmpt
 
@@ -70,21 +71,25 @@ def inversion(share=1e-2):
     class ReachedError(Exception):
         pass
 
-    table = Table(f"Until the misfit is {share:g} of its start", "method", "seconds", "evaluations")
-    for method, options in (("VMPT", GO_ON), ("L-BFGS-B", {"ftol": 0, "gtol": 0})):
+    table = Table(
+        f"Until the misfit is {share:g} of its start", "method", "seconds", "evaluations", "reached"
+    )
+    for method, options in (
+        ("VMPT", GO_ON | {"disp": False}),
+        ("L-BFGS-B", {"ftol": 0, "gtol": 0}),
+    ):
         rf, values = Wave(UnitSquareMesh(32, 32), 80).record(), []
 
         def watch(value, _, values=values, goal=share * rf.functional):
             values.append(value)
             if value <= goal:
-                values.append(time.perf_counter())
                 raise ReachedError
 
         rf.eval_cb_post, started = watch, time.perf_counter()
-        with suppress(ReachedError):
-            minimize(rf, method=method, bounds=(0.8, 1.3), options=options | {"disp": False})
-            values.append(float("nan"))
-        table.row(method, values[-1] - started, len(values) - 1)
+        with suppress(ReachedError, SciPyConvergenceError):
+            minimize(rf, method=method, bounds=(0.8, 1.3), options=options)
+        seconds = time.perf_counter() - started
+        table.row(method, seconds, len(values), min(values) / rf.functional)
 
 
 def main():

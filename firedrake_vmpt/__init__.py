@@ -15,12 +15,14 @@ from .method.reason import Reason
 from .metrics.base import Metric
 from .metrics.kinds import H1, L2, Density, Euclidean, FormMetric, Prior
 from .metrics.updates import LBFGS, Newton, SecondOrder
-from .problem.kinds import Fixed, Limit, Mean, Simplex
+from .problem.kinds import Fixed, Limit, Mean, Pointwise, Simplex, Symmetric
+from .problem.objectives import L1, Maximum
 from .tape.cached import CachedReducedFunctional
 from .tape.report import TapeReport, TapeWarning
 
 __all__ = [
     "H1",
+    "L1",
     "L2",
     "LBFGS",
     "CSVHistory",
@@ -32,10 +34,12 @@ __all__ = [
     "FormMetric",
     "Iteration",
     "Limit",
+    "Maximum",
     "Mean",
     "Metric",
     "Newton",
     "ParaViewSeries",
+    "Pointwise",
     "Prior",
     "Reason",
     "Record",
@@ -43,6 +47,7 @@ __all__ = [
     "SecondOrder",
     "Simplex",
     "Stage",
+    "Symmetric",
     "TapeReport",
     "TapeWarning",
     "VMPTSolver",

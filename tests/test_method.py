@@ -31,6 +31,7 @@ class ArrayPoint:
 
     problem: "ArrayProblem"
     x: np.ndarray
+    kinks = None
 
     @cached_property
     def value(self):
@@ -54,6 +55,8 @@ class ArrayPoint:
 
 class ArrayProblem:
     """min j(x) within the bounds, with c(x) ≤ 0."""
+
+    multipliers = None
 
     def __init__(self, j, size, bounds=(-np.inf, np.inf), c=lambda x: []):
         self.j, self.c, none = j, c, np.zeros(0)

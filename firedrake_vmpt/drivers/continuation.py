@@ -182,7 +182,14 @@ class _Continuation:
         history = History(self._history, number, time.perf_counter() - self._paused)
         with set_working_tape(tape):
             result = solve(
-                solver.problem, solver.metric, options, callbacks, solver.track, history, files
+                solver.problem,
+                solver.metric,
+                options,
+                callbacks,
+                solver.track,
+                solver.nonsmooth,
+                history,
+                files,
             )
         self._everyone = result._comm
         self._result, self._history, self._control = result, result.history, result.control

@@ -69,7 +69,8 @@ RULES: dict[str, Rule] = {
     **dict.fromkeys(("tol", "gtol", "rtol", "ftol", "max_time"), _TOLERANCE),
     **dict.fromkeys(("lambda_initial", "lambda_min", "lambda_max"), _POSITIVE),
     **dict.fromkeys(
-        ("armijo_sigma", "armijo_beta", "constraint_rtol", "subproblem_rtol"), _FRACTION
+        ("armijo_sigma", "armijo_beta", "constraint_rtol", "pointwise_rtol", "subproblem_rtol"),
+        _FRACTION,
     ),
     **dict.fromkeys(("maxfun", "maxcor", "maxls", "checkpoint_every"), _count(1)),
     **dict.fromkeys(("error_on_nonconvergence", "cache", "self_check"), _SWITCH),

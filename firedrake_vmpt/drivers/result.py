@@ -15,7 +15,6 @@ from ..io.checkpoint_format import read_record, record_row
 from ..io.plot import plot_history
 from ..io.records import Record
 from ..io.result_file import Optimum, metric_row, read_metric, read_result, write_result
-from ..linalg.layout import Array
 from ..method.reason import Reason
 from ..metrics.base import Choice
 from ..tape.controls import Controls, one_or_list
@@ -25,6 +24,8 @@ from ..tape.snapshot import Quantity, TapeValues
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# A summary abridges longer arrays than this.
+MOST_SHOWN = 50
 # The key in a result's file, and the attribute of a `Result` that JSON holds as it is.
 PLAIN_KEYS = {
     "iterations": "iterations",
@@ -54,9 +55,12 @@ class Result:
     multipliers
         For each constraint in order: None, a number, or an array if it has several parts. They
         make j' + Σ μ c' vanish at the free nodes, so μ ≥ 0 at an upper limit and μ ≤ 0 at a lower
-        one. After ``maximize`` they belong to -j.
+        one. After ``maximize`` they belong to -j. For a `Pointwise` it has the form of the
+        quantity: a ``Function``, which is a density in L², a number, an array or a list.
     violations
-        In the same layout, by how much each constraint is missed.
+        For each constraint, by how much it is missed: for a `Pointwise`, at its worst node.
+    values, weights
+        For a `Maximum`: each functional's value, and its multiplier. These sum to 1.
     history
         One `Record` for each iterate, the start included.
     timings
@@ -83,8 +87,8 @@ class Result:
     objective_evaluations: int
     derivative_evaluations: int
     hessian_evaluations: int
-    multipliers: list[Array | float | None]
-    violations: list[Array | float | None]
+    multipliers: list[object]
+    violations: list[object]
     history: list[Record]
     timings: dict[str, float]
     metric: Choice
@@ -93,6 +97,8 @@ class Result:
     _values: TapeValues | None
     _optimum: Optimum
     stages: list["StageEnd"] = field(default_factory=list)
+    values: tuple[float, ...] = ()
+    weights: tuple[float, ...] = ()
 
     @property
     def _comm(self) -> MPI.Intracomm:
@@ -126,7 +132,7 @@ class Result:
         tape = self.tape
         header = {key: getattr(self, name) for key, name in PLAIN_KEYS.items()} | {
             "reason": self.reason.name,
-            "multipliers": [np.array(item).tolist() for item in self.multipliers],
+            "maximum": [self.values, self.weights],
             "violations": [np.array(item).tolist() for item in self.violations],
             "history": [record_row(record) for record in self.history],
             "stages": [record_row(stage) for stage in self.stages],
@@ -140,7 +146,7 @@ class Result:
             },
         }
         with stop_annotating():
-            write_result(Path(path).expanduser(), self._optimum, header)
+            write_result(Path(path).expanduser(), self._optimum, self.multipliers, header)
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
         """Plot j, the stationarity and the tracked numbers, and save that if ``path`` is given.
@@ -160,9 +166,11 @@ class Result:
             f"derivatives{hessians}",
             f"  {self.timings['total']:.2f} s: {spent}",
         ]
-        with np.printoptions(precision=6):
+        with np.printoptions(precision=6, threshold=MOST_SHOWN):
+            if self.values:
+                lines += [f"  values {np.array(self.values)}, weights {np.array(self.weights)}"]
             lines += [
-                f"  constraint {index}: multiplier {np.array2string(np.array(multiplier))}, "
+                f"  constraint {index}: multiplier {_shown(multiplier)}, "
                 f"violation {np.max(np.array(self.violations[index])):.2g}"
                 for index, multiplier in enumerate(self.multipliers)
                 if multiplier is not None
@@ -196,6 +204,11 @@ class StageEnd(Record):
     __hash__ = Record.__hash__
 
 
+def _shown(multiplier: object) -> str:
+    is_numeric = isinstance(multiplier, float | np.ndarray)
+    return np.array2string(np.array(multiplier)) if is_numeric else "a field"
+
+
 def load_result(path: str | os.PathLike[str], comm: MPI.Intracomm | None = None) -> Result:
     """Read what `Result.save` wrote, on any number of ranks.
 
@@ -209,12 +222,10 @@ def load_result(path: str | os.PathLike[str], comm: MPI.Intracomm | None = None)
     """
     comm = PETSc.Sys.getDefaultComm().tompi4py() if comm is None else comm
     with stop_annotating():
-        optimum, header = read_result(Path(path).expanduser(), comm)
+        optimum, multipliers, header = read_result(Path(path).expanduser(), comm)
     tape = header["tape"]
-    multipliers, violations = (
-        [np.array(item) if isinstance(item, list) else item for item in header[key]]
-        for key in ("multipliers", "violations")
-    )
+    violations = [np.array(v) if isinstance(v, list) else v for v in header["violations"]]
+    values, weights = map(tuple, header.get("maximum", [(), ()]))
     return Result(
         control=one_or_list(optimum.space.unpack(optimum.x)),
         reason=Reason[header["reason"]],
@@ -227,6 +238,8 @@ def load_result(path: str | os.PathLike[str], comm: MPI.Intracomm | None = None)
             *tape["check"],
         ),
         stages=[StageEnd.of(read_record(row)) for row in header["stages"]],
+        values=values,
+        weights=weights,
         _values=None,
         _optimum=optimum,
         **{name: header[key] for key, name in PLAIN_KEYS.items()},

@@ -6,10 +6,12 @@ from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import cache, partial
+from typing import cast
 
 import numpy as np
 import petsctools
 from pyadjoint.optimization.optimization_problem import MaximizationProblem, OptimizationProblem
+from pyadjoint.reduced_functional import AbstractReducedFunctional
 
 from ..io.callbacks import Callback, Callbacks
 from ..io.checkpoints import Checkpoints, Files, source_of
@@ -17,6 +19,7 @@ from ..io.progress import Progress
 from ..io.records import History
 from ..io.result_file import Optimum
 from ..linalg.agreement import Agreement
+from ..method.augmentation import first_multipliers
 from ..method.direction import DirectionFinder
 from ..method.loop import descend
 from ..method.phases import excess
@@ -25,7 +28,8 @@ from ..method.state import State
 from ..metrics.base import Choice
 from ..metrics.choice import build_metric
 from ..problem.assembly import Constraints
-from ..problem.problem import TapedProblem
+from ..problem.objectives import L1, Maximum, read_nonsmooth
+from ..problem.problem import TapedPoint, TapedProblem
 from ..subproblem.pdas import ActiveSetSolver
 from ..subproblem.preconditioner import LinearAlgebra
 from ..subproblem.quadratic import SubproblemSolver
@@ -52,6 +56,7 @@ def solve(
     options: Options,
     callbacks: Sequence[Callback],
     track: Track,
+    nonsmooth: L1 | Sequence[L1] | None,
     history: History | None = None,
     files: Files | None = None,
     keep: Callable[[Result], None] = lambda result: None,
@@ -65,7 +70,16 @@ def solve(
     keep
         Gets the result on every exit after the start was evaluated, exceptions included.
     """
-    functional = Unwrapped(given.reduced_functional, isinstance(given, MaximizationProblem))
+    rf, factor = given.reduced_functional, -1.0 if isinstance(given, MaximizationProblem) else 1.0
+    others: list[AbstractReducedFunctional] = []
+    if isinstance(rf, Maximum):
+        (rf, *others), factor = rf.functionals, factor * rf.scale
+        if not factor > 0:
+            raise ValueError(
+                "A Maximum can only be minimised. To raise the least of several functionals, "
+                "minimise the Maximum of their negatives."
+            )
+    functional = Unwrapped(rf, factor)
     comm, history = functional.comm, history or History()
     # Whatever fails on one rank outside an agreement of its own ends up here, and aborts the job.
     with Agreement(comm, "VMPT"):
@@ -74,7 +88,7 @@ def solve(
         )
         model = Model(functional, options.cache, options.self_check, read_track(track))
         constraints = Constraints(model, given.bounds, agreed_constraints(given.constraints, comm))
-        problem = TapedProblem(model, constraints)
+        problem = TapedProblem(model, constraints, read_nonsmooth(nonsmooth), others, factor)
         return _run(problem, metric, options, Callbacks(callbacks, comm), history, files, keep)
 
 
@@ -99,14 +113,24 @@ def _run(
     parameters = petsctools.flatten_parameters(options.solver_parameters)
     algebra = LinearAlgebra(model.space.dimension, parameters, options.options_prefix)
     fits = saved.fits if saved else {}
+    if saved and saved.multipliers:
+        problem = problem.with_multipliers(saved.multipliers)
     evaluated = cache(partial(problem.starting_at, x))
     stack, fits = build_metric(problem, forms.metric, options.maxcor, x, evaluated, fits, algebra)
     metric = stack.shown
     stack = replace(stack, updates=agreed_updates(stack.updates, comm))
     if fits and not saved:
         say("VMPT chose metric=" + re.sub(r"\b(?=[A-Z]\w*\()", "vmpt.", repr(metric)))
-    start = evaluated()
-    state = State.first(problem, options.settings, stack, start, history.first_index)
+    start, settings = evaluated(), options.settings
+    if problem.multipliers and settings.rtol is None and settings.tol is None:
+        settings = replace(settings, rtol=settings.pointwise_rtol)  # No more would last an update.
+    state = State.first(problem, settings, stack, start, history.first_index)
+    if problem.multipliers and not saved:
+        with closing(ActiveSetSolver(algebra)) as first_solver:
+            arguments = (stack.operator(start), DirectionFinder(first_solver), start.pull_back)
+            multipliers = first_multipliers(problem, start, *arguments)
+        state = state.with_multipliers(replace(multipliers, index=state.index))
+        stack.base.outdate()
     checkpoints.note_start(start)
 
     def save(state: State) -> None:
@@ -154,7 +178,7 @@ def _result(
     values: TapeValues,
 ) -> Result:
     model, admissible = problem.model, problem.admissible
-    point, direction = watch.state.point, watch.direction
+    point, direction = cast(TapedPoint, watch.state.point), watch.direction
     rows = admissible.row_values(point.x)
     missed = rows - np.clip(rows, admissible.row_lower, admissible.row_upper)
     violations = np.abs([*missed, *excess(problem, point.constraints)])
@@ -170,17 +194,28 @@ def _result(
     diagnosis = direction.detail if direction and reason is Reason.SUBPROBLEM else watch.diagnosis
     if reason is Reason.EVALUATION and model.failure is not None:
         diagnosis = f"The last failure was {model.failure!r}."
+    pointwise, limits = problem.constraints.pointwise, watch.state.phase.problem.multipliers
+    fields, misses = list[object](), []
+    if pointwise is not None and limits is not None:
+        fields = pointwise.by_constraint(limits.estimates(point.limited))
+        misses = limits.violations(point.limited).tolist()
+        diagnosis = pointwise.worst(point.limited) if reason is Reason.INFEASIBLE else diagnosis
+    levels = point.levels if problem.others else []
+    has_shares = direction is not None and len(direction.shares) == len(levels)
+    shares = direction.shares.clip(0, 1) if direction and has_shares else np.nan * np.array(levels)
     return Result(
         control=one_or_list(model.space.unpack(point.x)),
         reason=reason,
         iterations=watch.state.index,
-        objective=model.functional.sign * point.value,
+        objective=model.functional.sign * point.objective,
         stationarity=stationarity,
         objective_evaluations=model.counts["objective"],
         derivative_evaluations=model.counts["derivative"],
         hessian_evaluations=model.counts["hessian"],
-        multipliers=problem.constraints.by_constraint(multipliers),
-        violations=problem.constraints.by_constraint(violations),
+        multipliers=problem.constraints.by_constraint(multipliers, fields),
+        violations=problem.constraints.by_constraint(violations, misses),
+        values=tuple(map(float, levels)),
+        weights=tuple(map(float, shares)),
         history=list(watch.history.records),
         timings=timings | {"other": max(total - sum(timings.values()), 0.0), "total": total},
         metric=metric,

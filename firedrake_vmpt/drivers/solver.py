@@ -14,6 +14,7 @@ from pyadjoint.reduced_functional import AbstractReducedFunctional
 from ..io.callbacks import Callback, read_callbacks
 from ..io.progress import Progress
 from ..metrics.base import Choice, check_metric
+from ..problem.objectives import L1, read_nonsmooth
 from ..tape.controls import Controls, one_or_list
 from ..tape.tracked import Track
 from .leftovers import LEFTOVERS
@@ -21,7 +22,10 @@ from .options import RULES, Given, read_options, read_track, unknown_key
 from .result import Result, raise_unless_converged
 from .solve import solve
 
-KEYWORDS = ("bounds", "constraints", "metric", "tol", "options", "callback", "track", "full_output")
+KEYWORDS = (
+    *("bounds", "constraints", "nonsmooth", "metric", "tol", "options"),
+    *("callback", "track", "full_output"),
+)
 
 
 class VMPTSolver(OptimizationSolver):
@@ -44,6 +48,8 @@ class VMPTSolver(OptimizationSolver):
         ``StopIteration`` to end the run.
     track
         Taped numbers by name, such as ``{"misfit": misfit}``. Each `Record` has their values.
+    nonsmooth
+        An `L1` term to add to j, or a list of them.
 
     Attributes
     ----------
@@ -59,12 +65,15 @@ class VMPTSolver(OptimizationSolver):
         metric: Choice = None,
         callback: Callback | list[Callback] | None = None,
         track: Track | None = None,
+        nonsmooth: L1 | list[L1] | None = None,
     ) -> None:
         super().__init__(problem, parameters)
         read_options(parameters)
         check_metric(metric)
         read_callbacks(callback)
         self.metric, self.callback, self.track = metric, callback, read_track(track)
+        read_nonsmooth(nonsmooth)
+        self.nonsmooth = nonsmooth
         self.result: Result | None = None
 
     def solve(self) -> Controls:
@@ -79,7 +88,9 @@ class VMPTSolver(OptimizationSolver):
         self.result = None
         with LEFTOVERS.of_run(), stop_annotating():
             callbacks, keep = read_callbacks(self.callback), partial(setattr, self, "result")
-            result = solve(problem, self.metric, options, callbacks, self.track, keep=keep)
+            result = solve(
+                problem, self.metric, options, callbacks, self.track, self.nonsmooth, keep=keep
+            )
         Progress(result._comm, options.disp).say(result)
         if options.error_on_nonconvergence:
             raise_unless_converged(result)
@@ -104,6 +115,7 @@ def minimize_vmpt(
     callback: Callback | list[Callback] | None = None,
     full_output: bool = False,
     track: Track | None = None,
+    nonsmooth: L1 | list[L1] | None = None,
     **others: object,
 ) -> object:
     """Return the list of optimal controls, which pyadjoint unpacks if it has one item."""
@@ -121,7 +133,9 @@ def minimize_vmpt(
     problem = MinimizationProblem(rf)
     problem.constraints = constraints
     problem.bounds = _bounds_by_control(bounds, len(getattr(rf, "rf", rf).controls))
-    solver = VMPTSolver(problem, parameters, metric=metric, callback=callback, track=track)
+    solver = VMPTSolver(
+        problem, parameters, metric=metric, callback=callback, track=track, nonsmooth=nonsmooth
+    )
     controls = solver.solve()
     values = controls if isinstance(controls, list) else [controls]
     return (one_or_list(values), solver.result) if full_output else values

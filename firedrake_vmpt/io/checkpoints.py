@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import cast
 
@@ -12,14 +11,15 @@ from mpi4py import MPI
 
 from ..linalg.agreement import Agreement
 from ..linalg.layout import Array, on_first_rank
-from ..method.interfaces import Point
+from ..method.multipliers import Multipliers
 from ..method.phases import saved_phase
 from ..method.scaling import Scaling
 from ..method.state import State
 from ..metrics.automatic import Fit
 from ..metrics.base import Memory
 from ..metrics.stack import Stack
-from ..problem.problem import TapedProblem
+from ..problem.problem import TapedPoint, TapedProblem
+from ..tape.controls import ControlSpace
 from . import sealed
 from .checkpoint_format import Header, read_record, record_row
 from .identity import Identity
@@ -53,6 +53,7 @@ class Saved:
 
     header: Header
     vectors: Sequence[Array]
+    multipliers: Multipliers | None
 
     @property
     def history(self) -> list[Record]:
@@ -103,7 +104,7 @@ class Checkpoints:
         if files.source or files.target:
             self._check_supported()
 
-    def note_start(self, start: Point) -> None:
+    def note_start(self, start: TapedPoint) -> None:
         if self._first is None and self._files.target:
             self._first = self._identity.marks(start)
 
@@ -119,10 +120,12 @@ class Checkpoints:
             return list(range(len(vectors) - len(value), len(vectors)))
 
         memories = cast(Stack, state.metric).memories
-        meshes = {field_name(f): f.mesh.name for f in space.fields if not f.is_global}
         header = {
             "problem": self._identity.describe(),
-            "marks": {"first": self._first, "last": self._identity.marks(state.point)},
+            "marks": {
+                "first": self._first,
+                "last": self._identity.marks(cast(TapedPoint, state.point)),
+            },
             "was_changed": self._was_changed or self._model.changes.count > 0,
             "iterate": {
                 "index": state.index,
@@ -135,12 +138,24 @@ class Checkpoints:
             "stopping": state.stopping.saved(),
             "metric": {name: {k: stored(v) for k, v in m.items()} for name, m in memories.items()},
             "vectors": len(vectors),
-            "numbers": global_entries(space, vectors) | {"meshes": meshes},
+            "numbers": _entries(space, vectors),
             "history": [record_row(record) for record in history],
             "fits": {c: [_fit_row(f) for f in parts] for c, parts in fits.items()},
             "continuation": self._files.progress,
         }
-        fill = partial(save_vectors, space=space, vectors=vectors)
+        pointwise, multipliers = (
+            self._problem.constraints.pointwise,
+            state.phase.problem.multipliers,
+        )
+        contents = [(space, vectors)]
+        if pointwise is not None and multipliers is not None:
+            contents.append((pointwise.space, [multipliers.values]))
+            header["pointwise"] = multipliers.saved() | {"numbers": _entries(*contents[1])}
+
+        def fill(file: fd.CheckpointFile) -> None:
+            for content in contents:
+                save_vectors(file, *content)
+
         with Agreement(self._model.functional.comm, "the writing of a checkpoint"):
             if ensemble is None or ensemble.ensemble_comm.rank == 0:
                 sealed.write(target, sealed.CHECKPOINT, header, space, len(vectors), fill)
@@ -157,6 +172,12 @@ class Checkpoints:
         try:
             with fd.CheckpointFile(str(source), "r", comm=space.comm) as file:
                 x, *memory = load_vectors(file, space, header["vectors"], header["numbers"])
+                multipliers = None
+                if (pointwise := self._problem.constraints.pointwise) is not None:
+                    (values,) = load_vectors(
+                        file, pointwise.space, 1, header["pointwise"]["numbers"]
+                    )
+                    multipliers = pointwise.multipliers.restored(header["pointwise"], values)
         except OtherMeshError:
             raise self._foreign("its mesh is another one") from None
         first, last = header["marks"]["first"], header["marks"]["last"]
@@ -172,7 +193,7 @@ class Checkpoints:
                 raise self._foreign(why)
             header["metric"] = {}
         self._first = first
-        return Saved(header, [inside, *memory])
+        return Saved(header, [inside, *memory], multipliers)
 
     def _foreign(self, why: str) -> ValueError:
         return ValueError(
@@ -181,7 +202,9 @@ class Checkpoints:
         )
 
     def _check_supported(self) -> None:
-        fields = [field for field in self._space.fields if not field.is_global]
+        pointwise = self._problem.constraints.pointwise
+        fields = [*self._space.fields, *(pointwise.space.fields if pointwise else ())]
+        fields = [field for field in fields if not field.is_global]
         if not self._model.functional.is_shared:
             raise ValueError(
                 "Checkpoints need controls that all ensemble members share. Save the control "
@@ -198,6 +221,11 @@ class Checkpoints:
             )
         if len({id(f.mesh) for f in fields}) > len({f.mesh.name for f in fields}):
             raise ValueError("For checkpoints, give each control's mesh its own name=.")
+
+
+def _entries(space: ControlSpace, vectors: Sequence[Array]) -> Header:
+    meshes = {field_name(f): f.mesh.name for f in space.fields if not f.is_global}
+    return global_entries(space, vectors) | {"meshes": meshes}
 
 
 def _fit_row(fit: Fit) -> Header:

@@ -5,9 +5,8 @@ import math
 import numpy as np
 
 from ..linalg.layout import Array
-from ..method.interfaces import Point
 from ..problem.feasibility import is_admissible
-from ..problem.problem import TapedProblem
+from ..problem.problem import TapedPoint, TapedProblem
 from ..tape.controls import Field
 from ..tape.fingerprint import Fingerprint
 from .checkpoint_format import Header
@@ -34,7 +33,17 @@ class Identity:
         nonlinear = self._problem.constraints.nonlinear
         limits = [admissible.row_lower, admissible.row_upper]
         limits += [side for function in nonlinear for side in (function.lower, function.upper)]
-        for bound in (admissible.lower, admissible.upper):
+        problem, vectors = self._problem, [admissible.lower, admissible.upper]
+        pointwise, ties = problem.multipliers, admissible.ties
+        vectors += [] if pointwise is None else [pointwise.lower, pointwise.upper]
+        vectors += [] if problem.weights is None else [problem.weights]
+        extras = {
+            "pointwise": 0 if pointwise is None else pointwise.layout.global_size,
+            "l1": int(problem.weights is not None),
+            "maximum": len(problem.others),
+            "symmetric": int(ties is not None),
+        }
+        for bound in vectors:
             finite = np.isfinite(bound)
             limits.append(layout.sum([finite.sum(), np.abs(bound[finite]).sum()]))
         return {
@@ -46,16 +55,17 @@ class Identity:
                 "simplex": len(admissible.simplices),
                 "affine": len(admissible.rows),
                 "nonlinear": sum(len(function.lower) for function in nonlinear),
-            },
+            }
+            | {name: count for name, count in extras.items() if count},
             "limits": np.concatenate(limits).tolist(),
             "scale": self._model.functional.scale,
         }
 
-    def marks(self, point: Point) -> Header:
+    def marks(self, point: TapedPoint) -> Header:
         """Return what j reads, and the values at the point, each with the size of its terms."""
         terms = self._space.layout.sum(np.abs(point.jacobian) @ np.abs(point.x))
         return self._model.fingerprint() | {
-            "j": point.value,
+            "j": point.objective,
             "nonlinear": [point.constraints.tolist(), (np.abs(point.constraints) + terms).tolist()],
             "linear": self._moments(point.x).tolist(),
         }
@@ -77,6 +87,8 @@ class Identity:
             np.allclose(self.describe()["limits"], theirs["limits"], SAME_LIMIT, SAME_BOUND)
             and not self._space.layout.any(np.abs(inside - x) > SAME_BOUND * np.abs(x))
             and is_admissible(admissible, inside, SAME_LIMIT)
+            and self._space.layout.max(np.abs(admissible.spread(x) - x))
+            <= SAME_LIMIT * self._space.layout.max(np.abs(x))
             and ("linear" not in marks or self._agree(self._moments(x)[0], *marks["linear"]))
         )
 
@@ -85,7 +97,7 @@ class Identity:
         point, j = self._problem.at(x), marks["j"]
         # A misfit that has fallen to 0 keeps the error of its state, which goes with its root.
         floor = self._noise * math.sqrt(abs(first_j) * (abs(j) + self._noise**2 * abs(first_j)))
-        is_same = math.isclose(point.value, j, rel_tol=self._noise, abs_tol=floor)
+        is_same = math.isclose(point.objective, j, rel_tol=self._noise, abs_tol=floor)
         if not is_same or "numbers" in marks and not self._reads(marks):
             return "j has other constants, data or values"
         if "nonlinear" in marks and not self._agree(point.constraints, *marks["nonlinear"]):

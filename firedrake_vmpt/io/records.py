@@ -52,7 +52,8 @@ class Record:
     objective_evaluations, seconds
         Both since the start.
     violations, multipliers
-        One for each nonlinear constraint.
+        One for each nonlinear constraint. Then, for each `Pointwise`, the largest violation and
+        the integral of the multiplier.
     stage
         The stage of a continuation.
     tracked
@@ -165,11 +166,18 @@ class History:
 
     def note(self, model: Model, state: State, direction: Direction) -> bool:
         """Record an iterate, or renew its record. Return whether it is a new one."""
-        problem, point = state.phase.problem, state.point
+        problem, point = state.phase.problem, cast(TapedPoint, state.point)
         multipliers = direction.multipliers[len(problem.admissible.rows) :].tolist()
+        multipliers = multipliers or [0.0] * len(problem.lower)
+        violations = np.abs(excess(problem, point.constraints)).tolist()
+        if limits := problem.multipliers:
+            violations += limits.violations(point.limited).tolist()
+            multipliers += limits.groups.sums(
+                limits.weights * limits.estimates(point.limited)
+            ).tolist()
         record = Record(
             state.index,
-            model.functional.sign * point.value,
+            model.functional.sign * point.objective,
             direction.stationarity,
             state.step_norm,
             float(state.step_length),
@@ -178,10 +186,10 @@ class History:
             direction.work,
             self._evaluations_before + model.counts["objective"],
             model.functional.comm.bcast(self._seconds_before + self.seconds),  # One clock for all.
-            tuple(np.abs(excess(problem, point.constraints)).tolist()),
-            tuple(multipliers or [0.0] * len(problem.lower)),
+            tuple(violations),
+            tuple(multipliers),
             self.stage,
-            Numbers(cast(TapedPoint, point).evaluation.tracked),
+            Numbers(point.evaluation.tracked),
         )
         is_new, self._last_index = state.index != self._last_index, state.index
         self.records[len(self.records) - (not is_new) :] = [record]

@@ -42,35 +42,63 @@ class Optimum:
     comm: MPI.Intracomm
 
 
-def write_result(path: Path, optimum: Optimum, header: Header) -> None:
-    space, comm = optimum.space, optimum.comm
-    meshes = _meshes(space)
+def write_result(path: Path, optimum: Optimum, multipliers: list[object], header: Header) -> None:
+    space, comm, functions = optimum.space, optimum.comm, list[fd.Function]()
+
+    def row(item: object) -> object:
+        if isinstance(item, fd.Function):
+            functions.append(item)
+            return {"function": len(functions) - 1}
+        return {"items": [*map(row, item)]} if isinstance(item, list) else np.array(item).tolist()
+
+    header = header | {"multipliers": [row(item) for item in multipliers]}
+    fields = ControlSpace([Control(f) for f in functions], space.comm, space.comm, "multiplier")
+    meshes = _meshes(space, fields)
     sealed.check_writable(path, comm, RESULT)
-    names = {field_name(f): f.mesh.name for f in space.fields if f.space is not None}
-    header = header | {
-        "controls": [_described(space, index) for index in range(len(space.controls))],
-        "numbers": global_entries(space, [optimum.x]) | {"meshes": names},
-    }
+    contents = [(space, optimum.x)] + ([(fields, fields.pack(functions))] if functions else [])
+    header |= _contents(*contents[0]) | ({"fields": _contents(*contents[1])} if functions else {})
 
     def fill(file: fd.CheckpointFile) -> None:
         for mesh in meshes:
             file.save_mesh(mesh)
-        save_vectors(file, space, [optimum.x])
+        for own, vector in contents:
+            save_vectors(file, own, [vector])
 
     with Agreement(comm, "the writing of a result"):
         if 0 in space.comm.allgather(comm.rank):  # In an ensemble, the first member writes.
             sealed.write(path, RESULT, header, space, 1, fill)
 
 
-def read_result(path: Path, comm: MPI.Intracomm) -> tuple[Optimum, Header]:
-    header = sealed.read_header(path, comm, RESULT)
+def read_result(path: Path, comm: MPI.Intracomm) -> tuple[Optimum, list[object], Header]:
+    """Return the controls, the multipliers and all else."""
+    header, functions = sealed.read_header(path, comm, RESULT), list[Value]()
+
+    def loaded(contents: Header, role: str) -> Optimum:
+        controls = [Control(_blank(file, control)) for control in contents["controls"]]
+        space = ControlSpace(controls, comm, comm, role)
+        return Optimum(space, load_vectors(file, space, 1, contents["numbers"])[0], comm)
+
+    def item(row: object) -> object:
+        if isinstance(row, dict):
+            return [*map(item, row["items"])] if "items" in row else functions[row["function"]]
+        return np.array(row) if isinstance(row, list) else row
+
     with Agreement(comm, f"the reading of {path}"):
         with fd.CheckpointFile(str(path), "r", comm=comm) as file:
             file.load_mesh = cache(file.load_mesh)  # So the values are on the controls' own mesh.
-            controls = [Control(_blank(file, control)) for control in header["controls"]]
-            space = ControlSpace(controls, comm, comm)
-            (x,) = load_vectors(file, space, 1, header["numbers"])
-    return Optimum(space, x, comm), header
+            optimum = loaded(header, "control")
+            if "fields" in header:
+                fields = loaded(header["fields"], "multiplier")
+                functions = fields.space.unpack(fields.x)
+    return optimum, [item(row) for row in header["multipliers"]], header
+
+
+def _contents(space: ControlSpace, vector: Array) -> Header:
+    names = {field_name(f): f.mesh.name for f in space.fields if f.space is not None}
+    return {
+        "controls": [_described(space, index) for index in range(len(space.controls))],
+        "numbers": global_entries(space, [vector]) | {"meshes": names},
+    }
 
 
 def metric_row(metric: object) -> object:
@@ -102,8 +130,9 @@ def read_metric(row: Header) -> Choice:
         return None
 
 
-def _meshes(space: ControlSpace) -> list[fd.MeshGeometry]:
-    meshes = list({id(f.mesh): f.mesh for f in space.fields if f.space is not None}.values())
+def _meshes(space: ControlSpace, multipliers: ControlSpace) -> list[fd.MeshGeometry]:
+    fields = [*space.fields, *multipliers.fields]
+    meshes = list({id(f.mesh): f.mesh for f in fields if f.space is not None}.values())
     instead = "Write result.control with Firedrake instead."
     if space.layout.comm.size > space.comm.size:
         raise ValueError(f"A result's file needs controls that all members share. {instead}")

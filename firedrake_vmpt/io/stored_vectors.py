@@ -21,7 +21,7 @@ LAGRANGE = ("Lagrange", "Discontinuous Lagrange", "Q", "DQ")
 
 
 def field_name(field: Field) -> str:
-    return f"control_{field.control}_{field.part}"
+    return f"{field.role}_{field.control}_{field.part}"
 
 
 def global_entries(space: ControlSpace, vectors: Sequence[Array]) -> Header:

@@ -76,6 +76,11 @@ class Layout:
         sizes = ((self.size, self.global_size), (columns.size, columns.global_size))
         return PETSc.Mat().createAIJ(sizes, csr=(*indices, rows.data), comm=self.petsc_comm)
 
+    def diagonal(self, entries: Array) -> scipy.sparse.csr_array:
+        """Return this rank's rows of a diagonal matrix, with global column numbers."""
+        places = (self.start + np.arange(self.size), np.arange(self.size + 1))
+        return scipy.sparse.csr_array((entries, *places), (self.size, self.global_size))
+
     def _reduce(self, local: ArrayLike, operation: MPI.Op) -> Array:
         values = np.array(local, dtype=float, order="C")
         if not self.serial:

@@ -6,10 +6,11 @@ from functools import cached_property
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 from petsc4py import PETSc
 
 from .couplings import Couplings
-from .layout import EPSILON, Array, Layout, set_option
+from .layout import EPSILON, Array, Layout, owned_rows, set_option
 
 # A Gram matrix's eigenvalues below this share of the largest are mostly rounding.
 GRAM_RANK_TOLERANCE = 1e-12
@@ -49,6 +50,10 @@ class SparseMatrix:
         self._input.array[:] = np.sqrt(factors)
         matrix.diagonalScale(self._input, self._input)
         return SparseMatrix(self.layout, matrix)
+
+    def plus(self, rows: scipy.sparse.csr_array) -> "SparseMatrix":
+        """Add a symmetric matrix, given as this rank's rows with global column numbers."""
+        return SparseMatrix(self.layout, self.layout.matrix(owned_rows(self.petsc) + rows))
 
     def plus_diagonal(self, entries: Array) -> "SparseMatrix":
         matrix = self.petsc.copy()

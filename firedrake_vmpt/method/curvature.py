@@ -145,6 +145,7 @@ class Probes:
         steps = self._phase.model(self._point, direction.operator).steps
         is_held = (direction.step <= steps.lower) & (base.step <= steps.lower)
         is_held |= (direction.step >= steps.upper) & (base.step >= steps.upper)
+        is_held |= direction.zeros & base.zeros
         is_held &= np.abs(direction.step) <= self._radii[self._gauge.parts.labels]
         free = np.where(is_held, 0.0, np.inf)
         steps = steps.with_rows(steps.equalities | (direction.multipliers != 0))

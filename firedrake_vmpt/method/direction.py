@@ -1,12 +1,18 @@
 """The search direction: the v that minimises ½ a(v, v) + λ⟨j', v⟩ with φ + v admissible."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+
+import numpy as np
 
 from ..linalg.layout import Array
 from ..linalg.operator import Operator
 from ..subproblem.admissible import AdmissibleSet
 from ..subproblem.quadratic import Quadratic, Status, SubproblemSolver
+from .kinks import Kinks
+
+# Few pieces of a model with kinks are needed, so after this many, rounding makes them cycle.
+MOST_PIECES = 50
 
 
 @dataclass(frozen=True)
@@ -19,12 +25,15 @@ class LocalModel:
         The admissible steps. The rows of nonlinear constraints follow the first ``affine_rows``.
     inside
         One such step, unless 0 is one.
+    kinks
+        What stands in for ⟨gradient, v⟩, if j has kinks.
     """
 
     gradient: Array
     steps: AdmissibleSet
     affine_rows: int
     inside: Array | None = None
+    kinks: Kinks | None = None
 
 
 @dataclass(frozen=True)
@@ -40,6 +49,8 @@ class Direction:
         than the base metric shortens v as a small λ does, and is undone likewise.
     multipliers
         Those of the rows, for j itself.
+    shares, zeros
+        If j has kinks: the multiplier of each functional, and the entries that v holds at 0.
     """
 
     step: Array
@@ -50,6 +61,8 @@ class Direction:
     work: int
     status: Status
     detail: str
+    shares: Array = field(default_factory=lambda: np.ones(1))
+    zeros: Array | bool = False
 
     @property
     def is_finished(self) -> bool:
@@ -64,6 +77,45 @@ class DirectionFinder:
         self._solver, self.seconds = solver, 0.0
 
     def __call__(
+        self, model: LocalModel, operator: Operator, scaling: float, accuracy: float
+    ) -> Direction:
+        if (ties := model.steps.ties) is None:
+            return self._by_pieces(model, operator, scaling, accuracy)
+        inside, kinks = model.inside, model.kinks
+        free = LocalModel(
+            *(ties.collect(model.gradient), model.steps.untied(), model.affine_rows),
+            None if inside is None else inside * ~ties.is_tied,
+            kinks and replace(kinks, gradients=ties.collect(kinks.gradients)),
+        )
+        direction = self._by_pieces(free, ties.reduced(operator), scaling, accuracy)
+        return replace(direction, step=ties.spread(direction.step), operator=operator)
+
+    def _by_pieces(
+        self, model: LocalModel, operator: Operator, scaling: float, accuracy: float
+    ) -> Direction:
+        if (kinks := model.kinks) is None:
+            return self._on_piece(model, operator, scaling, accuracy)
+        layout, count, inside, work = operator.layout, len(model.steps.rows), model.inside, 0
+        piece = kinks.piece_at(np.zeros_like(kinks.x) if inside is None else inside, model.steps)
+        for _ in range(MOST_PIECES):
+            gradient, constant, steps = kinks.on(piece, model.steps)
+            local = LocalModel(gradient, steps, model.affine_rows, inside)
+            found = self._on_piece(local, operator, scaling, accuracy)
+            inside, added, work = found.step, found.multipliers[count:], work + found.work
+            slope = found.slope + constant - float(added @ steps.row_values(inside)[count:])
+            shares = kinks.shares(piece, added)
+            forces = operator(inside) / scaling + gradient + found.multipliers @ steps.rows
+            pulls = kinks.pulls(piece, model.steps, inside, forces)
+            gain = scaling * layout.dot(pulls, pulls / operator.diagonal)
+            following = kinks.after(piece, shares, (pulls > 0) & (gain > accuracy**2 * abs(slope)))
+            kept = found.multipliers[:count]
+            found = replace(found, slope=slope, multipliers=kept, shares=shares, work=work)
+            if following is None or not found.is_finished:
+                return replace(found, zeros=kinks.zeros(inside))
+            piece = following
+        return replace(found, zeros=kinks.zeros(found.step), status=Status.INEXACT)
+
+    def _on_piece(
         self, model: LocalModel, operator: Operator, scaling: float, accuracy: float
     ) -> Direction:
         steps, inside, linear = model.steps, model.inside, scaling * model.gradient

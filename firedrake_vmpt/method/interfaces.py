@@ -5,6 +5,8 @@ from typing import Protocol, Self
 from ..linalg.layout import Array
 from ..linalg.operator import Operator
 from ..subproblem.admissible import AdmissibleSet
+from .kinks import Kinks
+from .multipliers import Multipliers
 from .parts import Parts
 
 
@@ -30,6 +32,18 @@ class Point(Protocol):
     def jacobian(self) -> Array:
         """c'(x), with one dual vector in each row."""
 
+    @property
+    def kinks(self) -> Kinks | None:
+        """The model of a j that has kinks. ``gradient`` is then only typical of its pieces."""
+
+    @property
+    def levels(self) -> Array:
+        """The functionals of which j is the largest."""
+
+    @property
+    def limited(self) -> Array:
+        """The values u that have multipliers. Their term is part of ``value`` and ``gradient``."""
+
 
 class Problem(Protocol):
     """min j(x) over an admissible set, with lower ≤ c(x) ≤ upper."""
@@ -38,8 +52,11 @@ class Problem(Protocol):
     lower: Array
     upper: Array
     parts: Parts
+    multipliers: Multipliers | None
 
     def at(self, x: Array) -> Point: ...
+
+    def with_multipliers(self, multipliers: Multipliers) -> Self: ...
 
 
 class VariableMetric(Protocol):

@@ -2,6 +2,7 @@
 
 from typing import Protocol
 
+from .augmentation import update_if_due, update_unless_settled
 from .direction import Direction, DirectionFinder
 from .reason import Reason
 from .state import State
@@ -29,6 +30,8 @@ def descend(state: State, finder: DirectionFinder, observer: Observer) -> Reason
     2. Stop if v is small.
     3. Backtrack along v until j falls enough, and move there.
     4. Update λ and the metric a.
+
+    Under pointwise limits, j is an augmented Lagrangian, whose multipliers change between steps.
     """
     while True:
         observer.reach(state)
@@ -37,11 +40,14 @@ def descend(state: State, finder: DirectionFinder, observer: Observer) -> Reason
         if observer.finds_changed(state):
             state = plan.state.evaluated_again()
             continue
-        outcome = judge(plan, stop) or take_step(plan)  # 2, and then 3 and 4
+        outcome = None if stop else update_if_due(plan)
+        outcome = outcome or judge(plan, stop) or take_step(plan)  # 2, and then 3 and 4
         if outcome is Reason.LINE_SEARCH or outcome is Reason.EVALUATION:
             outcome = recover(plan, outcome)
         if isinstance(outcome, Reason):
             outcome = plan.state.after_phase(plan.direction, outcome)
+        if isinstance(outcome, Reason):
+            outcome = update_unless_settled(plan.state, outcome)
         if isinstance(outcome, State):
             state = outcome
         elif observer.finds_changed(state, outcome):

@@ -26,6 +26,11 @@ class Parts:
     def sums(self, vector: Array) -> Array:
         return self.layout.sum(np.bincount(self.labels, vector, len(self.is_number)))
 
+    def largest(self, vector: Array) -> Array:
+        own = np.full(len(self.is_number), -np.inf)
+        np.maximum.at(own, self.labels, vector)
+        return np.asarray(np.max(self.layout.comm.allgather(own), axis=0))
+
     def means(self, vector: Array, weights: Array) -> Array:
         totals = self.sums(weights)
         return np.asarray(self.sums(weights * vector) / np.where(totals > 0, totals, 1.0))

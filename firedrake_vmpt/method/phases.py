@@ -11,6 +11,7 @@ from ..subproblem.admissible import AdmissibleSet
 from ..subproblem.projection import DiagonalProjection
 from .direction import Direction, LocalModel
 from .interfaces import Point, Problem
+from .kinks import Kinks
 from .reason import Reason
 from .settings import Settings
 from .stopping import round_off
@@ -58,14 +59,17 @@ class Phase:
         """Return the subproblem's linear term."""
         return point.gradient
 
+    def kinks(self, point: Point) -> Kinks | None:
+        return point.kinks
+
     def model(self, point: Point, operator: Operator) -> LocalModel:
-        admissible = self.problem.admissible
-        return LocalModel(
-            self.gradient(point), admissible.steps_from(point.x), len(admissible.rows)
-        )
+        steps = self.problem.admissible.steps_from(point.x)
+        return LocalModel(self.gradient(point), steps, len(steps.rows), kinks=self.kinks(point))
 
     def change(self, before: Point, after: Point, direction: Direction) -> Array:
         """Return the change in the derivative whose curvature the metric should learn."""
+        if (old := self.kinks(before)) and (new := self.kinks(after)):
+            return np.asarray(direction.shares @ (new.gradients - old.gradients))
         return np.asarray(self.gradient(after) - self.gradient(before))
 
     def along(self, point: Point, direction: Direction) -> tuple["Phase", Direction]:
@@ -76,7 +80,13 @@ class Phase:
         self, point: Point, trial: Point, direction: Direction, enough: float
     ) -> LocalModel | None:
         """Return a model whose step may lower the merit by ``enough``, where the trial did not."""
-        return None
+        kinks = self.kinks(point)
+        if kinks is None or len(kinks.gaps) == 1 or not np.isfinite(trial.value):
+            return None
+        if direction.shares @ (trial.levels - point.levels.max()) > enough:
+            return None  # It is not their drifting apart that spoilt the step.
+        corrected = kinks.corrected(direction.step, trial.levels)
+        return replace(self.model(point, direction.operator), kinks=corrected)
 
     def verdict(self, point: Point, length: float) -> Reason | None:
         """Return why the phase ends here, whatever the step, given the last α."""
@@ -84,7 +94,7 @@ class Phase:
 
     def may_rest(self, point: Point, direction: Direction) -> bool:
         """Tell whether a small step means that nothing is left to gain."""
-        return True
+        return not self.problem.admissible.layout.any(direction.zeros & (point.x != 0))
 
     def after(self, point: Point, direction: Direction, reason: Reason) -> "Phase | Reason":
         """Return what follows once this phase can go no further."""
@@ -164,10 +174,11 @@ class Penalised(Phase):
 
     def may_rest(self, point: Point, direction: Direction) -> bool:
         broken, (misses, _, gains) = self._broken(point), self._progress(point, direction)
-        return bool(np.all(gains[broken] <= LEAST_GAIN * misses[broken]))
+        is_exhausted = bool(np.all(gains[broken] <= LEAST_GAIN * misses[broken]))
+        return is_exhausted and super().may_rest(point, direction)
 
     def after(self, point: Point, direction: Direction, reason: Reason) -> Phase | Reason:
-        if not _is_stuck(reason) or not self._broken(point).any():
+        if not is_stuck(reason) or not self._broken(point).any():
             return reason
         if self.attempt + 1 == MOST_ATTEMPTS:
             return Reason.INFEASIBLE
@@ -199,11 +210,12 @@ class Penalised(Phase):
             return plain.steps.with_more_rows(point.jacobian, lower, upper)
 
         for share in 0.5 ** np.arange(MOST_HALVINGS if missing.any() else 0):
-            projected = DiagonalProjection(asking(share), operator.diagonal)(zero, zero)
+            projected = DiagonalProjection(asking(share).untied(), operator.diagonal)(zero, zero)
             if projected.is_admissible:
                 # Asking for nearly all that the bounds allow would force every entry onto one.
                 part = 1.0 if share == 1 else 0.5
-                return replace(plain, steps=asking(part * share), inside=part * projected.x)
+                inside = part * plain.steps.spread(projected.x)
+                return replace(plain, steps=asking(part * share), inside=inside)
         return replace(plain, steps=asking(0.0))
 
     def _penalty(self, values: Array) -> float:
@@ -235,11 +247,14 @@ class Restoring(Phase):
     def gradient(self, point: Point) -> Array:
         return np.asarray((self.weights * excess(self.problem, point.constraints)) @ point.jacobian)
 
+    def kinks(self, point: Point) -> None:
+        return None
+
     def verdict(self, point: Point, length: float) -> Reason | None:
         return None if self.then._broken(point).any() else Reason.CONVERGED
 
     def after(self, point: Point, direction: Direction, reason: Reason) -> Phase | Reason:
-        if not _is_stuck(reason):
+        if not is_stuck(reason):
             return reason
         return Reason.INFEASIBLE if self.then._broken(point).any() else self.then
 
@@ -260,5 +275,5 @@ def saved_phase(problem: Problem, settings: Settings, saved: Mapping[str, object
     return Restoring(problem, settings, np.array(saved["w"]), phase) if is_restoring else phase
 
 
-def _is_stuck(reason: Reason) -> bool:
+def is_stuck(reason: Reason) -> bool:
     return reason.converged or reason in (Reason.LINE_SEARCH, Reason.STALLED)

@@ -11,6 +11,7 @@ class Settings:
     rtol: float | None = None
     ftol: float = 0.0
     constraint_rtol: float = 1e-6
+    pointwise_rtol: float = 5e-5
     line_search: str = "armijo"
     armijo_sigma: float = 1e-4
     armijo_beta: float = 0.5

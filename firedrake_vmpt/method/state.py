@@ -7,6 +7,7 @@ import numpy as np
 
 from .direction import Direction
 from .interfaces import Point, Problem, VariableMetric
+from .multipliers import Multipliers
 from .phases import Phase, first_phase
 from .reason import Reason
 from .scaling import Scaling
@@ -57,6 +58,13 @@ class State:
     def evaluated_again(self) -> Self:
         """Go on from this iterate after j has become another function."""
         return replace(self._afresh(), point=self.phase.problem.at(self.point.x))
+
+    def with_multipliers(self, multipliers: Multipliers) -> Self:
+        """Go on with another term for the pointwise limits, whose curvature is much the same."""
+        problem = self.phase.problem.with_multipliers(multipliers)
+        stopping = StoppingTest(self.phase.settings, self.stopping.travel)
+        phase = replace(self.phase, problem=problem)
+        return replace(self, point=problem.at(self.point.x), phase=phase, stopping=stopping)
 
     def _afresh(self) -> Self:
         stopping = StoppingTest(self.phase.settings, self.stopping.travel)

@@ -16,7 +16,7 @@ from pyadjoint import Control
 from .._internals import riesz_inner_product
 from ..linalg.layout import Array
 from ..linalg.operator import SparseMatrix
-from ..method.curvature import MOST_FIELDS
+from ..method.curvature import MOST_FIELDS, MOST_NUMBERS
 from ..problem.measures import length_scale
 from ..problem.problem import TapedPoint, TapedProblem
 from ..subproblem.preconditioner import LinearAlgebra
@@ -87,16 +87,17 @@ class Fitter:
         self._wanted, controls = wanted, problem.model.space.controls
         unshaped = [control for control in wanted if not _has_shape(controls[control])]
         self._reading = Reading(problem, start, unshaped, algebra)
-        self._start = start
+        self._start, self._given = (
+            start,
+            (start.x, problem.admissible.lower, problem.admissible.upper),
+        )
         self._space, self._layout = problem.model.space, problem.admissible.layout
         self._parts = problem.parts
         self._prober = Prober(problem, start)
         self._sizes = self._prober.sizes
         self.factors = np.ones_like(start.x)
         shapes = [fitted_metric(control, [Fit(1.0)]) for control in self._space.controls]
-        self._norm = AssembledBase(
-            problem, shapes, start.x, lambda: start.evaluation, algebra
-        ).matrix
+        self._norm = AssembledBase(problem, shapes, start.x, lambda: start, algebra).matrix
         # What it costs to move all controls by their sizes. That gives c the scale of j.
         self._cost = self._layout.dot(np.abs(start.gradient), self._sizes)
         # A multiplier balances j', so the entries that j' pulls on show it best.
@@ -112,7 +113,8 @@ class Fitter:
         fields = [field for field in fields if field.control not in plain]
         if numbers := [field for field in fields if field.is_global]:
             probes = self._prober.probes(numbers)
-            fits |= {id(number): self._fit([number], probes) for number in numbers}
+            for group in self._series(numbers):
+                fits |= dict.fromkeys(map(id, group), self._fit(group, probes))
         for group in self._groups([field for field in fields if not field.is_global]):
             fits |= dict.fromkeys(map(id, group), self._fit(group, self._prober.probes(group)))
         found = {c: [fits[id(field)] for field in self._space.fields_of(c)] for c in wanted}
@@ -123,6 +125,17 @@ class Fitter:
             if isinstance(fitted_metric(self._space.controls[control], parts), Prior | Density):
                 self.factors[self._space.entries_of(control)] = 1.0
         return found
+
+    def _series(self, numbers: list[Field]) -> list[list[Field]]:
+        """Fit each number by itself. Beyond some count, those that look alike are a time series."""
+        if len(numbers) <= MOST_NUMBERS:
+            return [[number] for number in numbers]
+        groups: dict[object, list[Field]] = defaultdict(list)
+        for number in numbers:
+            given = np.abs([v[number.entries] for v in self._given])
+            size = self._layout.max(given[np.isfinite(given)])
+            groups[round(np.log(size) / np.log(ALIKE)) if size > 0 else None].append(number)
+        return list(groups.values())
 
     def _groups(self, fields: list[Field]) -> list[list[Field]]:
         """Probe each field by itself. Beyond some number, those that look alike go together."""
@@ -154,7 +167,8 @@ class Fitter:
     def _weights(
         self, fields: list[Field], chosen: Array, pairs: list[tuple[Array, Array]], linear: float
     ) -> Fit:
-        if pairs:
+        is_series = len(fields) > 1 and fields[0].is_global  # One probe mixes up its members.
+        if pairs and not is_series:
             roots = np.sqrt(self._balance(chosen, *pairs[0]))
             pairs = [(step * roots, change / roots) for step, change in pairs]
         largest = max((self._curvature(*pair) for pair in pairs), default=0.0)

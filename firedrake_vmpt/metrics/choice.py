@@ -58,7 +58,7 @@ def build_metric(
         memory = memory or _default_memory(space.layout, bases)
     if memory:
         updates = [replace(u, memory=memory) if isinstance(u, LBFGS) else u for u in updates]
-    base = AssembledBase(problem, bases, x, lambda: start().evaluation, algebra)
+    base = AssembledBase(problem, bases, x, start, algebra)
     base.check_weights()
     stack = Stack(base, updates, {}, put_together(shown, updates))
     return stack.rescaled(factors) if space.layout.any(factors != 1) else stack, fits

@@ -9,8 +9,7 @@ from petsc4py import PETSc
 
 from ..linalg.layout import Array, Layout, owned_rows, set_option
 from ..problem.measures import lumped
-from ..problem.problem import TapedProblem
-from ..tape.model import Evaluation
+from ..problem.problem import TapedPoint, TapedProblem
 from .kinds import Density, Prior
 from .patterns import pattern
 
@@ -25,10 +24,10 @@ LEAST_PULL = 0.1
 class Follower(Protocol):
     """One control's block of the base metric."""
 
-    def is_stale(self, evaluation: Evaluation) -> bool:
+    def is_stale(self, point: TapedPoint) -> bool:
         """Tell whether the block differs at this new iterate."""
 
-    def block(self, evaluation: Evaluation) -> PETSc.Mat | Array:
+    def block(self, point: TapedPoint) -> PETSc.Mat | Array:
         """Return the matrix, or its diagonal if that is all there is."""
 
 
@@ -44,18 +43,18 @@ class PriorBlock:
         fields = self._model.space.fields_of(self._control)
         return np.concatenate([pattern(field, False, 0) for field in fields])
 
-    def is_stale(self, evaluation: Evaluation) -> bool:
+    def is_stale(self, point: TapedPoint) -> bool:
         assert self._model.prior is not None
         is_varying = self._control in self._model.prior.varies
-        return is_varying or evaluation.prior_weights is not self._weights
+        return is_varying or point.evaluation.prior_weights is not self._weights
 
-    def hessian(self, evaluation: Evaluation) -> PETSc.Mat | None:
-        self._weights = evaluation.prior_weights
+    def hessian(self, point: TapedPoint) -> PETSc.Mat | None:
+        self._weights = point.evaluation.prior_weights
         factor = self._weight * self._model.functional.scale
-        return self._model.prior_at(evaluation).matrix(self._control, self._weights, factor)
+        return self._model.prior_at(point.evaluation).matrix(self._control, self._weights, factor)
 
-    def block(self, evaluation: Evaluation) -> PETSc.Mat:
-        if (matrix := self.hessian(evaluation)) is None:
+    def block(self, point: TapedPoint) -> PETSc.Mat:
+        if (matrix := self.hessian(point)) is None:
             name = self._model.space.name(self._control)
             raise ValueError(
                 f"Prior finds no term of j that is curved in {name} and that the state does not "
@@ -114,11 +113,11 @@ class DensityBlock:
         widths = np.where(self._is_free, self._upper - self._lower, 0.0)
         self._widths = np.where(self._is_free, widths, self._means(widths * self._masses))
 
-    def is_stale(self, evaluation: Evaluation) -> bool:
+    def is_stale(self, point: TapedPoint) -> bool:
         return True
 
-    def block(self, evaluation: Evaluation) -> Array:
-        x, pull = evaluation.x[self._entries], evaluation.gradient.copy()
+    def block(self, point: TapedPoint) -> Array:
+        x, pull = point.x[self._entries], point.gradient.copy()
         for block in self._simplices:  # Only the differences between a node's phases matter.
             block.of(pull)[:] -= block.of(pull).max(axis=1, keepdims=True)
         pull = pull[self._entries]

@@ -72,7 +72,9 @@ class Prober:
         step, change = point.x - centre.x, point.gradient - centre.gradient
         terms = [centre.gradient @ step, change @ step, np.abs(centre.gradient) @ np.abs(step)]
         slope, bend, pull = self._layout.sum(terms)
-        misfit = abs(point.value - centre.value - slope - bend / 2) - round_off(centre.value)
+        misfit = abs(np.mean(point.levels - centre.levels) - slope - bend / 2) - round_off(
+            centre.value
+        )
         return not (0 < pull < abs(bend) and misfit > BENT * abs(bend) / 2)
 
     def movable(self, fields: list[Field]) -> Array:

@@ -50,7 +50,7 @@ class Reading:
         blocks: list[tuple[slice, PETSc.Mat | Array]] = []
         for control in range(len(space.controls)):
             entries, block = space.entries_of(control), PriorBlock(problem, control, Prior())
-            matrix = block.hessian(start.evaluation) if control in readable else None
+            matrix = block.hessian(start) if control in readable else None
             if matrix is not None and is_proper(matrix):
                 self.curved.add(control)
                 self.is_reached[entries] = matrix.getDiagonal().array_r != 0
@@ -77,7 +77,7 @@ class Reading:
         rows = np.vstack([problem.admissible.rows, start.jacobian])[:, entries]
         if not self.is_convex or not layout.any(rows):
             return False
-        own = DensityBlock(problem, control, Density()).block(start.evaluation)
+        own = DensityBlock(problem, control, Density()).block(start)
         return bool(layout.sum((own - self.hessian.diagonal[entries]).sum()) > 0)
 
     def _is_definite(self, problem: TapedProblem, x: Array, algebra: LinearAlgebra) -> bool:

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import closing
+from dataclasses import replace
 from typing import cast
 
 import firedrake as fd
@@ -16,13 +17,12 @@ from ..linalg.layout import Array, owned_rows
 from ..linalg.operator import NegativeCurvatureError, Operator, SparseMatrix
 from ..problem.measures import length_scale
 from ..problem.nodal import component_masks
-from ..problem.problem import TapedProblem
+from ..problem.problem import TapedPoint, TapedProblem
 from ..subproblem.admissible import AdmissibleSet
 from ..subproblem.face import Face
 from ..subproblem.face_solver import FaceSolver
 from ..subproblem.preconditioner import LinearAlgebra
 from ..subproblem.quadratic import Quadratic
-from ..tape.model import Evaluation
 from ..tape.replay.linear_solvers import is_symmetric
 from .base import Choice
 from .following import FOLLOWERS, Follower, PriorBlock, dominant
@@ -51,7 +51,7 @@ class AssembledBase:
         problem: TapedProblem,
         metrics: Sequence[Choice],
         x: Array,
-        start: Callable[[], Evaluation],
+        start: Callable[[], TapedPoint],
         algebra: LinearAlgebra,
     ) -> None:
         self._space = space = problem.model.space
@@ -73,6 +73,7 @@ class AssembledBase:
         self._varies = any(at in set(form.coefficients()) for form, at in self._forms.values())
         self._added: dict[int, float] = {}
         self._scaled: tuple[Array, SparseMatrix] | None = None
+        self._stiffened: tuple[TapedPoint, SparseMatrix, SparseMatrix] | None = None
         self._is_outdated = False
         self.follows_slope = any(isinstance(metric, Density) for metric in metrics)
         of_fields = [m for c, m in enumerate(metrics) if not space.fields_of(c)[0].is_global]
@@ -83,12 +84,20 @@ class AssembledBase:
         if self._added:
             self._renew()
 
-    def operator(self, evaluation: Evaluation, factors: Array | None) -> Operator:
-        """Return the matrix there, with its curvature multiplied by a factor for each entry."""
+    def operator(self, point: TapedPoint, factors: Array | None) -> Operator:
+        """Return the matrix there, times a factor for each entry, plus the point's stiffness."""
+        own, kept = self._own_operator(point, factors), self._stiffened
+        if point.stiffness is None:
+            return own
+        if kept is None or kept[0] is not point or kept[1] is not own.sparse:
+            self._stiffened = kept = (point, own.sparse, own.sparse.plus(point.stiffness))
+        return replace(own, sparse=kept[2], softest=None)
+
+    def _own_operator(self, point: TapedPoint, factors: Array | None) -> Operator:
         followers = self._followers.values()
-        is_new = (self._varies or followers) and self._space.layout.any(evaluation.x != self._x)
-        self._x, self._at = evaluation.x, lambda: evaluation
-        has_moved = is_new and (self._varies or any(f.is_stale(evaluation) for f in followers))
+        is_new = (self._varies or followers) and self._space.layout.any(point.x != self._x)
+        self._x, self._at = point.x, lambda: point
+        has_moved = is_new and (self._varies or any(f.is_stale(point) for f in followers))
         if has_moved or self._is_outdated:
             self._renew()
         if factors is None:

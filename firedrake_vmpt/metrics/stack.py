@@ -88,7 +88,7 @@ class Stack:
         return (self.updates[-1] if self.updates else Metric)._accuracy
 
     def operator(self, point: Point, depth: int | None = None) -> Operator:
-        operator = self.base.operator(cast(TapedPoint, point).evaluation, self._factors)
+        operator = self.base.operator(cast(TapedPoint, point), self._factors)
         for update in self.updates[:depth]:
             operator = update.build(self._context(update, operator, point))
         return operator

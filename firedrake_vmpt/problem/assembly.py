@@ -14,9 +14,11 @@ from ..tape.model import Model
 from .box import Bounds, Box
 from .feasibility import check_nodes, is_admissible, nearest_admissible
 from .functions import ConstraintFunction, constraint_function
-from .kinds import Fixed, Mean, Simplex
+from .kinds import Fixed, Mean, Pointwise, Simplex, Symmetric
 from .means import mean_rows
 from .measures import lumped
+from .pointwise import PointwiseLimits
+from .symmetry import symmetry_ties
 
 # The subproblem works on dense matrices of this order, and each nonlinear row costs an adjoint.
 MOST_ROWS = 50
@@ -34,6 +36,8 @@ class Constraints:
         The set that holds every iterate.
     nonlinear
         The other constraints, each with its lower and upper limits as arrays.
+    pointwise
+        The `Pointwise` constraints, if there are any.
     start, was_projected
         An admissible point, and whether it differs from the one given.
     """
@@ -51,7 +55,13 @@ class Constraints:
         if count := self._layout.count(~np.isfinite(start)):
             raise ValueError(f"The start is NaN or infinite at {count} nodes. Give it a value.")
         box, dense = self._box(model, bounds, given, start)
-        nodal = box.admissible(box.parts)
+        symmetries = [constraint for constraint in given if isinstance(constraint, Symmetric)]
+        ties = symmetry_ties(self._space, symmetries, box) if symmetries else None
+        check_nodes(box)
+        nodal = replace(box.admissible(box.parts), ties=ties)
+        self._pointwise_owners = [n for n, c in enumerate(given) if isinstance(c, Pointwise)]
+        limits = [constraint for constraint in given if isinstance(constraint, Pointwise)]
+        self.pointwise = PointwiseLimits(model, limits) if limits else None
         self._widths = nodal.upper - nodal.lower
         inside, _ = project_nodes(nodal, np.ones_like(start), start)
         for owner, constraint in dense:
@@ -61,19 +71,18 @@ class Constraints:
             else:
                 self._add_function(owner, constraint_function(constraint, model), nodal, inside)
         self.admissible = self._with_rows(nodal)
+        self.start = self._admissible_start(start, box)
         self.was_projected = not is_admissible(self.admissible, start)
-        # Far from zero, a miss that is too small to mention may still be too large to keep.
-        if not is_admissible(self.admissible, start, SUM_ROUND_OFF):
-            names = [name for *_, name in self._rows]
-            mass = np.concatenate([lumped(field) for field in self._space.fields])
-            start = nearest_admissible(self.admissible, mass, start, names, box)
-        self.start = start
+        if ties is not None:
+            self.was_projected |= self._layout.any(~np.isclose(start, self.start, atol=0))
 
-    def by_constraint(self, numbers: Array) -> list[Array | float | None]:
+    def by_constraint(self, numbers: Array, pointwise: Sequence[object]) -> list[object]:
         """Sort one number for each row by the user's constraints: None, a number or an array."""
         owners = np.array(self._row_owners + self._nonlinear_owners)
         groups = [numbers[owners == owner] for owner in range(self._count)]
-        return [g if len(g) > 1 else float(g[0]) if len(g) else None for g in groups]
+        found = [g if len(g) > 1 else float(g[0]) if len(g) else None for g in groups]
+        others = dict(zip(self._pointwise_owners, pointwise, strict=True))
+        return [others.get(owner, item) for owner, item in enumerate(found)]
 
     def confirm_affine(self, x: Array) -> None:
         """Check at x the constraints that were taken for affine without proof."""
@@ -83,6 +92,22 @@ class Constraints:
                     f"{function.name} was taken for affine, but is not, so the result may break "
                     "it. Put it on the tape, and pass it as Limit(rf, …) without affine=True."
                 )
+
+    def _admissible_start(self, start: Array, box: Box) -> Array:
+        admissible, ties = self.admissible, self.admissible.ties
+        # Far from zero, a miss that is too small to mention may still be too large to keep.
+        is_untied = ties is None or not self._layout.any(ties.spread(start) != start)
+        if is_untied and is_admissible(admissible, start, SUM_ROUND_OFF):
+            return start
+        names = [name for *_, name in self._rows]
+        mass = np.concatenate([lumped(field) for field in self._space.fields])
+        if ties is None:
+            return nearest_admissible(admissible, mass, start, names, box)
+        masses = np.where(ties.is_tied, mass, np.abs(ties.collect(mass)))
+        means = start + ties.collect(mass * (start - ties.spread(start))) / masses
+        free = replace(admissible, rows=ties.collect(admissible.rows))
+        nearest = ties.spread(nearest_admissible(free, masses, means, names, box))
+        return np.asarray(np.clip(nearest, admissible.lower, admissible.upper))
 
     def _box(
         self, model: Model, bounds: Bounds, given: Sequence[object], start: Array
@@ -95,9 +120,10 @@ class Constraints:
                 box.add_fixed(constraint)
             elif isinstance(constraint, fd.DirichletBC):
                 box.add_condition(constraint)
-            else:
+            elif not isinstance(constraint, Pointwise | Symmetric):
                 dense.append((owner, constraint))
-        if dense and not model.functional.is_shared:
+        is_nodal = not dense and not any(isinstance(c, Symmetric) for c in given)
+        if not is_nodal and not model.functional.is_shared:
             raise ValueError(
                 "With scatter_control=False, only bounds, Simplex and Fixed are supported. For "
                 "other constraints, share the controls among the ensemble's members."

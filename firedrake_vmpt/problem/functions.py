@@ -47,7 +47,8 @@ def constraint_function(constraint: object, model: Model) -> ConstraintFunction:
         hint = " Give it a limit: Limit(rf, at_most=…)." if hasattr(constraint, "controls") else ""
         raise TypeError(
             f"A {type(constraint).__name__} is not a constraint. Use Mean, Simplex, Fixed, Limit, "
-            f"a DirichletBC, or pyadjoint's EqualityConstraint or InequalityConstraint.{hint}"
+            "Pointwise, Symmetric, a DirichletBC, or pyadjoint's EqualityConstraint or "
+            f"InequalityConstraint.{hint}"
         )
     upper = 0.0 if isinstance(constraint, EqualityConstraint) else np.inf
     if isinstance(constraint, UFLConstraint):

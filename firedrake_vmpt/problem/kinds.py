@@ -1,12 +1,13 @@
 """The constraints that users write."""
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
 import ufl
+from pyadjoint import AdjFloat, Control
 from pyadjoint.optimization.constraints import Constraint
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
@@ -125,6 +126,80 @@ class Limit(Constraint):
 
     def __repr__(self) -> str:
         return f"Limit({_arguments(self)})"
+
+
+class Pointwise(Constraint):
+    """Limits a taped quantity at each of its nodes, for one adjoint solve in each iteration.
+
+    Parameters
+    ----------
+    u
+        A ``Function`` on the tape of j, with the value that it has there now, such as the state or
+        a stress. Or a taped number, or a list of these.
+    at_least, at_most
+        A number, a ``Constant``, a ``Function`` or an expression. A list has one for each item of
+        a list, or else for each component.
+    where
+        The region, as for `Fixed`. The default is all nodes.
+    """
+
+    def __init__(
+        self, u: object, at_least: object = None, at_most: object = None, *, where: object = None
+    ) -> None:
+        self.at_least, self.at_most, self.where = at_least, at_most, where
+        self.is_list = isinstance(u, list | tuple | np.ndarray)
+        items = list(u) if self.is_list else [u]  # type: ignore[call-overload]
+        if not items or not all(isinstance(item, fd.Function | AdjFloat) for item in items):
+            raise TypeError(
+                "Pointwise takes a taped Function or number, or a list of these. Interpolate an "
+                "expression into a Function first, with annotation on."
+            )
+        if at_least is None and at_most is None:
+            raise ValueError("Give Pointwise at_least, at_most or both.")
+        self.quantities = [Control(item) for item in items]
+        self.limits()
+
+    def limits(self) -> list[tuple[object, ...]]:
+        """Return the lower and the upper limit of each quantity."""
+        count, sides = len(self.quantities), []
+        for side in (self.at_least, self.at_most):
+            is_each = self.is_list and listed(side) is not None
+            sides.append(list(side) if is_each else [side] * count)  # type: ignore[call-overload]
+            if len(sides[-1]) != count:
+                raise ValueError(
+                    f"Pointwise has {count} quantities, but {len(sides[-1])} limits. Give one for "
+                    "each, or a single one for all."
+                )
+        return list(zip(*sides, strict=True))
+
+    def __repr__(self) -> str:
+        given = {"at_least": self.at_least, "at_most": self.at_most}
+        shown = (
+            f"{key}={'…' if listed(value) else _brief(value)}"
+            for key, value in given.items()
+            if value is not None
+        )
+        return f"Pointwise({', '.join(shown)})"
+
+
+class Symmetric(Constraint):
+    """The control has the same value at x and at ``mapping(x)``, wherever both are in the mesh.
+
+    Parameters
+    ----------
+    mapping
+        A mirror, a rotation or a shift, as a function from UFL coordinates to UFL coordinates.
+    control
+        As for `Simplex`.
+    """
+
+    def __init__(self, mapping: Callable[..., object], *, control: object = None) -> None:
+        if isinstance(mapping, ufl.classes.Expr) or not callable(mapping):
+            raise TypeError("Symmetric takes a function, as in lambda x: as_vector([-x[0], x[1]]).")
+        self.mapping, self.control = mapping, control
+
+    def __repr__(self) -> str:
+        return "Symmetric(…)"
 
 
 def listed(value: object) -> list[object] | None:

@@ -84,6 +84,13 @@ def given_entries(space: ControlSpace, control: int, value: object, what: str) -
     return nodal_values(space, control, zeros or 0.0, what) == 0
 
 
+def node_positions(space: fd.FunctionSpace) -> fd.Function:
+    """Return the coordinates of the nodes of a space of point values."""
+    element, mesh = space.ufl_element(), space.mesh()
+    points = fd.VectorFunctionSpace(mesh, element.sub_elements[0] if space.value_shape else element)
+    return fd.Function(points).interpolate(fd.SpatialCoordinate(mesh))
+
+
 def component_masks(fields: list[Field]) -> list[Array]:
     """Return, for each component of the fields, which of their entries belong to it."""
     firsts = np.cumsum([0] + [field.width for field in fields])
@@ -124,7 +131,7 @@ def _require_nodal(field: Field, what: str) -> None:
 def marked(field: Field, where: object) -> Array:
     """Return which entries of a field lie in a region."""
     if isinstance(where, ufl.classes.Condition):
-        _require_nodal(field, "A condition as the region of Fixed")
+        _require_nodal(field, "A condition as a region")
         return _interpolated(field, [fd.conditional(where, 1, 0)] * field.space.value_size) > 0
     if isinstance(where, ufl.Measure) and where.integral_type() == "cell":
         cells = fd.Function(discontinuous_scalars(field.mesh))
@@ -132,7 +139,7 @@ def marked(field: Field, where: object) -> Array:
         cells.dat.data_wo[:] = volumes.dat.data_ro > 0
         return mass_diagonal(field, cells) > 0
     if field.mesh.topological_dimension == 0:
-        raise ValueError("A point cloud has no boundary. Give Fixed a condition such as lt(x, 0).")
+        raise ValueError("A point cloud has no boundary. Give a condition such as lt(x, 0).")
     if isinstance(where, ufl.Measure):
         sides = {"exterior_facet_top": "top", "exterior_facet_bottom": "bottom"}
         where = sides.get(where.integral_type(), where.subdomain_id())
@@ -150,7 +157,7 @@ def _plain_markers(where: object) -> object:
         return tuple(map(_plain_markers, where))
     if not isinstance(where, int | str):
         raise TypeError(
-            f"The region of Fixed is a {type(where).__name__}. Give boundary markers, a measure "
+            f"The region is a {type(where).__name__}. Give boundary markers, a measure "
             "such as dx(1), or a condition such as lt(x, 0.1)."
         )
     return where

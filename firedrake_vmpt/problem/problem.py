@@ -1,30 +1,111 @@
 """A taped functional and its constraints, as the method sees them."""
 
+import copy
+import math
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Self
 
 import numpy as np
+import scipy.sparse
 from firedrake.exceptions import ConvergenceError
+from pyadjoint.reduced_functional import AbstractReducedFunctional
 
 from ..linalg.layout import Array
+from ..method.kinks import Kinks
+from ..method.multipliers import Multipliers
 from ..method.parts import Parts
 from ..subproblem.admissible import AdmissibleSet
 from ..tape.controls import ControlSpace
-from ..tape.model import Evaluation, Model
+from ..tape.model import Model
 from .assembly import Constraints
-from .functions import ConstraintFunction
+from .objectives import L1, l1_weights
 
 
 class TapedPoint:
-    """An evaluation of j, with the nonlinear constraints there."""
+    """An evaluation of j, with the constraints there.
 
-    def __init__(self, evaluation: Evaluation, functions: Sequence[ConstraintFunction]) -> None:
-        self.evaluation, self.x, self.value = evaluation, evaluation.x, evaluation.value
-        self._functions, self._count = functions, sum(len(f.lower) for f in functions)
+    Attributes
+    ----------
+    objective, value
+        j with its L¹ term, and that with the term of the pointwise limits too.
+    """
 
-    @property
+    def __init__(self, problem: "TapedProblem", x: Array) -> None:
+        self._problem, self._functions = problem, problem.constraints.nonlinear
+        self.evaluation = evaluation = problem.model.at(x)
+        self.x, self._count, layout = evaluation.x, len(problem.lower), problem.admissible.layout
+        pointwise = problem.constraints.pointwise
+        self.limited = np.zeros(0) if pointwise is None else pointwise.quantities.read()
+        self.levels = np.array([evaluation.value, *self._other_levels()])
+        self.objective = float(self.levels.max())
+        if problem.weights is not None:
+            self.objective += layout.dot(problem.weights, np.abs(self.x))
+        self.value = self.objective
+        if problem.multipliers is not None:
+            is_defined = not layout.any(~np.isfinite(self.limited))
+            self.value += problem.multipliers.term(self.limited) if is_defined else math.inf
+        self.value = self.value if math.isfinite(self.value) else math.inf
+
+    @cached_property
     def gradient(self) -> Array:
-        return self.evaluation.gradient
+        return self._gradients[0] if len(self.levels) == 1 else self._gradients.mean(axis=0)
+
+    @cached_property
+    def kinks(self) -> Kinks | None:
+        problem, gaps = self._problem, np.nan_to_num(self.levels).max() - self.levels
+        if problem.weights is None and not problem.others:
+            return None
+        weights = np.zeros_like(self.x) if problem.weights is None else problem.weights
+        return Kinks(problem.admissible.layout, self.x, weights, self._gradients, gaps)
+
+    @cached_property
+    def stiffness(self) -> scipy.sparse.csr_array | None:
+        """This rank's rows of the curvature that the limits with a sparse derivative add."""
+        problem, layout = self._problem, self._problem.admissible.layout
+        pointwise, multipliers = problem.constraints.pointwise, problem.multipliers
+        if pointwise is None or multipliers is None or multipliers.penalties is None:
+            return None
+        if not layout.any((rates := pointwise.sparse_derivative).nnz):
+            return None
+        own = rates.T @ scipy.sparse.diags_array(multipliers.stiffness(self.limited)) @ rates
+        return scipy.sparse.csr_array(own @ layout.diagonal(np.ones(layout.size)))
+
+    def pull_back(self, duals: Array, with_j: bool = False) -> Array:
+        """Return the derivative of ⟨duals, u⟩ for the limited values u, plus j' if asked."""
+        assert (pointwise := self._problem.constraints.pointwise) is not None
+        return self._problem.model.pull_back(self.evaluation, pointwise.quantities, duals, with_j)
+
+    @cached_property
+    def _gradients(self) -> Array:
+        """The derivative of each level, plus that of the pointwise limits' term."""
+        problem, model = self._problem, self._problem.model
+        undefined, multipliers = (
+            np.full((len(self.levels), len(self.x)), np.nan),
+            problem.multipliers,
+        )
+        if not math.isfinite(self.value):
+            return undefined
+        duals = multipliers and multipliers.weights * multipliers.estimates(self.limited)
+        if not problem.others:
+            return (self.evaluation.gradient if duals is None else self.pull_back(duals, True))[
+                None
+            ]
+        try:
+            rows = [self.evaluation.gradient]
+            rows += [problem.factor * model.gradient_of(other, self.x) for other in problem.others]
+        except ConvergenceError as error:
+            model.failure = error
+            return undefined
+        return np.array(rows) + (0.0 if duals is None else self.pull_back(duals))
+
+    def _other_levels(self) -> list[float]:
+        problem, model = self._problem, self._problem.model
+        try:
+            return [problem.factor * model.value_of(other, self.x) for other in problem.others]
+        except ConvergenceError as error:
+            model.failure = error
+            return [math.inf] * len(problem.others)
 
     @cached_property
     def constraints(self) -> Array:
@@ -45,22 +126,51 @@ class TapedPoint:
 
 
 class TapedProblem:
-    """min j(x) over ``admissible``, with lower ≤ c(x) ≤ upper."""
+    """min j(x) over ``admissible``, with lower ≤ c(x) ≤ upper.
 
-    def __init__(self, model: Model, constraints: Constraints) -> None:
+    Attributes
+    ----------
+    others, factor
+        The other functionals of a `Maximum`, and its scale.
+    weights
+        Those of the L¹ term, if there is one.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        constraints: Constraints,
+        nonsmooth: Sequence[L1] = (),
+        others: Sequence[AbstractReducedFunctional] = (),
+        factor: float = 1.0,
+    ) -> None:
         self.model, self.constraints = model, constraints
         self.admissible = constraints.admissible
         self.parts = _parts(model.space, self.admissible)
         self.lower = np.concatenate([[], *(f.lower for f in constraints.nonlinear)])
         self.upper = np.concatenate([[], *(f.upper for f in constraints.nonlinear)])
+        self.others = [model.output(rf, f"item {n} of Maximum") for n, rf in enumerate(others, 1)]
+        self.factor, pointwise = factor, constraints.pointwise
+        self.multipliers = None if pointwise is None else pointwise.multipliers
+        self.weights: Array | None = None
+        if nonsmooth:
+            weights = abs(model.functional.scale) * l1_weights(model.space, nonsmooth)
+            ties = self.admissible.ties
+            self.weights = weights if ties is None else np.abs(ties.collect(weights))
 
     def at(self, x: Array) -> TapedPoint:
-        return TapedPoint(self.model.at(x), self.constraints.nonlinear)
+        return TapedPoint(self, x)
+
+    def with_multipliers(self, multipliers: Multipliers) -> Self:
+        twin = copy.copy(self)
+        twin.multipliers = multipliers
+        return twin
 
     def starting_at(self, x: Array) -> TapedPoint:
         """Evaluate at x, and refuse a point that the method cannot go on from."""
         point, layout = self.at(x), self.admissible.layout
         for name, values in (
+            ("A quantity of Pointwise", lambda: point.limited),
             ("j", lambda: point.value),
             ("The derivative of j", lambda: point.gradient),
             ("A constraint", lambda: point.constraints),

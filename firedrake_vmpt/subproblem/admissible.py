@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..linalg.layout import EPSILON, Array, Layout
+from .ties import Ties
 
 # The rounding error of a long sum, in units of the last place of its terms' total size.
 SUM_ROUND_OFF = 16 * EPSILON
@@ -37,6 +38,8 @@ class AdmissibleSet:
         One distributed vector in each row. A row with equal limits is an equality.
     total
         The sum at every node of the simplex blocks: 1 for points and 0 for steps.
+    ties
+        A subspace that x lies in too. Solvers and projections ignore it: give them `untied` steps.
     """
 
     layout: Layout
@@ -47,6 +50,7 @@ class AdmissibleSet:
     row_upper: Array
     simplices: tuple[SimplexBlock, ...] = ()
     total: float = 1.0
+    ties: Ties | None = None
 
     @cached_property
     def pinned(self) -> Array:
@@ -116,6 +120,17 @@ class AdmissibleSet:
             row_upper=np.where(self.equalities | (above < slack), 0.0, above),
             total=0.0,
         )
+
+    def untied(self) -> "AdmissibleSet":
+        """Return the steps of the free entries, with the tied ones at 0."""
+        if (ties := self.ties) is None:
+            return self
+        lower, upper = (np.where(ties.is_tied, 0.0, bound) for bound in (self.lower, self.upper))
+        return replace(self, lower=lower, upper=upper, rows=ties.collect(self.rows), ties=None)
+
+    def spread(self, step: Array) -> Array:
+        """Return the whole step, given an `untied` one."""
+        return step if self.ties is None else self.ties.spread(step)
 
     def move(self, x: Array, step: Array) -> Array:
         """Return x + step, exactly on each bound that it reaches to within rounding."""

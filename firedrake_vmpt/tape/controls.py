@@ -32,6 +32,8 @@ class Field:
         Its place in this rank's part of the vector.
     is_global
         Whether it is a number or in a Real space. Then the first rank owns it.
+    role
+        What files call it.
     """
 
     control: int
@@ -41,6 +43,7 @@ class Field:
     width: int
     is_global: bool
     given_space: fd.FunctionSpace = None
+    role: str = "control"
 
     @property
     def size(self) -> int:
@@ -86,7 +89,11 @@ class ControlSpace:
     """
 
     def __init__(
-        self, controls: Sequence[Control], comm: MPI.Intracomm, vector_comm: MPI.Intracomm
+        self,
+        controls: Sequence[Control],
+        comm: MPI.Intracomm,
+        vector_comm: MPI.Intracomm,
+        role: str = "control",
     ) -> None:
         self.controls, self.comm = list(controls), comm
         self.fields: list[Field] = []
@@ -101,7 +108,9 @@ class ControlSpace:
                 width = 1 if space is None else space.block_size
                 nodes = int(comm.rank == 0) if space is None or is_global else space.dof_dset.size
                 entries = slice(stop, stop + width * nodes)
-                self.fields.append(Field(index, part, space, entries, width, is_global, given))
+                self.fields.append(
+                    Field(index, part, space, entries, width, is_global, given, role)
+                )
                 stop = entries.stop
             self._by_control.append(self.fields[-len(spaces) :])
         self.layout = Layout(vector_comm, stop)

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from functools import cached_property
 
@@ -10,7 +10,7 @@ import firedrake as fd
 import numpy as np
 from firedrake.exceptions import ConvergenceError
 from petsc4py import PETSc
-from pyadjoint import ReducedFunctional, stop_annotating
+from pyadjoint import Control, ReducedFunctional, stop_annotating
 from pyadjoint.block_variable import BlockVariable
 from pyadjoint.enlisting import Enlist
 from pyadjoint.reduced_functional import AbstractReducedFunctional
@@ -24,7 +24,8 @@ from .curvature import StateCurvature
 from .fingerprint import Fingerprint, fingerprint
 from .graph import Graph
 from .in_step import agreement
-from .outputs import Output
+from .limited import Limited
+from .outputs import Output, has_hooks
 from .parameters import excuse_controls
 from .prior import PriorHessian
 from .replay.cache import undefined_as_failure
@@ -161,6 +162,39 @@ class Model:
         self._has_adjoint = self._has_adjoint and self.is_scheduled
         with self._timed("derivative"), self._row, self._replaying():
             return output.gradient()
+
+    def limited(self, quantities: Sequence[Control]) -> Limited:
+        """Register taped quantities, for `pull_back`."""
+        if self._cache is None or self.functional.ensemble is not None:
+            raise ValueError(
+                "Pointwise needs the one tape of a ReducedFunctional, which an ensemble or this "
+                "functional lacks. Aggregate the limits, and pass that number to Limit."
+            )
+        if not self._cache.graph.moving.issuperset(q.block_variable for q in quantities):
+            raise ValueError(
+                "No control reaches a quantity of Pointwise on j's tape. Compute it with "
+                "annotation on, make Pointwise after that, and do not cut it off by "
+                "optimize_tape(). Interpolate a part of a mixed function into one of its own."
+            )
+        return Limited(quantities, self._cache, self.space)
+
+    def pull_back(
+        self, evaluation: Evaluation, limited: Limited, duals: Array, with_j: bool
+    ) -> Array:
+        """Return u'ᵀ times the duals, plus j' if asked. Without hooks, that is a single sweep."""
+        functional = self.functional
+        if not math.isfinite(evaluation.value) or not limited.space.layout.any(duals):
+            return evaluation.gradient * with_j
+        is_joint = with_j and functional.is_plain and not has_hooks(functional.local)
+        apart = evaluation.gradient if with_j and not is_joint else 0.0
+        self.settle(evaluation)
+        self._has_adjoint = False
+        try:
+            with self._timed("derivative"), self._row, self._replaying():
+                return apart + limited.pull_back(duals, functional.scale * is_joint)
+        except ConvergenceError as error:
+            self.failure = error
+            return np.full(self.space.layout.size, np.nan)
 
     def depends_on_controls(self, function: fd.Function) -> bool:
         return self._cache is not None and function.block_variable in self._cache.graph.moving

@@ -48,7 +48,7 @@ class Output:
             and own.tape is cache.taped
             and [control.block_variable for control in own.rf.controls] == variables
             and own.rf.functional.block_variable in cache.graph.moving
-            and not _has_hooks(own.rf)
+            and not has_hooks(own.rf)
         )
         self._rf, self._factor, self._cache = own.rf, own.factor, cache
         self._frozen: BlockVariable | None = None
@@ -115,6 +115,6 @@ def _number(control: Control, space: ControlSpace, name: str) -> int:
     return space.find(control if same else control.control, name)
 
 
-def _has_hooks(rf: ReducedFunctional) -> bool:
+def has_hooks(rf: ReducedFunctional) -> bool:
     bare = ReducedFunctional(rf.functional, rf.controls)
     return any(getattr(rf, hook) is not getattr(bare, hook) for hook in HOOKS)

@@ -36,12 +36,12 @@ class Unwrapped:
         All ranks that take part in an evaluation.
     """
 
-    def __init__(self, given: AbstractReducedFunctional, maximise: bool = False) -> None:
+    def __init__(self, given: AbstractReducedFunctional, factor: float = 1.0) -> None:
         rf, scale = given, None
         while isinstance(rf, ReducedFunctionalNumPy):
             scale, rf = vars(rf).get("scale") if scale is None else scale, rf.rf
         own = float(getattr(rf, "scale", 1.0))
-        scale = (own if scale is None else float(scale)) * (-1 if maximise else 1)
+        scale = (own if scale is None else float(scale)) * factor
         if not 0 < abs(scale) < float("inf"):
             raise ValueError(f"scale is {scale}, and must be a finite number other than 0.")
         if not isinstance(rf, ReducedFunctional) and own != 1:

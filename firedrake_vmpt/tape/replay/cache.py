@@ -3,12 +3,13 @@
 import logging
 import traceback
 from collections import Counter
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 import firedrake as fd
 from firedrake.exceptions import ConvergenceError
 from pyadjoint import AdjFloat, Block, Control, ReducedFunctional, Tape, set_working_tape
+from pyadjoint.block_variable import BlockVariable
 from pyadjoint.drivers import marked_controls
 
 from .. import internals
@@ -48,6 +49,7 @@ class Cache:
         self.uncached: Counter[str] = Counter()
         self.is_scheduled = False
         self._schedule: internals.TapedSchedule | None = None
+        self._kept: set[BlockVariable] = set()
         self._stamp: object = None
         self._solvers: list[dict[str, fd.NonlinearVariationalSolver]] = []
         try:
@@ -97,11 +99,18 @@ class Cache:
             self._stamp = self._take_stamp()
         return self.functional.block_variable.saved_output
 
+    def keep(self, variables: Iterable[BlockVariable]) -> None:
+        """Have a checkpoint schedule leave these values on the tape."""
+        self._kept.update(variables)
+        if self.is_on:
+            self.tape, self._stamp = self.tape_with(self.stand_ins), None
+
     def tape_with(self, replaced: Container[Block]) -> Tape:
         """Return a tape on which these blocks have their stand-ins."""
         blocks = [self.stand_ins[b] if b in replaced else b for b in self.graph.blocks]
-        schedule = self._schedule
-        return Tape(blocks) if schedule is None else ScheduledTape(blocks, self.graph, schedule)
+        if self._schedule is None:
+            return Tape(blocks)
+        return ScheduledTape(blocks, self.graph, self._schedule, self._kept)
 
     def replay(self, values: Sequence[Value], tape: Tape, is_whole: bool = True) -> None:
         """Run all of a `tape_with` stand-ins, or only what the controls change."""

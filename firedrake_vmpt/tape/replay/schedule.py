@@ -26,17 +26,23 @@ Values = dict[BlockVariable, Field]
 class ScheduledTape(Tape):
     """The ``blocks`` of a graph, or their stand-ins, in the time steps of a schedule.
 
-    Only computed fields are dropped. Data, controls, numbers and the last step's values stay.
+    Only computed fields are dropped, other than the last step's and those that are to be ``kept``.
     """
 
-    def __init__(self, blocks: Sequence[Block], graph: Graph, schedule: TapedSchedule) -> None:
+    def __init__(
+        self,
+        blocks: Sequence[Block],
+        graph: Graph,
+        schedule: TapedSchedule,
+        kept: set[BlockVariable],
+    ) -> None:
         super().__init__(blocks)
         self._graph, self._schedule = graph, schedule
         ends = np.cumsum([0, *schedule.lengths])
         self._steps = [blocks[first:last] for first, last in zip(ends, ends[1:], strict=False)]
         self._last_use = {v: n for n, step in enumerate(self._steps) for v in _variables(step)}
         last = max(self._last_use.values(), default=0)
-        fields = (v for v in graph.written.difference(graph.controls) if _is_field(v.output))
+        fields = (v for v in graph.written.difference(graph.controls, kept) if _is_field(v.output))
         droppable = {v for v in fields if self._last_use[v] < last}
         self._written: list[list[BlockVariable]] = [
             [v for block in step for v in block.get_outputs() if v in droppable]

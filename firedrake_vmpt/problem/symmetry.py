@@ -1,0 +1,217 @@
+"""Turns `Symmetric` constraints into ties between the entries of the controls.
+
+The mappings carry each node through its orbit. The point of the orbit that lies lowest along one
+direction stands for all, and a node that is not that point takes the control's value there.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse
+import ufl
+from petsc4py import PETSc
+
+from ..linalg.layout import Array, Layout, owned_rows
+from ..subproblem.admissible import AdmissibleSet
+from ..subproblem.ties import Ties
+from ..tape.controls import ControlSpace, Field
+from ..tape.numbering import cell_nodes, owned_cells
+from .box import Box, Part
+from .elements import discontinuous_scalars
+from .kinds import Symmetric
+from .nodal import is_nodal, node_positions
+
+# Two points are the same within this share of the mesh's extent, and a weight below it is 0.
+SAME = 1e-8
+# An image may lie this share of a cell outside the mesh, as it does beside a curved boundary.
+OUTSIDE = 0.2
+# Mappings that give a point more images than this do not repeat.
+MOST_IMAGES = 256
+# A cell is sampled at the nodes of this degree, which lie inside it.
+SAMPLING_DEGREE = 2
+# No mesh or mirror is likely to be square to this direction.
+ASKEW = np.array([0.8191, 0.4871, 0.3029])
+
+
+def symmetry_ties(space: ControlSpace, constraints: Sequence[Symmetric], box: Box) -> Ties:
+    """Return the ties, and give the ``box`` the bounds that tied entries pass on to free ones."""
+    layout, nodal, by_control = space.layout, box.admissible(box.parts), defaultdict(list)
+    for constraint in constraints:
+        by_control[space.find(constraint.control, "Symmetric")].append(constraint.mapping)
+    blocks = []
+    for field in space.fields:
+        if field.control in by_control and not field.is_global:
+            blocks.append(_images(space, field, by_control[field.control]))
+        else:
+            blocks.append(layout.diagonal(np.ones(layout.size))[field.entries])
+    for control in by_control:
+        if all(field.is_global for field in space.fields_of(control)):
+            raise ValueError(f"Symmetric needs a field, and {space.name(control)} is a number.")
+    rows = scipy.sparse.vstack(blocks, format="csr")
+    # A fixed value would spread over the cell around its image, and clash with its neighbours.
+    rows = _freeing(layout, rows, nodal.pinned & (np.diff(rows.indptr) > 1))
+    # Beside a mirror, an image's cell may reach back across it.
+    reading = Ties(layout, abs(rows))
+    rows = _freeing(layout, rows, reading.collect(1.0 * reading.is_tied) > 0)
+    is_bounded = np.isfinite(nodal.lower) | np.isfinite(nodal.upper)
+    if layout.any(is_bounded[rows.tocoo().row] & (rows.data < 0)):
+        raise ValueError(
+            "Where the mesh is not symmetric, Symmetric keeps bounds only in CG1 and DG0. Use one "
+            "of these, or a symmetric mesh."
+        )
+    lower, upper = _passed_on(layout, rows, nodal)
+    for control in by_control:
+        own = space.entries_of(control)
+        box.parts.append(
+            Part("the images of these under Symmetric", control, lower[own], upper[own])
+        )
+    return Ties(layout, rows)
+
+
+def _images(
+    space: ControlSpace, field: Field, mappings: list[Callable[..., object]]
+) -> scipy.sparse.csr_array:
+    """Return the field's rows of the interpolation at the points that stand for its nodes."""
+    if not is_nodal(field) or not field.mesh.topological_dimension:
+        raise ValueError(
+            "Symmetric needs a control on cells, whose degrees of freedom are values at points. "
+            "Use a Lagrange or DG space for it."
+        )
+    element = field.space.ufl_element()
+    scalars = fd.FunctionSpace(
+        field.mesh, element.sub_elements[0] if field.space.value_shape else element
+    )
+    # A value for a whole cell is a mean over it. One point's image could miss a cell altogether.
+    is_by_cell = element.embedded_superdegree == 0
+    sampled = discontinuous_scalars(field.mesh, SAMPLING_DEGREE) if is_by_cell else scalars
+    positions, layout = node_positions(sampled), space.layout
+    nodes, lowest = _lowest_images(positions, mappings)
+    is_moved = np.any(lowest != nodes, axis=1)
+    if not layout.any(is_moved):
+        raise ValueError(
+            "The mapping of Symmetric carries no node to another point of the mesh. To mirror the "
+            "unit square, give lambda x: as_vector([1 - x[0], x[1]])."
+        )
+    # An image on the edge of a cell goes half to each side, on any number of ranks.
+    nudge = SAME**1.5 * _extent(positions) * ASKEW[: nodes.shape[1]] * is_moved[:, None]
+    halves = [_interpolation(scalars, lowest + side * nudge) for side in (1, -1)]
+    weights = owned_rows(halves[0]) + owned_rows(halves[1])
+    ranges = np.array(halves[0].getOwnershipRangesColumn())
+    if is_by_cell:
+        cells = cell_nodes(scalars)[owned_cells(field.mesh), 0]
+        samples = cell_nodes(sampled)[owned_cells(field.mesh)]
+        places = (np.repeat(cells, samples.shape[1]), samples.ravel())
+        shape = (field.size // field.width, len(nodes))
+        weights = scipy.sparse.csr_array((np.ones(samples.size), places), shape) @ weights
+    is_convex = scalars.ufl_element().embedded_superdegree <= 1 and scalars.ufl_element() in ufl.H1
+    weights.data[(weights.data if is_convex else np.abs(weights.data)) < SAME] = 0.0
+    weights.eliminate_zeros()
+    weights = scipy.sparse.diags_array(1 / weights.sum(axis=1)) @ weights
+    weights = scipy.sparse.kron(weights, scipy.sparse.eye_array(field.width), format="csr")
+    weights.data[np.repeat(np.diff(weights.indptr) == 1, np.diff(weights.indptr))] = 1.0
+    starts = field.width * ranges
+    owners = np.searchsorted(starts, weights.indices, side="right") - 1
+    shifts = space.comm.allgather(layout.start + field.entries.start) - starts[:-1]
+    pieces = (weights.data, weights.indices + shifts[owners], weights.indptr)
+    return scipy.sparse.csr_array(pieces, (field.size, layout.global_size))
+
+
+def _interpolation(scalars: fd.FunctionSpace, points: Array) -> PETSc.Mat:
+    cloud = _located(scalars.mesh(), points)
+    found, given = (fd.FunctionSpace(mesh, "DG", 0) for mesh in (cloud, cloud.input_ordering))
+    steps = [fd.interpolate(fd.TrialFunction(a), b) for a, b in ((found, given), (scalars, found))]
+    return fd.assemble(fd.action(*steps), mat_type="aij").petscmat
+
+
+def _lowest_images(
+    positions: fd.Function, mappings: list[Callable[..., object]]
+) -> tuple[Array, Array]:
+    """Return the nodes, and for each the lowest point of its orbit within the mesh."""
+    mesh, comm = positions.function_space().mesh(), positions.comm
+    nodes = positions.dat.data_ro.reshape(-1, mesh.geometric_dimension).copy()
+    near, images = SAME * _extent(positions), [nodes]
+    formulas = [_formula(mapping, positions) for mapping in mappings]
+
+    def mapped(formula: ufl.classes.Expr, points: Array) -> Array:
+        positions.dat.data_wo[...] = np.nan_to_num(points).reshape(positions.dat.data_ro.shape)
+        moved = fd.Function(positions.function_space()).interpolate(formula)
+        return np.where(np.isnan(points), np.nan, moved.dat.data_ro.reshape(points.shape))
+
+    # A shift has no lowest image unless it goes downwards.
+    drift = comm.allreduce(sum(np.nansum(mapped(f, nodes) - nodes, axis=0) for f in formulas))
+    drift /= comm.allreduce(len(nodes)) * _extent(positions)
+    direction = ASKEW[: nodes.shape[1]] / MOST_IMAGES**2 - drift * (np.abs(drift) > SAME)
+    for points in images:
+        for image in (mapped(formula, points) for formula in formulas):
+            for known in images:
+                image[np.linalg.norm(image - known, axis=1) <= near] = np.nan
+            image[~_is_inside(mesh, image)] = np.nan
+            if any(comm.allgather(np.isfinite(image).any())):
+                images.append(image)
+        if len(images) > MOST_IMAGES:
+            raise ValueError(
+                f"Under Symmetric, a point has over {MOST_IMAGES} images. Give a mirror, a shift, "
+                "or a rotation by a whole fraction of a turn, with all digits of its angle."
+            )
+    heights = np.nan_to_num(np.array(images) @ direction, nan=np.inf)
+    return nodes, np.array(images)[np.argmin(heights, axis=0), np.arange(len(nodes))]
+
+
+def _formula(mapping: Callable[..., object], positions: fd.Function) -> ufl.classes.Expr:
+    image = mapping(positions)
+    image = [image] if getattr(image, "ufl_shape", None) == () else image
+    formula = fd.as_vector(image) if isinstance(image, list | tuple) else image
+    if getattr(formula, "ufl_shape", None) != positions.ufl_shape:
+        raise ValueError(
+            f"The mapping of Symmetric must return a point with {len(positions)} coordinates, as "
+            "lambda x: as_vector([1 - x[0], x[1]]) does in 2D."
+        )
+    return formula
+
+
+def _extent(positions: fd.Function) -> float:
+    coordinates = positions.function_space().mesh().coordinates.dat.data_ro
+    highest = np.max(positions.comm.allgather(coordinates.max(axis=0, initial=-np.inf)), axis=0)
+    lowest = np.min(positions.comm.allgather(coordinates.min(axis=0, initial=np.inf)), axis=0)
+    return float(np.max(highest - lowest))
+
+
+def _located(mesh: fd.MeshGeometry, points: Array) -> fd.MeshGeometry:
+    tolerance = mesh.tolerance
+    try:
+        keywords = {"missing_points_behaviour": "ignore", "redundant": False}
+        return fd.VertexOnlyMesh(mesh, points, tolerance=OUTSIDE, **keywords)
+    finally:
+        mesh.tolerance = tolerance
+
+
+def _is_inside(mesh: fd.MeshGeometry, points: Array) -> Array:
+    is_inside = np.isfinite(points).all(axis=1)
+    if any(mesh.comm.allgather(is_inside.any())):
+        cloud = _located(mesh, points[is_inside])
+        ones = fd.Function(fd.FunctionSpace(cloud, "DG", 0)).assign(1.0)
+        found = fd.Function(fd.FunctionSpace(cloud.input_ordering, "DG", 0)).interpolate(ones)
+        is_inside[is_inside] = found.dat.data_ro > 0
+    return np.asarray(is_inside)
+
+
+def _freeing(layout: Layout, rows: scipy.sparse.csr_array, chosen: Array) -> scipy.sparse.csr_array:
+    """Make the chosen entries stand for themselves, and all that read themselves."""
+    chosen = chosen | (rows.diagonal(layout.start) != 0)
+    freed = scipy.sparse.diags_array(1.0 * ~chosen) @ rows + layout.diagonal(1.0 * chosen)
+    freed.eliminate_zeros()
+    return scipy.sparse.csr_array(freed)
+
+
+def _passed_on(layout: Layout, rows: scipy.sparse.csr_array, nodal: AdmissibleSet) -> list[Array]:
+    """Return, for each entry, the tightest bounds among those of the entries that read it."""
+    tightest, pattern = [], rows.tocoo()
+    for sign, bound in ((1, nodal.lower), (-1, nodal.upper)):
+        values = scipy.sparse.csr_array((sign * bound[pattern.row], pattern.coords), rows.shape)
+        transposed = owned_rows(layout.matrix(values).transpose())
+        is_read, own = np.diff(transposed.indptr) > 0, sign * bound
+        own[is_read] = np.maximum.reduceat(transposed.data, transposed.indptr[:-1][is_read])
+        tightest.append(sign * own)
+    return tightest

@@ -1,0 +1,113 @@
+"""Taped quantities that have limits at all of their nodes."""
+
+from collections.abc import Sequence
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse
+from pyadjoint import AdjFloat, Block, Control
+from pyadjoint.block_variable import BlockVariable
+from pyadjoint.drivers import marked_controls
+
+from ..linalg.layout import Array
+from .controls import ControlSpace
+from .forms import is_number
+from .internals import ASSIGN_BLOCKS, kind_of
+from .replay.cache import Cache
+from .replay.stand_in import accumulate
+
+# A quantity that is more blocks than this away from the controls has no sparse derivative.
+MOST_BLOCKS = 12
+
+
+class Limited:
+    """The quantities as one vector, in ``space``."""
+
+    def __init__(self, quantities: Sequence[Control], cache: Cache, controls: ControlSpace) -> None:
+        self.space = ControlSpace(quantities, controls.comm, controls.comm, "multiplier")
+        self._cache, self._controls = cache, controls
+        self._variables = [quantity.block_variable for quantity in quantities]
+        cache.keep(self._variables)
+
+    def read(self) -> Array:
+        if self._cache.is_scheduled and not self._cache.is_on:
+            raise ValueError(
+                "Under a checkpoint schedule, Pointwise needs the cache, which is off or was given "
+                "up. Tape without a schedule."
+            )
+        values = [variable.saved_output for variable in self._variables]
+        return self.space.pack([np.inf if isinstance(v, complex) else v for v in values])
+
+    def pull_back(self, duals: Array, share_of_j: float) -> Array:
+        """Return u'ᵀ times the duals, plus a multiple of j', by one reverse sweep."""
+        cache, controls = self._cache, self._controls.controls
+        cache.tape.reset_variables()
+        for variable in cache.graph.controls:
+            variable.adj_value = None
+        if share_of_j:
+            cache.graph.functional.adj_value = AdjFloat(share_of_j)
+        for index, variable in enumerate(self._variables):
+            if self.space.layout.any(duals[self.space.entries_of(index)]):
+                accumulate(variable, "adj_value", self._dual(index, duals))
+        with cache.tape.marked_control_dependents(controls), marked_controls(controls):
+            cache.tape.evaluate_adj(markings=True)
+        return self._controls.pack([control.get_derivative() for control in controls])
+
+    def sparse_derivative(self) -> scipy.sparse.csr_array:
+        """Return this rank's block of u', for the quantities that act node by node, as rates do."""
+        graph, ones = self._cache.graph, np.ones(self.space.layout.size)
+        writers = {v: n for n, block in enumerate(graph.blocks) for v in block.get_outputs()}
+        numbers = {variable: number for number, variable in enumerate(graph.controls)}
+        pieces = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
+        with self._cache.tape.marked_control_dependents(self._controls.controls):
+            for index, variable in enumerate(self._variables):
+                if (found := self._nodewise(variable, writers, numbers)) is None:
+                    continue
+                blocks, variables = found
+                for reached in variables:
+                    reached.adj_value = None
+                variable.adj_value = self._dual(index, ones)
+                for block in blocks:
+                    self._cache.stand_ins.get(block, block).evaluate_adj(markings=True)
+                rows = np.r_[self.space.entries_of(index)]
+                for control in (v for v in variables if v in numbers and v.adj_value is not None):
+                    slopes = self._controls.pack_one(numbers[control], control.adj_value)
+                    pieces.append(
+                        (slopes, rows, np.r_[self._controls.entries_of(numbers[control])])
+                    )
+        values, *places = (np.concatenate(parts) for parts in zip(*pieces, strict=True))
+        shape = (self.space.layout.size, self._controls.layout.size)
+        return scipy.sparse.csr_array((values, tuple(places)), shape)
+
+    def _nodewise(
+        self,
+        last: BlockVariable,
+        writers: dict[BlockVariable, int],
+        controls: dict[BlockVariable, int],
+    ) -> tuple[list[Block], list[BlockVariable]] | None:
+        """Return the blocks back to the controls, and their variables, if no node reads another."""
+        graph, variables, found = self._cache.graph, [last], set[int]()
+        for variable in variables:
+            if variable not in controls and writers[variable] not in found:
+                found.add(writers[variable])
+                read = graph.blocks[writers[variable]].get_dependencies()
+                variables += [
+                    v for v in dict.fromkeys(read) if v in graph.moving and v not in variables
+                ]
+            if len(found) > MOST_BLOCKS:
+                return None
+        blocks = [graph.blocks[number] for number in sorted(found, reverse=True)]
+        items = [variable.output for variable in variables]
+        if all(map(is_number, items)):
+            return blocks, variables
+        spaces = {
+            item.function_space() if isinstance(item, fd.Function) else None for item in items
+        }
+        is_sum = all(kind_of(block) in ASSIGN_BLOCKS for block in blocks)
+        return (blocks, variables) if is_sum and len(spaces) == 1 else None
+
+    def _dual(self, index: int, duals: Array) -> fd.Cofunction | AdjFloat:
+        output = self._variables[index].output
+        if not isinstance(output, fd.Function):
+            return self.space.unpack_one(index, duals)
+        return self.space.fill(fd.Cofunction(output.function_space().dual()), index, duals)
