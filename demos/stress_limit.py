@@ -58,7 +58,8 @@ mesh = Submesh(square, 2, 9)
 # One stage
 # ---------
 # ``Pointwise`` limits a ``Function`` at its nodes, so we interpolate the stress into one with a
-# value for each cell. The small number under the root keeps its derivative finite.
+# value for each cell. The first small number keeps the void from carrying the load, and the
+# second keeps the derivative finite.
 
 
 def build(mesh, start, beta):
@@ -74,7 +75,7 @@ def build(mesh, start, beta):
     s = plane_stress(u)
     squared = s[0, 0] ** 2 + s[1, 1] ** 2 - s[0, 0] * s[1, 1] + 3 * s[0, 1] ** 2
     stress = Function(rho.function_space(), name="stress")
-    stress.interpolate(sqrt(max_value(density, 0) * squared + 1e-6))
+    stress.interpolate(sqrt((max_value(density, 0) + 1e-8) * squared + 1e-6))
     volume = ReducedFunctional(assemble(density * dA) / (ARM * (2 - ARM)), control)
     limits = [vmpt.Pointwise(stress, at_most=LIMIT), vmpt.Fixed(0, gt(min_value(x, y), ARM))]
     return MinimizationProblem(volume, (0, 1), limits)

@@ -35,6 +35,9 @@ TUTORIALS = [
     "bracket",
     "mbb",
     "l_bracket",
+    "stress_limit",
+    "heaters",
+    "worst_load",
 ]
 sphinx_gallery_conf = {
     "examples_dirs": "../demos",

@@ -123,6 +123,23 @@ def test_the_waves_find_the_fast_disc(folder):
     assert errornorm(demo.truth, demo.result.control) < 0.6 * norm(demo.truth - 1)
 
 
+def test_the_stress_is_at_its_limit_and_the_corner_is_rounded(folder):
+    demo = run_demo("stress_limit", folder, violation=0.045)
+    x, y = position(demo.stress)
+    assert demo.peak == pytest.approx(demo.LIMIT, rel=1e-2) and demo.result.objective < 0.5
+    assert average(demo.density, lt((x - 0.4) ** 2 + (y - 0.4) ** 2, 0.03**2)) < 0.3
+
+
+def test_most_of_the_plate_needs_no_heater(folder):
+    assert run_demo("heaters", folder, bounds=(-150, 150)).share_off > 0.7
+
+
+def test_the_bridge_is_equally_stiff_under_its_worst_loads(folder):
+    result = run_demo("worst_load", folder).result
+    assert np.dot(result.weights, result.values) == pytest.approx(result.objective, rel=1e-3)
+    assert np.count_nonzero(result.weights) > 1
+
+
 @pytest.mark.parametrize("arguments", [("--phases", "2", "--fidelity", "H1"), ("--phases", "3")])
 def test_the_hole_is_filled_rightly(folder, arguments):
     demo = run_demo("inpainting", folder, *arguments)

@@ -31,7 +31,7 @@ class ArrayPoint:
 
     problem: "ArrayProblem"
     x: np.ndarray
-    kinks = None
+    kinks = springs = None
 
     @cached_property
     def value(self):

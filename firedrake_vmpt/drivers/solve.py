@@ -127,8 +127,8 @@ def _run(
     state = State.first(problem, settings, stack, start, history.first_index)
     if problem.multipliers and not saved:
         with closing(ActiveSetSolver(algebra)) as first_solver:
-            arguments = (stack.operator(start), DirectionFinder(first_solver), start.pull_back)
-            multipliers = first_multipliers(problem, start, *arguments)
+            finder = DirectionFinder(first_solver)
+            multipliers = first_multipliers(problem, start, stack.operator(start), finder)
         state = state.with_multipliers(replace(multipliers, index=state.index))
         stack.base.outdate()
     checkpoints.note_start(start)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 from typing import cast
 
@@ -171,6 +172,7 @@ class Checkpoints:
             raise self._foreign(why)
         try:
             with fd.CheckpointFile(str(source), "r", comm=space.comm) as file:
+                file.load_mesh = cache(file.load_mesh)  # A file can load each mesh only once.
                 x, *memory = load_vectors(file, space, header["vectors"], header["numbers"])
                 multipliers = None
                 if (pointwise := self._problem.constraints.pointwise) is not None:

@@ -1,6 +1,5 @@
 """When the multipliers of pointwise limits are updated, and what their first penalties are."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -30,7 +29,6 @@ def first_multipliers(
     point: Point,
     operator: Operator,
     finder: DirectionFinder,
-    pull_back: Callable[[Array], Array],
 ) -> Multipliers:
     """Choose each ρ from ⟨b, A⁻¹b⟩, where b is u'ᵀ times the excess, or else times 1."""
     multipliers, steps = problem.multipliers, problem.admissible.steps_from(point.x)
@@ -44,7 +42,7 @@ def first_multipliers(
     for group in range(len(penalties)):
         for pattern in (p * (multipliers.groups.labels == group) for p in patterns):
             if size := multipliers.layout.dot(multipliers.weights, pattern**2):
-                model = LocalModel(pull_back(multipliers.weights * pattern), steps, 0)
+                model = LocalModel(point.pull_back(multipliers.weights * pattern), steps, 0)
                 if (compliance := -finder(model, operator, 1.0, ROUGHLY).slope) > 0:
                     penalties[group] = FIRST_STIFFNESS * size / compliance
                     break
@@ -80,5 +78,15 @@ def _updated(state: State, multipliers: Multipliers) -> State | Reason:
         return Reason.INFEASIBLE
     if multipliers.raisings >= MOST_RAISINGS:
         return Reason.STALLED
-    rtol = state.phase.settings.pointwise_rtol
-    return state.with_multipliers(multipliers.updated(state.point.limited, rtol, state.index))
+    rtol, point = state.phase.settings.pointwise_rtol, state.point
+    multipliers = replace(multipliers, terms=_terms(multipliers, point))
+    return state.with_multipliers(multipliers.updated(point.limited, rtol, state.index))
+
+
+def _terms(multipliers: Multipliers, point: Point) -> Array:
+    forces = np.abs(multipliers.weights * multipliers.estimates(point.limited))
+    terms = multipliers.terms * np.ones_like(totals := multipliers.groups.sums(forces))
+    for group in np.flatnonzero((multipliers.limits == 0) & (totals > 0)):
+        slopes = point.pull_back(forces * (multipliers.groups.labels == group) / totals[group])
+        terms[group] = multipliers.layout.dot(np.abs(slopes), np.abs(point.x))
+    return np.asarray(terms)

@@ -10,9 +10,10 @@ from ..linalg.operator import Operator
 from ..subproblem.admissible import AdmissibleSet
 from ..subproblem.quadratic import Quadratic, Status, SubproblemSolver
 from .kinks import Kinks
+from .springs import Springs
 
 # Few pieces of a model with kinks are needed, so after this many, rounding makes them cycle.
-MOST_PIECES = 50
+MOST_PIECES = 100
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,8 @@ class LocalModel:
         One such step, unless 0 is one.
     kinks
         What stands in for ⟨gradient, v⟩, if j has kinks.
+    springs
+        Terms of j that are known beyond their gradient.
     """
 
     gradient: Array
@@ -34,6 +37,7 @@ class LocalModel:
     affine_rows: int
     inside: Array | None = None
     kinks: Kinks | None = None
+    springs: Springs | None = None
 
 
 @dataclass(frozen=True)
@@ -77,6 +81,31 @@ class DirectionFinder:
         self._solver, self.seconds = solver, 0.0
 
     def __call__(
+        self, model: LocalModel, operator: Operator, scaling: float, accuracy: float
+    ) -> Direction:
+        if (springs := model.springs) is None:
+            return self._tied(model, operator, scaling, accuracy)
+        # Newton's method on the pieces, whose line search keeps it from cycling.
+        layout, kinks, step = operator.layout, model.kinks, np.zeros_like(model.gradient)
+        found: list[Direction] = []
+        for _ in range(MOST_PIECES):
+            stiffer, shift = springs.around(step, operator, scaling)
+            shifted = kinks and replace(kinks, gradients=kinks.gradients + shift)
+            local = replace(model, gradient=model.gradient + shift, kinks=shifted)
+            new = self._tied(local, stiffer, scaling, accuracy)
+            new = replace(new, slope=new.slope - layout.dot(shift, new.step), operator=operator)
+            stationarity = operator.sparse.norm(new.step) * operator.damping / min(scaling, 1.0)
+            work = new.work + (found[-1].work if found else 0)
+            found.append(replace(new, stationarity=stationarity, work=work))
+            if not new.is_finished or not layout.any(
+                springs.sides(new.step) != springs.sides(step)
+            ):
+                return found[-1]
+            step = springs.towards(step, new.step, model.gradient, operator, scaling)
+        descending = [direction for direction in found if direction.slope < 0] or found
+        return replace(descending[-1], status=Status.INEXACT)
+
+    def _tied(
         self, model: LocalModel, operator: Operator, scaling: float, accuracy: float
     ) -> Direction:
         if (ties := model.steps.ties) is None:

@@ -8,6 +8,7 @@ from ..subproblem.admissible import AdmissibleSet
 from .kinks import Kinks
 from .multipliers import Multipliers
 from .parts import Parts
+from .springs import Springs
 
 
 class Point(Protocol):
@@ -37,12 +38,18 @@ class Point(Protocol):
         """The model of a j that has kinks. ``gradient`` is then only typical of its pieces."""
 
     @property
+    def springs(self) -> Springs | None: ...
+
+    @property
     def levels(self) -> Array:
         """The functionals of which j is the largest."""
 
     @property
     def limited(self) -> Array:
         """The values u that have multipliers. Their term is part of ``value`` and ``gradient``."""
+
+    def pull_back(self, duals: Array) -> Array:
+        """Return the derivative of ⟨duals, u⟩."""
 
 
 class Problem(Protocol):

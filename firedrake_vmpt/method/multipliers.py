@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -15,7 +16,7 @@ RAISING, ENOUGH = 4.0, 0.5
 NO_EFFECT = 0.98
 # Limits that resist so many raisings in a row cannot be met. Those that need more in all stall.
 MOST_STRIKES, MOST_RAISINGS = 8, 30
-# A quantity that hardly varies is measured against this share of its limit.
+# A quantity that hardly varies is measured against this share of its limit, or of its terms.
 LEAST_SIZE = 1e-2
 
 
@@ -36,6 +37,8 @@ class Multipliers:
     errors, plateau
         For each group, the norm of (e - μ)/ρ at the last update, and before the raisings that
         have had no effect.
+    terms
+        For each group whose limits are 0, the size Σ|u'·x| of the terms in u where they act.
     strikes, raisings
         The number of those, and of all.
     index
@@ -50,6 +53,7 @@ class Multipliers:
     penalties: Array | None = None
     errors: Array | float = np.inf
     plateau: Array | float = np.inf
+    terms: Array | float = 0.0
     strikes: int = 0
     raisings: int = 0
     index: int = 0
@@ -57,6 +61,12 @@ class Multipliers:
     @property
     def layout(self) -> Layout:
         return self.groups.layout
+
+    @cached_property
+    def limits(self) -> Array:
+        """The size of each group's largest limit."""
+        limits = np.abs(np.nan_to_num([self.lower, self.upper], posinf=0.0, neginf=0.0))
+        return self.groups.largest(limits.max(axis=0))
 
     def excess(self, u: Array) -> Array:
         return np.asarray(u - np.clip(u, self.lower, self.upper))
@@ -85,11 +95,11 @@ class Multipliers:
 
     def unsettled(self, u: Array, rtol: float) -> Array:
         """Tell which groups break a limit, or have a multiplier where they are off it."""
-        limits = np.abs(np.nan_to_num([self.lower, self.upper], posinf=0.0, neginf=0.0))
-        limit = self.groups.largest(limits.max(axis=0))
-        spread = self.groups.largest(u) + self.groups.largest(-u)
-        size = np.where(limit > 0, np.clip(spread, LEAST_SIZE * limit, limit), spread)
-        size = np.where(size > 0, size, self.groups.largest(np.abs(u)))
+        limit, spread = self.limits, self.groups.largest(u) + self.groups.largest(-u)
+        of_zero = np.maximum(
+            spread, LEAST_SIZE * np.maximum(self.terms, self.groups.largest(np.abs(u)))
+        )
+        size = np.where(limit > 0, np.clip(spread, LEAST_SIZE * limit, limit), of_zero)
         return np.asarray(self.groups.largest(np.abs(self._misses(u))) > rtol * size)
 
     def updated(self, u: Array, rtol: float, index: int) -> Self:
@@ -108,18 +118,15 @@ class Multipliers:
             index=index,
         )
 
-    def saved(self) -> dict[str, object]:
+    def saved(self) -> dict[str, list[float]]:
         numbers = {"rho": self.penalties, "errors": self.errors, "plateau": self.plateau}
-        counts = [self.strikes, self.raisings, self.index]
-        return {key: np.array(value).tolist() for key, value in numbers.items()} | {
-            "counts": counts
-        }
+        others = {"terms": self.terms, "counts": [self.strikes, self.raisings, self.index]}
+        return {key: np.array(value).tolist() for key, value in (numbers | others).items()}
 
     def restored(self, saved: Mapping[str, object], values: Array) -> Self:
-        strikes, raisings, index = np.array(saved["counts"]).tolist()
-        penalties, errors, plateau = (np.array(saved[key]) for key in ("rho", "errors", "plateau"))
-        numbers = replace(self, values=values, penalties=penalties, errors=errors, plateau=plateau)
-        return replace(numbers, strikes=strikes, raisings=raisings, index=index)
+        arrays = (np.array(saved[key]) for key in ("rho", "errors", "plateau", "terms"))
+        limits = (self.groups, self.lower, self.upper, self.weights)
+        return type(self)(*limits, values, *arrays, *np.array(saved["counts"]).tolist())  # type: ignore[arg-type]
 
     @property
     def _rho(self) -> Array:

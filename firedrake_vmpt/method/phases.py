@@ -11,7 +11,6 @@ from ..subproblem.admissible import AdmissibleSet
 from ..subproblem.projection import DiagonalProjection
 from .direction import Direction, LocalModel
 from .interfaces import Point, Problem
-from .kinks import Kinks
 from .reason import Reason
 from .settings import Settings
 from .stopping import round_off
@@ -59,18 +58,18 @@ class Phase:
         """Return the subproblem's linear term."""
         return point.gradient
 
-    def kinks(self, point: Point) -> Kinks | None:
-        return point.kinks
-
     def model(self, point: Point, operator: Operator) -> LocalModel:
         steps = self.problem.admissible.steps_from(point.x)
-        return LocalModel(self.gradient(point), steps, len(steps.rows), kinks=self.kinks(point))
+        return LocalModel(point.gradient, steps, len(steps.rows), None, point.kinks, point.springs)
 
     def change(self, before: Point, after: Point, direction: Direction) -> Array:
         """Return the change in the derivative whose curvature the metric should learn."""
-        if (old := self.kinks(before)) and (new := self.kinks(after)):
-            return np.asarray(direction.shares @ (new.gradients - old.gradients))
-        return np.asarray(self.gradient(after) - self.gradient(before))
+        change = after.gradient - before.gradient
+        if before.kinks and after.kinks:
+            change = direction.shares @ (after.kinks.gradients - before.kinks.gradients)
+        if before.springs and after.springs:
+            change = change - after.springs.force() + before.springs.force()
+        return np.asarray(change)
 
     def along(self, point: Point, direction: Direction) -> tuple["Phase", Direction]:
         """Return the phase whose merit falls along the direction, and that with its slope."""
@@ -80,7 +79,7 @@ class Phase:
         self, point: Point, trial: Point, direction: Direction, enough: float
     ) -> LocalModel | None:
         """Return a model whose step may lower the merit by ``enough``, where the trial did not."""
-        kinks = self.kinks(point)
+        kinks = point.kinks
         if kinks is None or len(kinks.gaps) == 1 or not np.isfinite(trial.value):
             return None
         if direction.shares @ (trial.levels - point.levels.max()) > enough:
@@ -247,7 +246,14 @@ class Restoring(Phase):
     def gradient(self, point: Point) -> Array:
         return np.asarray((self.weights * excess(self.problem, point.constraints)) @ point.jacobian)
 
-    def kinks(self, point: Point) -> None:
+    def model(self, point: Point, operator: Operator) -> LocalModel:
+        steps = self.problem.admissible.steps_from(point.x)
+        return LocalModel(self.gradient(point), steps, len(steps.rows))
+
+    def change(self, before: Point, after: Point, direction: Direction) -> Array:
+        return np.asarray(self.gradient(after) - self.gradient(before))
+
+    def correction(self, point: Point, trial: Point, direction: Direction, enough: float) -> None:
         return None
 
     def verdict(self, point: Point, length: float) -> Reason | None:

@@ -168,7 +168,9 @@ def _escape(plan: Plan, probes: Probes) -> State | None:
     downhill *= -1 if operator.layout.dot(model.gradient, downhill) > 0 else 1
     enough = max(BLIND * gauge.noise, gauge.test.rtol**2 * gauge.energy, gauge.promise)
     for share in ESCAPES:
-        pushed = replace(model, gradient=-share * operator.sparse(downhill), kinks=None)
+        pushed = replace(
+            model, gradient=-share * operator.sparse(downhill), kinks=None, springs=None
+        )
         point = plan.trial(plan.finder(pushed, operator.sparse_part(), 1.0, BASE_ACCURACY).step)
         if (rise := phase.merit(point) - gauge.value) >= -enough:
             continue

@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import closing
-from dataclasses import replace
 from typing import cast
 
 import firedrake as fd
@@ -73,7 +72,6 @@ class AssembledBase:
         self._varies = any(at in set(form.coefficients()) for form, at in self._forms.values())
         self._added: dict[int, float] = {}
         self._scaled: tuple[Array, SparseMatrix] | None = None
-        self._stiffened: tuple[TapedPoint, SparseMatrix, SparseMatrix] | None = None
         self._is_outdated = False
         self.follows_slope = any(isinstance(metric, Density) for metric in metrics)
         of_fields = [m for c, m in enumerate(metrics) if not space.fields_of(c)[0].is_global]
@@ -85,15 +83,7 @@ class AssembledBase:
             self._renew()
 
     def operator(self, point: TapedPoint, factors: Array | None) -> Operator:
-        """Return the matrix there, times a factor for each entry, plus the point's stiffness."""
-        own, kept = self._own_operator(point, factors), self._stiffened
-        if point.stiffness is None:
-            return own
-        if kept is None or kept[0] is not point or kept[1] is not own.sparse:
-            self._stiffened = kept = (point, own.sparse, own.sparse.plus(point.stiffness))
-        return replace(own, sparse=kept[2], softest=None)
-
-    def _own_operator(self, point: TapedPoint, factors: Array | None) -> Operator:
+        """Return the matrix there, with its curvature multiplied by a factor for each entry."""
         followers = self._followers.values()
         is_new = (self._varies or followers) and self._space.layout.any(point.x != self._x)
         self._x, self._at = point.x, lambda: point

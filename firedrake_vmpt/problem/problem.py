@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-import scipy.sparse
 from firedrake.exceptions import ConvergenceError
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
@@ -15,6 +14,7 @@ from ..linalg.layout import Array
 from ..method.kinks import Kinks
 from ..method.multipliers import Multipliers
 from ..method.parts import Parts
+from ..method.springs import Springs
 from ..subproblem.admissible import AdmissibleSet
 from ..tape.controls import ControlSpace
 from ..tape.model import Model
@@ -60,16 +60,14 @@ class TapedPoint:
         return Kinks(problem.admissible.layout, self.x, weights, self._gradients, gaps)
 
     @cached_property
-    def stiffness(self) -> scipy.sparse.csr_array | None:
-        """This rank's rows of the curvature that the limits with a sparse derivative add."""
-        problem, layout = self._problem, self._problem.admissible.layout
-        pointwise, multipliers = problem.constraints.pointwise, problem.multipliers
+    def springs(self) -> Springs | None:
+        pointwise, multipliers = self._problem.constraints.pointwise, self._problem.multipliers
         if pointwise is None or multipliers is None or multipliers.penalties is None:
             return None
-        if not layout.any((rates := pointwise.sparse_derivative).nnz):
-            return None
-        own = rates.T @ scipy.sparse.diags_array(multipliers.stiffness(self.limited)) @ rates
-        return scipy.sparse.csr_array(own @ layout.diagonal(np.ones(layout.size)))
+        rates = pointwise.sparse_derivative
+        return (
+            Springs(multipliers, rates, self.limited) if multipliers.layout.any(rates.nnz) else None
+        )
 
     def pull_back(self, duals: Array, with_j: bool = False) -> Array:
         """Return the derivative of ⟨duals, u⟩ for the limited values u, plus j' if asked."""

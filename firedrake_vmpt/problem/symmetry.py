@@ -31,6 +31,8 @@ OUTSIDE = 0.2
 MOST_IMAGES = 256
 # A cell is sampled at the nodes of this degree, which lie inside it.
 SAMPLING_DEGREE = 2
+# Ties are put into each other this often. Nodes that then still lead to tied ones are freed.
+SUBSTITUTIONS = 2
 # No mesh or mirror is likely to be square to this direction.
 ASKEW = np.array([0.8191, 0.4871, 0.3029])
 
@@ -52,7 +54,10 @@ def symmetry_ties(space: ControlSpace, constraints: Sequence[Symmetric], box: Bo
     rows = scipy.sparse.vstack(blocks, format="csr")
     # A fixed value would spread over the cell around its image, and clash with its neighbours.
     rows = _freeing(layout, rows, nodal.pinned & (np.diff(rows.indptr) > 1))
-    # Beside a mirror, an image's cell may reach back across it.
+    # An image's cell may reach across a seam, to nodes that are tied themselves.
+    for _ in range(SUBSTITUTIONS):
+        matrix = layout.matrix(rows)
+        rows = _freeing(layout, owned_rows(matrix.matMult(matrix)), np.zeros(layout.size, bool))
     reading = Ties(layout, abs(rows))
     rows = _freeing(layout, rows, reading.collect(1.0 * reading.is_tied) > 0)
     is_bounded = np.isfinite(nodal.lower) | np.isfinite(nodal.upper)

@@ -1,6 +1,7 @@
 """Taped quantities that have limits at all of their nodes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import firedrake as fd
 import numpy as np
@@ -18,6 +19,8 @@ from .replay.stand_in import accumulate
 
 # A quantity that is more blocks than this away from the controls has no sparse derivative.
 MOST_BLOCKS = 12
+# Any factor and shift would do that leave no number where it was.
+FACTOR, SHIFT = 1.37, 0.11
 
 
 class Limited:
@@ -54,7 +57,7 @@ class Limited:
         return self._controls.pack([control.get_derivative() for control in controls])
 
     def sparse_derivative(self) -> scipy.sparse.csr_array:
-        """Return this rank's block of u', for the quantities that act node by node, as rates do."""
+        """Return this rank's block of u', for the quantities that are affine node by node."""
         graph, ones = self._cache.graph, np.ones(self.space.layout.size)
         writers = {v: n for n, block in enumerate(graph.blocks) for v in block.get_outputs()}
         numbers = {variable: number for number, variable in enumerate(graph.controls)}
@@ -63,21 +66,33 @@ class Limited:
             for index, variable in enumerate(self._variables):
                 if (found := self._nodewise(variable, writers, numbers)) is None:
                     continue
-                blocks, variables = found
-                for reached in variables:
-                    reached.adj_value = None
-                variable.adj_value = self._dual(index, ones)
-                for block in blocks:
-                    self._cache.stand_ins.get(block, block).evaluate_adj(markings=True)
-                rows = np.r_[self.space.entries_of(index)]
-                for control in (v for v in variables if v in numbers and v.adj_value is not None):
-                    slopes = self._controls.pack_one(numbers[control], control.adj_value)
-                    pieces.append(
-                        (slopes, rows, np.r_[self._controls.entries_of(numbers[control])])
-                    )
+                slopes = self._slopes(index, *found, ones, numbers)
+                with _elsewhere(found[1]):
+                    others = self._slopes(index, *found, ones, numbers)
+                if graph.everywhere(all(np.array_equal(slopes[c], others[c]) for c in slopes)):
+                    rows, columns = np.r_[self.space.entries_of(index)], self._controls.entries_of
+                    pieces += [(slope, rows, np.r_[columns(c)]) for c, slope in slopes.items()]
         values, *places = (np.concatenate(parts) for parts in zip(*pieces, strict=True))
         shape = (self.space.layout.size, self._controls.layout.size)
         return scipy.sparse.csr_array((values, tuple(places)), shape)
+
+    def _slopes(
+        self,
+        index: int,
+        blocks: list[Block],
+        variables: list[BlockVariable],
+        ones: Array,
+        controls: dict[BlockVariable, int],
+    ) -> dict[int, Array]:
+        for variable in variables:
+            variable.adj_value = None
+        self._variables[index].adj_value = self._dual(index, ones)
+        for block in blocks:
+            self._cache.stand_ins.get(block, block).evaluate_adj(markings=True)
+        reached = (v for v in variables if v in controls and v.adj_value is not None)
+        return {
+            controls[v]: self._controls.pack_one(controls[v], v.adj_value).copy() for v in reached
+        }
 
     def _nodewise(
         self,
@@ -111,3 +126,20 @@ class Limited:
         if not isinstance(output, fd.Function):
             return self.space.unpack_one(index, duals)
         return self.space.fill(fd.Cofunction(output.function_space().dual()), index, duals)
+
+
+@contextmanager
+def _elsewhere(variables: list[BlockVariable]) -> Iterator[None]:
+    """Give the numbers among these other values, at which an affine block has the same slopes."""
+    kept = {v: (v.checkpoint, v.saved_output) for v in variables if is_number(v.output)}
+    try:
+        for variable, (_, value) in kept.items():
+            moved = AdjFloat(FACTOR * float(value) + np.copysign(SHIFT, float(value)))
+            is_real = isinstance(value, fd.Function)
+            variable.checkpoint = (
+                fd.Function(value.function_space(), val=moved) if is_real else moved
+            )
+        yield
+    finally:
+        for variable, (checkpoint, _) in kept.items():
+            variable.checkpoint = checkpoint
