@@ -28,7 +28,7 @@ step 3 "libsupermesh, beside h5py and Firedrake's Python dependencies"
     install cachetools decorator fenics-ufl firedrake-fiat immutabledict loopy packaging progress \
         pyadjoint-ad pycparser "pytools[siphash]" requests sympy islpy vtk \
         pytest pytest-timeout pytest-xdist mpi-pytest clarabel mmapy irksome ruff mypy build \
-        sphinx myst-parser sphinx-gallery
+        gmsh trimesh sphinx myst-parser sphinx-gallery
 } &
 dependencies=$!
 trap 'kill "$dependencies" 2>/dev/null || true' EXIT

@@ -25,7 +25,7 @@ class PoissonControl:
             self.rf = ReducedFunctional(assemble(terms / 2 * dA), self.control)
 
     def by_clarabel(self, bounds=(-1e3, 1e3), mean=None, state=(-1e3, 1e3), l1=0.0):
-        """Return the optimal control and j, without source or offset. The unknowns are m, u, |m|."""
+        """Return the optimal control and j, without source or offset. The unknowns: m, u, |m|."""
         space, n = self.space, self.space.dim()
         mass = matrix(assemble(TrialFunction(space) * TestFunction(space) * dx))
         stiffness, inside = matrix(assemble(self.a, bcs=self.walls)), np.ones(n)
@@ -112,7 +112,7 @@ def relative_error(function, values):
 
 
 def ramped_heating(steps):
-    """A lagging temperature follows a square wave. Return rf, the rates, and the optimal heating."""
+    """A lagging temperature follows a square wave. Return rf, the rates and the best heating."""
     wanted, limit, keeps = np.sign(np.sin(np.linspace(0.1, 11, steps))), 12 / steps, 1 - 20 / steps
     with taping():
         heating, temperature, j = [AdjFloat(0.0) for _ in range(steps)], 0.0, 0.0

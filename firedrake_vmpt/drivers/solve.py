@@ -200,9 +200,9 @@ def _result(
         fields = pointwise.by_constraint(limits.estimates(point.limited))
         misses = limits.violations(point.limited).tolist()
         diagnosis = pointwise.worst(point.limited) if reason is Reason.INFEASIBLE else diagnosis
-    levels = point.levels if problem.others else []
+    levels = point.levels if problem.others else np.zeros(0)
     has_shares = direction is not None and len(direction.shares) == len(levels)
-    shares = direction.shares.clip(0, 1) if direction and has_shares else np.nan * np.array(levels)
+    shares = direction.shares.clip(0, 1) if direction and has_shares else np.nan * levels
     return Result(
         control=one_or_list(model.space.unpack(point.x)),
         reason=reason,

@@ -30,9 +30,14 @@ def first_multipliers(
     operator: Operator,
     finder: DirectionFinder,
 ) -> Multipliers:
-    """Choose each ρ from ⟨b, A⁻¹b⟩, where b is u'ᵀ times the excess, or else times 1."""
+    """Choose each ρ from ⟨b, A⁻¹b⟩, where b is u'ᵀ times the excess, or else times 1.
+
+    A soft metric would give a ρ that lets j run away. So missing the limits everywhere by their
+    own size must cost at least what j's first step gains.
+    """
     multipliers, steps = problem.multipliers, problem.admissible.steps_from(point.x)
     assert multipliers is not None
+    gain = -finder(LocalModel(point.gradient, steps, 0), operator, 1.0, ROUGHLY).slope
     free = np.where(steps.pinned, 0.0, np.inf)
     steps = replace(steps.with_rows(np.zeros(len(steps.rows), bool)), lower=-free, upper=free)
     is_limited = np.isfinite(multipliers.lower) | np.isfinite(multipliers.upper)
@@ -46,7 +51,10 @@ def first_multipliers(
                 if (compliance := -finder(model, operator, 1.0, ROUGHLY).slope) > 0:
                     penalties[group] = FIRST_STIFFNESS * size / compliance
                     break
-    return replace(multipliers, penalties=penalties)
+    sizes = np.maximum(multipliers.limits[multipliers.groups.labels], np.abs(point.limited))
+    costs = multipliers.groups.sums(multipliers.weights * is_limited * sizes**2)
+    least = gain / np.where(costs > 0, costs, np.inf)
+    return replace(multipliers, penalties=np.maximum(penalties, least))
 
 
 def update_if_due(plan: Plan) -> State | Reason | None:

@@ -78,17 +78,14 @@ class TapedPoint:
     def _gradients(self) -> Array:
         """The derivative of each level, plus that of the pointwise limits' term."""
         problem, model = self._problem, self._problem.model
-        undefined, multipliers = (
-            np.full((len(self.levels), len(self.x)), np.nan),
-            problem.multipliers,
-        )
+        undefined = np.full((len(self.levels), len(self.x)), np.nan)
         if not math.isfinite(self.value):
             return undefined
-        duals = multipliers and multipliers.weights * multipliers.estimates(self.limited)
+        limits = problem.multipliers
+        duals = None if limits is None else limits.weights * limits.estimates(self.limited)
         if not problem.others:
-            return (self.evaluation.gradient if duals is None else self.pull_back(duals, True))[
-                None
-            ]
+            own = self.evaluation.gradient if duals is None else self.pull_back(duals, with_j=True)
+            return own[None]
         try:
             rows = [self.evaluation.gradient]
             rows += [problem.factor * model.gradient_of(other, self.x) for other in problem.others]

@@ -17,9 +17,8 @@ from ..linalg.layout import Array, Layout, owned_rows
 from ..subproblem.admissible import AdmissibleSet
 from ..subproblem.ties import Ties
 from ..tape.controls import ControlSpace, Field
-from ..tape.numbering import cell_nodes, owned_cells
 from .box import Box, Part
-from .elements import discontinuous_scalars
+from .elements import can_overshoot, discontinuous_scalars
 from .kinds import Symmetric
 from .nodal import is_nodal, node_positions
 
@@ -30,7 +29,7 @@ OUTSIDE = 0.2
 # Mappings that give a point more images than this do not repeat.
 MOST_IMAGES = 256
 # A cell is sampled at the nodes of this degree, which lie inside it.
-SAMPLING_DEGREE = 2
+SAMPLING_DEGREE = 3
 # Ties are put into each other this often. Nodes that then still lead to tied ones are freed.
 SUBSTITUTIONS = 2
 # No mesh or mirror is likely to be square to this direction.
@@ -88,13 +87,64 @@ def _images(
     scalars = fd.FunctionSpace(
         field.mesh, element.sub_elements[0] if field.space.value_shape else element
     )
-    # A value for a whole cell is a mean over it. One point's image could miss a cell altogether.
-    is_by_cell = element.embedded_superdegree == 0
-    sampled = discontinuous_scalars(field.mesh, SAMPLING_DEGREE) if is_by_cell else scalars
-    positions, layout = node_positions(sampled), space.layout
+    layout, (weights, ranges) = space.layout, _weights(scalars, mappings)
+    weights = scipy.sparse.kron(weights, scipy.sparse.eye_array(field.width), format="csr")
+    weights.data[np.repeat(np.diff(weights.indptr) == 1, np.diff(weights.indptr))] = 1.0
+    starts = field.width * ranges
+    owners = np.searchsorted(starts, weights.indices, side="right") - 1
+    shifts = space.comm.allgather(layout.start + field.entries.start) - starts[:-1]
+    pieces = (weights.data, weights.indices + shifts[owners], weights.indptr)
+    return scipy.sparse.csr_array(pieces, (field.size, layout.global_size))
+
+
+def _weights(
+    scalars: fd.FunctionSpace, mappings: list[Callable[..., object]]
+) -> tuple[scipy.sparse.csr_array, Array]:
+    """Return how each node reads the others, and the first column of each rank.
+
+    Single images would read some nodes often and others never. A design could then hide wiggles
+    from them, and be lopsided on any mesh. So a node takes the mean over the region around it.
+    """
+    mesh, degree = scalars.mesh(), scalars.ufl_element().embedded_superdegree
+    if degree == 0:
+        return _regional(scalars, mappings)
+    weights, ranges = _at_images(scalars, scalars, mappings)
+    is_between = np.diff(weights.indptr) > 1
+    if can_overshoot(scalars) or not any(mesh.comm.allgather(is_between.any())):
+        return weights, ranges
+    choose = scipy.sparse.diags_array
+    means = _regional(scalars, mappings)[0]
+    return choose(1.0 * is_between) @ means + choose(1.0 * ~is_between) @ weights, ranges
+
+
+def _regional(
+    scalars: fd.FunctionSpace, mappings: list[Callable[..., object]]
+) -> tuple[scipy.sparse.csr_array, Array]:
+    """Average the images of the points at which a node's basis function is the largest."""
+    mesh = scalars.mesh()
+    sampled = discontinuous_scalars(mesh, SAMPLING_DEGREE)
+    weights, ranges = _at_images(scalars, sampled, mappings)
+    own = fd.assemble(fd.interpolate(fd.TrialFunction(scalars), sampled), mat_type="aij").petscmat
+    shapes = owned_rows(own)
+    largest = np.repeat(shapes.max(axis=1).toarray(), np.diff(shapes.indptr))
+    shapes.data = 1.0 * (shapes.data >= largest - SAME)
+    volumes = fd.assemble(fd.TestFunction(sampled) * fd.dx).dat.data_ro
+    regions = scipy.sparse.diags_array(volumes) @ _normalised(shapes)
+    samples, nodes = (Layout(mesh.comm, size) for size, _ in own.getSizes())
+    sums = samples.matrix(regions, nodes).transposeMatMult(samples.matrix(weights, nodes))
+    means = _normalised(owned_rows(sums))
+    means.eliminate_zeros()
+    return means, ranges
+
+
+def _at_images(
+    scalars: fd.FunctionSpace, sampled: fd.FunctionSpace, mappings: list[Callable[..., object]]
+) -> tuple[scipy.sparse.csr_array, Array]:
+    """Return the interpolation at the points that stand for the nodes of ``sampled``."""
+    positions = node_positions(sampled)
     nodes, lowest = _lowest_images(positions, mappings)
     is_moved = np.any(lowest != nodes, axis=1)
-    if not layout.any(is_moved):
+    if not any(positions.comm.allgather(is_moved.any())):
         raise ValueError(
             "The mapping of Symmetric carries no node to another point of the mesh. To mirror the "
             "unit square, give lambda x: as_vector([1 - x[0], x[1]])."
@@ -103,24 +153,13 @@ def _images(
     nudge = SAME**1.5 * _extent(positions) * ASKEW[: nodes.shape[1]] * is_moved[:, None]
     halves = [_interpolation(scalars, lowest + side * nudge) for side in (1, -1)]
     weights = owned_rows(halves[0]) + owned_rows(halves[1])
-    ranges = np.array(halves[0].getOwnershipRangesColumn())
-    if is_by_cell:
-        cells = cell_nodes(scalars)[owned_cells(field.mesh), 0]
-        samples = cell_nodes(sampled)[owned_cells(field.mesh)]
-        places = (np.repeat(cells, samples.shape[1]), samples.ravel())
-        shape = (field.size // field.width, len(nodes))
-        weights = scipy.sparse.csr_array((np.ones(samples.size), places), shape) @ weights
-    is_convex = scalars.ufl_element().embedded_superdegree <= 1 and scalars.ufl_element() in ufl.H1
-    weights.data[(weights.data if is_convex else np.abs(weights.data)) < SAME] = 0.0
+    weights.data[(np.abs(weights.data) if can_overshoot(scalars) else weights.data) < SAME] = 0.0
     weights.eliminate_zeros()
-    weights = scipy.sparse.diags_array(1 / weights.sum(axis=1)) @ weights
-    weights = scipy.sparse.kron(weights, scipy.sparse.eye_array(field.width), format="csr")
-    weights.data[np.repeat(np.diff(weights.indptr) == 1, np.diff(weights.indptr))] = 1.0
-    starts = field.width * ranges
-    owners = np.searchsorted(starts, weights.indices, side="right") - 1
-    shifts = space.comm.allgather(layout.start + field.entries.start) - starts[:-1]
-    pieces = (weights.data, weights.indices + shifts[owners], weights.indptr)
-    return scipy.sparse.csr_array(pieces, (field.size, layout.global_size))
+    return _normalised(weights), np.array(halves[0].getOwnershipRangesColumn())
+
+
+def _normalised(rows: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
+    return scipy.sparse.csr_array(scipy.sparse.diags_array(1 / rows.sum(axis=1)) @ rows)
 
 
 def _interpolation(scalars: fd.FunctionSpace, points: Array) -> PETSc.Mat:

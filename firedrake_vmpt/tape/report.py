@@ -18,7 +18,7 @@ class TapeReport:
     Attributes
     ----------
     cached
-        The number of solves and of integrals that the cache took.
+        The number of blocks that the cache took, by their kind.
     uncached
         The number of other blocks, by their kind and the reason.
     warnings

@@ -46,7 +46,7 @@ class Library:
             return KeptSum(block, *prove_sum(block, graph))
         if kind_of(block) != "AssembleBlock":
             raise UnprovedError("the cache has no rule for its kind")
-        if isinstance(*taped_forms(block), ufl.Interpolate):
+        if isinstance(taped_forms(block)[0], ufl.Interpolate):
             return KeptInterpolation(block, *self._template(prove_interpolation(block)))
         form, loads = prove_assembly(block)
         if loads or form.arguments():
