@@ -117,8 +117,10 @@ result = vmpt.continuation(build, None, stages, start=MEAN, options={"tol": 1e-3
 # ----------
 # In three dimensions, ``plot_phases`` draws the surface of the material. At the wall, where the
 # bending moment is largest, the material gathers in an upper and a lower flange.
+# ``export_design`` writes the same surface for CAD or a printer.
 
 plot_phases(result.control, args.output / "design.png")
 VTKFile(args.output / "design.pvd").write(result.control)
+vmpt.export_design(result.control, args.output / "design.stl", level=0)
 
 # sphinx_gallery_thumbnail_path = "pictures/beam_3d.png"

@@ -38,6 +38,8 @@ TUTORIALS = [
     "stress_limit",
     "heaters",
     "worst_load",
+    "pironneau",
+    "part",
 ]
 sphinx_gallery_conf = {
     "examples_dirs": "../demos",

@@ -9,11 +9,12 @@ from .drivers.solver import VMPTSolver
 from .drivers.solver import register as _register
 from .drivers.stage import Stage
 from .io.csv_history import CSVHistory
+from .io.export import export_design
 from .io.records import Iteration, Record
 from .io.writers import ParaViewSeries
 from .method.reason import Reason
 from .metrics.base import Metric
-from .metrics.kinds import H1, L2, Density, Euclidean, FormMetric, Prior
+from .metrics.kinds import H1, L2, Density, Euclidean, FormMetric, Prior, Shape
 from .metrics.updates import LBFGS, Newton, SecondOrder
 from .problem.kinds import Fixed, Limit, Mean, Pointwise, Simplex, Symmetric
 from .problem.objectives import L1, Maximum
@@ -45,6 +46,7 @@ __all__ = [
     "Record",
     "Result",
     "SecondOrder",
+    "Shape",
     "Simplex",
     "Stage",
     "Symmetric",
@@ -52,6 +54,7 @@ __all__ = [
     "TapeWarning",
     "VMPTSolver",
     "continuation",
+    "export_design",
     "load_result",
 ]
 

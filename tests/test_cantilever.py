@@ -133,3 +133,9 @@ def test_a_start_a_hair_off_its_bounds_takes_few_linear_systems(gap):
     design = run(beam.rf, options, **keywords).control
     beam.rf(design.assign((1 - gap) * design))
     assert run(beam.rf, options | {"maxiter": 0}, **keywords).history[0].subproblem_steps <= 3
+
+
+def test_multigrid_does_not_take_the_double_well_for_a_convex_prior():
+    beam, options = cantilever(32), {"maxiter": 1, "error_on_nonconvergence": False}
+    result = run(beam.rf, options, solver_parameters={"pc_type": "hypre"}, **beam.limits)
+    assert isinstance(result.metric.base, vmpt.H1)

@@ -28,7 +28,7 @@ def dense_metric(rf, metric, limits, pairs=()):
     bases, updates = take_apart(metric, [1])
     memory = dict(zip(("steps", "changes"), zip(*pairs, strict=True), strict=False))
     point = problem.starting_at(x)
-    base = AssembledBase(problem, bases, x, lambda: point.evaluation, LinearAlgebra())
+    base = AssembledBase(problem, bases, x, lambda: point, LinearAlgebra())
     operator = Stack(base, updates, {"LBFGS": memory}).operator(point)
     return np.array([operator(unit) for unit in np.eye(len(x))])
 

@@ -18,6 +18,7 @@ from ..io.result_file import Optimum, metric_row, read_metric, read_result, writ
 from ..method.reason import Reason
 from ..metrics.base import Choice
 from ..tape.controls import Controls, one_or_list
+from ..tape.model import QUALITY
 from ..tape.report import TapeReport
 from ..tape.snapshot import Quantity, TapeValues
 
@@ -105,6 +106,11 @@ class Result:
         return self._optimum.comm
 
     @property
+    def mesh_quality(self) -> float | None:
+        """The worst cell's mean ratio, from 0 to 1, if the controls move a mesh."""
+        return self.history[-1].tracked.get(QUALITY) if self.history else None
+
+    @property
     def converged(self) -> bool:
         return self.reason.converged
 
@@ -166,6 +172,8 @@ class Result:
             f"derivatives{hessians}",
             f"  {self.timings['total']:.2f} s: {spent}",
         ]
+        if self.mesh_quality is not None:
+            lines += [f"  the worst cell has the quality {self.mesh_quality:.3g}"]
         with np.printoptions(precision=6, threshold=MOST_SHOWN):
             if self.values:
                 lines += [f"  values {np.array(self.values)}, weights {np.array(self.weights)}"]

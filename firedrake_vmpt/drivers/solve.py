@@ -26,7 +26,7 @@ from ..method.phases import excess
 from ..method.reason import Reason
 from ..method.state import State
 from ..metrics.base import Choice
-from ..metrics.choice import build_metric
+from ..metrics.choice import build_metric, shape_controls
 from ..problem.assembly import Constraints
 from ..problem.objectives import L1, Maximum, read_nonsmooth
 from ..problem.problem import TapedPoint, TapedProblem
@@ -36,6 +36,7 @@ from ..subproblem.quadratic import SubproblemSolver
 from ..subproblem.tao import TaoSolver
 from ..tape.controls import one_or_list
 from ..tape.model import Model
+from ..tape.quality import placed
 from ..tape.snapshot import TapeValues
 from ..tape.tracked import Track
 from ..tape.wrappers import Unwrapped
@@ -44,6 +45,8 @@ from .result import Result
 from .user_code import AgreedForms, agreed_constraints, agreed_updates
 from .watch import Watch
 
+# A mesh does not resolve a shape more finely, and the last digits can cost its corner cells.
+SHAPE_RTOL = 5e-4
 SUBPROBLEM_SOLVERS: dict[str, Callable[..., SubproblemSolver]] = {
     "pdas": ActiveSetSolver,
     "tao": TaoSolver,
@@ -87,8 +90,9 @@ def solve(
             source_of(options.checkpoint, options.resume, comm), options.checkpoint
         )
         model = Model(functional, options.cache, options.self_check, read_track(track))
-        constraints = Constraints(model, given.bounds, agreed_constraints(given.constraints, comm))
-        problem = TapedProblem(model, constraints, read_nonsmooth(nonsmooth), others, factor)
+        with placed(model.motion.home):
+            limits = Constraints(model, given.bounds, agreed_constraints(given.constraints, comm))
+            problem = TapedProblem(model, limits, read_nonsmooth(nonsmooth), others, factor)
         return _run(problem, metric, options, Callbacks(callbacks, comm), history, files, keep)
 
 
@@ -113,6 +117,7 @@ def _run(
     parameters = petsctools.flatten_parameters(options.solver_parameters)
     algebra = LinearAlgebra(model.space.dimension, parameters, options.options_prefix)
     fits = saved.fits if saved else {}
+    problem = problem.of_shapes(shape_controls(problem, forms.metric, fits))
     if saved and saved.multipliers:
         problem = problem.with_multipliers(saved.multipliers)
     evaluated = cache(partial(problem.starting_at, x))
@@ -122,8 +127,11 @@ def _run(
     if fits and not saved:
         say("VMPT chose metric=" + re.sub(r"\b(?=[A-Z]\w*\()", "vmpt.", repr(metric)))
     start, settings = evaluated(), options.settings
-    if problem.multipliers and settings.rtol is None and settings.tol is None:
-        settings = replace(settings, rtol=settings.pointwise_rtol)  # No more would last an update.
+    if settings.rtol is None and settings.tol is None:
+        # Under pointwise limits, no more accuracy would last an update of the multipliers.
+        looser = [settings.pointwise_rtol] * bool(problem.multipliers)
+        looser += [SHAPE_RTOL] * stack.base.follows_shape
+        settings = replace(settings, rtol=max(looser, default=None))
     state = State.first(problem, settings, stack, start, history.first_index)
     if problem.multipliers and not saved:
         with closing(ActiveSetSolver(algebra)) as first_solver:
@@ -142,7 +150,7 @@ def _run(
         finder, reason = DirectionFinder(solver), Reason.INTERRUPTED
         try:
             with Agreement(comm, "the iteration", mild=(KeyboardInterrupt,)), watch.interrupt:
-                reason = descend(first, finder, watch)
+                reason = watch.explained(descend(first, finder, watch))
         except KeyboardInterrupt:
             pass
         except Exception as error:
@@ -165,6 +173,7 @@ def _run(
     watch.end()
     problem.constraints.confirm_affine(watch.state.point.x)
     model.settle(watch.evaluation)
+    watch.show_meshes()
     model.release()
     return result
 
@@ -222,5 +231,7 @@ def _result(
         tape=model.report(),
         diagnosis=diagnosis,
         _values=values,
-        _optimum=Optimum(model.space, point.x.copy(), model.functional.comm),
+        _optimum=Optimum(
+            model.space, point.x.copy(), model.functional.comm, point.evaluation.geometry.placement
+        ),
     )

@@ -11,10 +11,13 @@ from ..io.interrupt import Interrupt
 from ..io.progress import Progress, scalar_controls
 from ..io.records import History, Iteration
 from ..method.direction import Direction
+from ..method.phases import is_stuck
 from ..method.reason import Reason
 from ..method.state import State
 from ..problem.problem import TapedPoint
 from ..tape.model import Evaluation
+from ..tape.motion import MeshQualityError
+from ..tape.quality import place
 from .options import Options
 
 
@@ -59,10 +62,11 @@ class Watch:
                 history.records[-1], scalar_controls(self._model.space, state.point.x)
             )
             started = time.perf_counter()
+            self.show_meshes()
             self._callbacks.show(self._iteration(), state.index == history.first_index)
             self.seconds += time.perf_counter() - started
             self._is_due = state.index % self._options.checkpoint_every == 0
-        return self._callbacks.stop or self._exhausted(state.index)
+        return self._callbacks.stop or self._exhausted(state)
 
     def finds_changed(self, state: State, ending: Reason | None = None) -> bool:
         model, current = self._model, self.evaluation
@@ -88,18 +92,37 @@ class Watch:
         is_late = self.interrupt.is_requested or self.history.seconds >= self._options.max_time
         return bool(self._model.functional.comm.allreduce(is_late))
 
+    def explained(self, reason: Reason) -> Reason:
+        """Blame the mesh if a run is stuck against it, where its stiffness makes any step small."""
+        model, geometry = self._model, self.evaluation.geometry
+        if not model.has_motion:
+            return reason
+        anywhere = model.functional.comm.allreduce
+        if reason.converged and anywhere(model.motion.overlaps(geometry)):
+            self.diagnosis = "The boundary of the mesh has crossed itself."
+            return Reason.MESH_QUALITY
+        is_refused = reason is Reason.EVALUATION and isinstance(model.failure, MeshQualityError)
+        is_blocked = is_refused or is_stuck(reason) and geometry.is_near_limit
+        return Reason.MESH_QUALITY if anywhere(is_blocked) else reason
+
+    def show_meshes(self) -> None:
+        place(self.evaluation.geometry.placement)
+
     def end(self) -> None:
         if self.direction is not None:
+            self.show_meshes()
             self._callbacks.end(self._iteration())
 
     def _iteration(self) -> Iteration:
         return Iteration(self.history.records[-1], self.evaluation)
 
-    def _exhausted(self, index: int) -> Reason | None:
+    def _exhausted(self, state: State) -> Reason | None:
         """The limits on a run hold on all ranks once they do on any."""
+        is_cut = 0 < state.step_length < 1
         reached = {
             Reason.INTERRUPTED: self.interrupt.is_requested,
-            Reason.MAX_ITERATIONS: index >= self._options.maxiter,
+            Reason.MAX_ITERATIONS: state.index >= self._options.maxiter,
+            Reason.MESH_QUALITY: is_cut and self.evaluation.geometry.is_near_limit,
             Reason.MAX_EVALUATIONS: self._model.counts["objective"] >= self._options.maxfun,
             Reason.MAX_TIME: self.history.seconds >= self._options.max_time,
         }

@@ -21,6 +21,7 @@ from ..metrics.base import Memory
 from ..metrics.stack import Stack
 from ..problem.problem import TapedPoint, TapedProblem
 from ..tape.controls import ControlSpace
+from ..tape.quality import placed
 from . import sealed
 from .checkpoint_format import Header, read_record, record_row
 from .identity import Identity
@@ -154,8 +155,9 @@ class Checkpoints:
             header["pointwise"] = multipliers.saved() | {"numbers": _entries(*contents[1])}
 
         def fill(file: fd.CheckpointFile) -> None:
-            for content in contents:
-                save_vectors(file, *content)
+            with placed(self._model.motion.home):
+                for content in contents:
+                    save_vectors(file, *content)
 
         with Agreement(self._model.functional.comm, "the writing of a checkpoint"):
             if ensemble is None or ensemble.ensemble_comm.rank == 0:
@@ -171,7 +173,10 @@ class Checkpoints:
         if why := identity.other_shape(header["problem"]):
             raise self._foreign(why)
         try:
-            with fd.CheckpointFile(str(source), "r", comm=space.comm) as file:
+            with (
+                placed(self._model.motion.home),
+                fd.CheckpointFile(str(source), "r", comm=space.comm) as file,
+            ):
                 file.load_mesh = cache(file.load_mesh)  # A file can load each mesh only once.
                 x, *memory = load_vectors(file, space, header["vectors"], header["numbers"])
                 multipliers = None
@@ -231,8 +236,9 @@ def _entries(space: ControlSpace, vectors: Sequence[Array]) -> Header:
 
 
 def _fit_row(fit: Fit) -> Header:
-    return {"l2": fit.l2, "h1": fit.h1, "prior": fit.prior, "density": fit.density}
+    others = {"prior": fit.prior, "density": fit.density, "shape": fit.shape}
+    return {"l2": fit.l2, "h1": fit.h1} | others
 
 
 def _read_fit(row: Header) -> Fit:
-    return Fit(row["l2"], row["h1"], row.get("prior", 0.0), row.get("density", 0.0))
+    return Fit(row["l2"], row["h1"], *(row.get(key, 0.0) for key in ("prior", "density", "shape")))

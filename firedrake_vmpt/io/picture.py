@@ -30,21 +30,25 @@ def draw_phases(
     mesh = ufl.domain.extract_unique_domain(shares[0])
     dimension, position = mesh.geometric_dimension, fd.SpatialCoordinate(mesh)
     position = position if displacement is None else position + displacement
-    corners = _at_corners(mesh, [*(position[axis] for axis in range(dimension)), *shares])
-    if (dimension, corners.shape[1]) not in ((2, 3), (2, 4), (3, 4)):
-        raise ValueError("plot_phases draws triangles, quadrilaterals or tetrahedra. Use VTKFile.")
-    if dimension == 3:
-        corners = _surface(corners)
-    elif corners.shape[1] == 4:
+    palette = np.array([to_rgb(colour) for colour in colours])
+    if dimension == mesh.topological_dimension == 3:
+        from .surface import surface_of
+
+        surface = surface_of(fd.Constant(0.5) - shares[-1], position, shares[:-1])
+        if surface is not None:
+            own = surface.values[surface.triangles].clip(np.finfo(float).tiny, 1).sum(axis=1)
+            paint = own / own.sum(axis=1, keepdims=True) @ palette[:-1]
+            _draw_solid(figure, surface.points[surface.triangles], paint)
+        return mesh.comm
+    if not dimension == mesh.topological_dimension == 2:
+        raise ValueError("plot_phases draws a plane area or a volume. Use VTKFile for this mesh.")
+    corners = _at_corners(mesh, [position[0], position[1], *shares])
+    if corners.shape[1] == 4:
         corners = np.concatenate([corners[:, [0, 1, 2]], corners[:, [1, 2, 3]]])
-    gathered = mesh.comm.gather(corners)
-    if mesh.comm.rank == 0:
-        corners, palette = np.concatenate(gathered), np.array([to_rgb(c) for c in colours])
-        paint = (corners[..., dimension:].clip(0, 1) @ palette).clip(0, 1)
-        if dimension == 3:
-            _draw_solid(figure, corners[..., :3], paint)
-        else:
-            _draw_flat(figure, corners[..., :2], paint, show_mesh)
+    if (gathered := mesh.comm.gather(corners)) is not None:
+        corners = np.concatenate(gathered)
+        paint = (corners[..., 2:].clip(0, 1) @ palette).clip(0, 1)
+        _draw_flat(figure, corners[..., :2], paint, show_mesh)
     return mesh.comm
 
 
@@ -54,19 +58,6 @@ def _at_corners(mesh: fd.MeshGeometry, expressions: list[ufl.classes.Expr]) -> A
     space = fd.VectorFunctionSpace(mesh, family, 1, variant="equispaced", dim=len(expressions))
     values = fd.Function(space).interpolate(fd.as_vector(expressions))
     return cell_values(values)[owned_cells(mesh)]
-
-
-def _surface(cells: Array) -> Array:
-    """Return the outer faces of the tetrahedra that are mostly not the last phase."""
-    solid = cells[cells[..., -1].mean(axis=1) < 0.5]
-    faces = solid[:, [[0, 1, 2], [0, 1, 3], [0, 2, 3], [1, 2, 3]]].reshape(-1, 3, cells.shape[2])
-    centres = np.round(faces[..., :3].sum(axis=1) / np.abs(cells[..., :3]).max(initial=1e-300), 9)
-    _, first, counts = np.unique(centres, axis=0, return_index=True, return_counts=True)
-    outer = faces[first[counts == 1]]
-    outer[..., -1] = 0
-    outer[..., 3:] /= np.maximum(outer[..., 3:].sum(axis=2, keepdims=True), 1e-12)
-    outer[outer[..., 3:].sum(axis=2) < 0.5, 3] = 1
-    return outer
 
 
 def _draw_flat(figure: Figure, points: Array, paint: Array, show_mesh: bool) -> None:
@@ -93,7 +84,7 @@ def _draw_solid(figure: Figure, points: Array, paint: Array) -> None:
     normals = np.cross(points[:, 1] - points[:, 0], points[:, 2] - points[:, 0])
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
     light = 0.45 + 0.55 * np.abs(normals @ LightSource(150, 55).direction)
-    faces = (0.35 + 0.65 * paint.mean(axis=1)) * light[:, None]
+    faces = (0.35 + 0.65 * paint) * light[:, None]
     axes.add_collection3d(Poly3DCollection(points, facecolors=faces, edgecolors=faces, lw=0.1))
     low, high = points.min(axis=(0, 1)), points.max(axis=(0, 1))
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), zlim=(low[2], high[2]))

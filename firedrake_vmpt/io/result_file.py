@@ -1,6 +1,6 @@
 """The file of a result: its controls, on meshes of their own, and a header with all else."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 
@@ -14,16 +14,18 @@ from pyadjoint import AdjFloat, Control
 from ..linalg.agreement import Agreement
 from ..linalg.layout import Array
 from ..metrics.base import Choice
-from ..metrics.kinds import H1, L2, Density, Euclidean, Prior
+from ..metrics.kinds import H1, L2, Density, Euclidean, Prior, Shape
 from ..metrics.updates import LBFGS, Newton, SecondOrder
 from ..tape.controls import ControlSpace, Value
+from ..tape.quality import Placement, placed
 from . import sealed
 from .checkpoint_format import Header
 from .stored_vectors import field_name, global_entries, load_vectors, save_vectors
 
 RESULT = sealed.Kind("result", 1, "run the problem again")
 METRICS: dict[str, type] = {
-    kind.__name__: kind for kind in (L2, H1, Euclidean, Prior, Density, LBFGS, Newton, SecondOrder)
+    kind.__name__: kind
+    for kind in (L2, H1, Euclidean, Prior, Density, Shape, LBFGS, Newton, SecondOrder)
 }
 
 
@@ -35,11 +37,14 @@ class Optimum:
     ----------
     comm
         All ranks that hold the result: more than the space's, in an ensemble.
+    placement
+        Where the controls have moved their meshes to.
     """
 
     space: ControlSpace
     x: Array
     comm: MPI.Intracomm
+    placement: Placement = field(default_factory=list)
 
 
 def write_result(path: Path, optimum: Optimum, multipliers: list[object], header: Header) -> None:
@@ -64,7 +69,7 @@ def write_result(path: Path, optimum: Optimum, multipliers: list[object], header
         for own, vector in contents:
             save_vectors(file, own, [vector])
 
-    with Agreement(comm, "the writing of a result"):
+    with Agreement(comm, "the writing of a result"), placed(optimum.placement):
         if 0 in space.comm.allgather(comm.rank):  # In an ensemble, the first member writes.
             sealed.write(path, RESULT, header, space, 1, fill)
 

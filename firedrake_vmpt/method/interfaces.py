@@ -27,6 +27,10 @@ class Point(Protocol):
     def gradient(self) -> Array: ...
 
     @property
+    def ignored(self) -> Array | None:
+        """A part of j' that is only a discretisation error, and that ``gradient`` leaves out."""
+
+    @property
     def constraints(self) -> Array: ...
 
     @property
@@ -47,6 +51,9 @@ class Point(Protocol):
     @property
     def limited(self) -> Array:
         """The values u that have multipliers. Their term is part of ``value`` and ``gradient``."""
+
+    def reach(self, step: Array) -> float:
+        """Return the multiple of a step beyond which the metric here means nothing."""
 
     def pull_back(self, duals: Array) -> Array:
         """Return the derivative of ⟨duals, u⟩."""

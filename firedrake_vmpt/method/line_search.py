@@ -14,7 +14,11 @@ MOST_POWERS = 16
 
 
 def search_line(
-    rise: Callable[[float], float], slope: float, resolution: float, settings: Settings
+    rise: Callable[[float], float],
+    slope: float,
+    resolution: float,
+    reach: float,
+    settings: Settings,
 ) -> float | Reason:
     """Return an α in 1, β, β², … with j(φ + αv) - j(φ) ≤ σ α ⟨j'(φ), v⟩.
 
@@ -28,9 +32,11 @@ def search_line(
         ⟨j'(φ), v⟩.
     resolution
         The least decrease that ``rise`` can show.
+    reach
+        The longest α to try.
     """
-    length, beta, found = 1.0, settings.armijo_beta, math.inf
-    if settings.line_search == "exact":
+    length, beta, found = min(reach, 1.0), settings.armijo_beta, math.inf
+    if settings.line_search == "exact" and reach >= 1:
         curvature = 2 * (rise(1.0) - slope)
         if -slope < curvature < math.inf:
             length = -slope / curvature

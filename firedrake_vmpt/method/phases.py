@@ -25,6 +25,9 @@ SHORTEST_STEP, LEAST_GAIN = 1e-4, 1e-3
 FAR = 0.2
 # A run that keeps straying from the constraints is given up after this many attempts.
 MOST_ATTEMPTS = 5
+# Beside a constraint's terms, a limit below the first share is 0, as the assembled centroid of a
+# symmetric shape is. One below the second cannot be met to six digits of its own.
+ZERO, LEAST_SIZE = 1e-10, 1e-6
 
 
 def excess(problem: Problem, values: Array) -> Array:
@@ -33,10 +36,11 @@ def excess(problem: Problem, values: Array) -> Array:
 
 
 def sizes(problem: Problem, point: Point) -> Array:
-    """Return each constraint's limit or, if that is 0, the size of the terms in it."""
+    """Return each constraint's limit or, if that is 0 but for rounding, the size of its terms."""
     limits = np.abs(np.clip(point.constraints, problem.lower, problem.upper))
     terms = problem.admissible.layout.sum(np.abs(point.jacobian) @ np.abs(point.x))
-    return np.where(limits > 0, limits, np.where(terms > 0, terms, 1.0))
+    limits = np.where(limits > ZERO * terms, np.maximum(limits, LEAST_SIZE * terms), terms)
+    return np.where(limits > 0, limits, 1.0)
 
 
 def is_broken(problem: Problem, point: Point, share: float) -> Array:
@@ -53,6 +57,15 @@ class Phase:
     def merit(self, point: Point) -> float:
         """Return what the line search lowers."""
         return point.value
+
+    def rise(self, before: Point, after: Point) -> float:
+        """Return the change in the merit, without the work of what the gradient leaves out."""
+        rise, layout = self.merit(after) - self.merit(before), self.problem.admissible.layout
+        return (
+            rise
+            if before.ignored is None
+            else rise - layout.dot(before.ignored, after.x - before.x)
+        )
 
     def gradient(self, point: Point) -> Array:
         """Return the subproblem's linear term."""
@@ -144,7 +157,7 @@ class Penalised(Phase):
         multipliers = direction.multipliers[len(self.problem.admissible.rows) :]
         # Without the linearisation's error, j would change by μ times that error.
         hoped = trial.value + multipliers @ errors + self._penalty(point.constraints + rates)
-        if hoped - self.merit(point) > enough:
+        if hoped - self.merit(trial) + self.rise(point, trial) > enough:
             return None
         return self._linearised(point, point.constraints + errors, direction.operator)
 
@@ -242,6 +255,9 @@ class Restoring(Phase):
         if not np.isfinite(point.value) or not np.all(np.isfinite(point.constraints)):
             return np.inf
         return float(self.weights @ excess(self.problem, point.constraints) ** 2 / 2)
+
+    def rise(self, before: Point, after: Point) -> float:
+        return self.merit(after) - self.merit(before)
 
     def gradient(self, point: Point) -> Array:
         return np.asarray((self.weights * excess(self.problem, point.constraints)) @ point.jacobian)

@@ -34,6 +34,10 @@ class Reason(Enum):
         "The nonlinear constraints cannot be met near this point, which breaks them least. "
         "Loosen their limits, or try another start."
     )
+    MESH_QUALITY = (
+        "The quality of the mesh ended the run: a cell is about to collapse, or cells overlap. "
+        "Mesh the shape that was reached anew and go on from there, or constrain the shape."
+    )
 
     @property
     def message(self) -> str:

@@ -92,9 +92,9 @@ def take_step(plan: Plan) -> State | Reason:
     def trial(length: float) -> tuple[Point, float]:
         point = plan.trial(length * direction.step)
         enough = settings.armijo_sigma * length * direction.slope
-        if length == 1 and phase.merit(point) - gauge.value > max(enough, is_blind * gauge.noise):
+        if length == 1 and phase.rise(state.point, point) > max(enough, is_blind * gauge.noise):
             point = _corrected(plan, point, enough)
-        rise, step = phase.merit(point) - gauge.value, point.x - state.point.x
+        rise, step = phase.rise(state.point, point), point.x - state.point.x
         if layout.any(step):
             is_defined.append(math.isfinite(point.value))
         if rise > (gauge.noise if is_blind else enough) or not math.isfinite(rise):
@@ -108,7 +108,8 @@ def take_step(plan: Plan) -> State | Reason:
     if not direction.slope < 0:
         return Reason.LINE_SEARCH
     resolution = RESOLUTION * (-direction.slope / BLIND if is_blind else gauge.noise)
-    length = search_line(lambda length: trial(length)[1], direction.slope, resolution, settings)
+    reach = state.point.reach(direction.step)
+    length = search_line(lambda a: trial(a)[1], direction.slope, resolution, reach, settings)
     if isinstance(length, Reason):
         return Reason.EVALUATION if is_defined and not any(is_defined) else length
     return moved(plan, *trial(length), length)
@@ -121,7 +122,9 @@ def moved(plan: Plan, point: Point, rise: float, length: float) -> State:
     # L-BFGS-B's test waits until λ no longer holds the steps back.
     is_slow = -rise < phase.settings.ftol * max(abs(before), abs(before + rise), 1.0)
     is_slow &= not (length == 1 and scaling.value > scaling.trusted)
-    stopping = state.stopping.after(plan.gauge, step, before - phase.merit(point), bool(is_slow))
+    stopping = state.stopping.after(
+        plan.gauge, step, -phase.rise(state.point, point), bool(is_slow)
+    )
     metric = state.metric.learned(state.point, step, change)
     norm = direction.operator.sparse.norm(step)
     return State(point, phase, metric, scaling, stopping, state.index + 1, length, norm)
@@ -137,4 +140,4 @@ def _corrected(plan: Plan, rejected: Point, enough: float) -> Point:
     if operator.sparse.norm(step - plan.direction.step) > operator.sparse.norm(plan.direction.step):
         return rejected
     corrected = plan.trial(step)
-    return corrected if state.phase.merit(corrected) - plan.gauge.value <= enough else rejected
+    return corrected if state.phase.rise(state.point, corrected) <= enough else rejected

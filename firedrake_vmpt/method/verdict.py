@@ -172,7 +172,7 @@ def _escape(plan: Plan, probes: Probes) -> State | None:
             model, gradient=-share * operator.sparse(downhill), kinks=None, springs=None
         )
         point = plan.trial(plan.finder(pushed, operator.sparse_part(), 1.0, BASE_ACCURACY).step)
-        if (rise := phase.merit(point) - gauge.value) >= -enough:
+        if (rise := phase.rise(state.point, point)) >= -enough:
             continue
         if not operator.layout.any(~np.isfinite(phase.change(state.point, point, plan.direction))):
             state = replace(state, metric=state.metric.afresh())

@@ -23,7 +23,7 @@ from ..subproblem.preconditioner import LinearAlgebra
 from ..tape.controls import Field
 from .base import Choice, SparseMetric
 from .forms import block_diagonal, field_block, is_continuous
-from .kinds import H1, L2, Density, Euclidean, FormMetric, Prior
+from .kinds import H1, L2, Density, Euclidean, FormMetric, Prior, Shape
 from .probing import Probe, Prober
 from .reading import Reading
 from .sparse import AssembledBase
@@ -47,12 +47,13 @@ UNLIKE = 30
 
 @dataclass(frozen=True)
 class Fit:
-    """One field's metric: the weights of L² and H¹, or else that of `Prior` or `Density`."""
+    """One field's metric: the weights of L² and H¹, or else that of another base."""
 
     l2: float = 0.0
     h1: float = 0.0
     prior: float = 0.0
     density: float = 0.0
+    shape: float = 0.0
 
     def rounded(self) -> "Fit":
         """Return weights to print. A run uses the exact ones, so that no unit changes it."""
@@ -63,6 +64,8 @@ def fitted_metric(control: Control, fits: Sequence[Fit]) -> Choice:
     """Return the metric, in the shape of the control's ``riesz_map`` if it has one."""
     if _has_shape(control):
         return _from_riesz_map(control.riesz_map, fits[0].l2)
+    if fits[0].shape:
+        return Shape(fits[0].shape)
     if all(fit.prior for fit in fits):
         return Prior(max(fit.prior for fit in fits))
     if all(fit.density for fit in fits):

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from ..linalg.layout import Array, Layout, owned_rows, set_option
 from ..problem.measures import lumped
 from ..problem.problem import TapedPoint, TapedProblem
-from .kinds import Density, Prior
+from .kinds import Density, Prior, Shape
 from .patterns import pattern
 
 # A prior may be blind to constants or ramps. They get this share of its curvature on one wave.
@@ -19,6 +19,8 @@ SHIFT = 1e-2
 ASYMPTOTE = 0.5
 # No entry counts as pulled by less than this share of the mean, or it would jump between bounds.
 LEAST_PULL = 0.1
+# The first step of a shape strains the cells at its boundary by about this much.
+FIRST_STRAIN = 0.3
 
 
 class Follower(Protocol):
@@ -135,6 +137,44 @@ class DensityBlock:
         return means[self._labels]
 
 
+class ShapeBlock:
+    """The stiffness of the mesh that the control displaces."""
+
+    def __init__(self, problem: TapedProblem, control: int, metric: Shape) -> None:
+        if control not in problem.stiffnesses:
+            raise ValueError(
+                f"Shape needs a continuous vector field that moves its own mesh on the tape, as in "
+                f"mesh.coordinates.assign(mesh.coordinates + move), and "
+                f"{problem.model.space.name(control)} is none. Use L2 or H1 for it."
+            )
+        self._entries = problem.model.space.entries_of(control)
+        self._stiffness, self._weight = problem.stiffnesses[control], float(metric.weight)
+
+    def is_stale(self, point: TapedPoint) -> bool:
+        return True
+
+    def block(self, point: TapedPoint) -> PETSc.Mat:
+        return self._stiffness.matrix(point.evaluation) * self._weight
+
+    def relief(self, point: TapedPoint) -> Array:
+        own = self._stiffness.relief(point.evaluation)
+        rows = np.zeros((len(own), len(point.x)))
+        rows[:, self._entries] = np.sqrt(self._weight) * own
+        return rows
+
+
+def shape_weight(problem: TapedProblem, control: int, point: TapedPoint) -> float:
+    """Return the weight at which the forces of j, or else of the constraints, cause a strain."""
+    stiffness, own = problem.stiffnesses[control], problem.model.space.entries_of(control)
+    layout, diagonal = problem.admissible.layout, stiffness.matrix(point.evaluation).getDiagonal()
+    resistance = diagonal.array_r * stiffness.spacings()
+    for forces in (point.evaluation.gradient, point.gradient, *point.jacobian):
+        sizes = np.abs(forces * ~problem.admissible.pinned)[own]
+        if total := layout.sum(sizes.sum()):
+            return float(layout.dot(sizes, sizes / resistance) / total / FIRST_STRAIN)
+    return 1.0
+
+
 def is_between_bounds(problem: TapedProblem, control: int) -> bool:
     admissible, entries = problem.admissible, problem.model.space.entries_of(control)
     return not admissible.layout.any(
@@ -157,4 +197,4 @@ def dominant(matrix: PETSc.Mat) -> PETSc.Mat:
     return matrix
 
 
-FOLLOWERS: dict[type, type] = {Prior: PriorBlock, Density: DensityBlock}
+FOLLOWERS: dict[type, type] = {Prior: PriorBlock, Density: DensityBlock, Shape: ShapeBlock}

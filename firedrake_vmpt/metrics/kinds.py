@@ -103,6 +103,25 @@ class Density(SparseMetric):
         return f"Density({_shown(self.weight)})"
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class Shape(SparseMetric):
+    """a(p, y) = weight·∫ μ·(ε(p):ε(y) + ω(p):ω(y)/10), on the mesh as the control has moved it.
+
+    ε and ω are the symmetric and the skew part of the gradient. The mean of ε costs only 3% of its
+    share, and a shift by the mesh's length costs as much as a mean strain of 1. μ = (g/h)²/q has
+    the geometric mean 1. Here h is a cell's size before the move, g ≥ 1 the factor by which it has
+    grown or shrunk beside the others, and q its quality.
+    """
+
+    weight: Weight = 1
+
+    def __post_init__(self) -> None:
+        _check_weights("Shape", float(self.weight))
+
+    def __repr__(self) -> str:
+        return f"Shape({_shown(self.weight)})"
+
+
 @dataclass(frozen=True, eq=False)
 class FormMetric(SparseMetric):
     """a(p, y) = form(p, y, control), for any symmetric positive bilinear UFL form.

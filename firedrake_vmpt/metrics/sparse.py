@@ -22,11 +22,12 @@ from ..subproblem.face import Face
 from ..subproblem.face_solver import FaceSolver
 from ..subproblem.preconditioner import LinearAlgebra
 from ..subproblem.quadratic import Quadratic
+from ..tape.quality import placed
 from ..tape.replay.linear_solvers import is_symmetric
 from .base import Choice
-from .following import FOLLOWERS, Follower, PriorBlock, dominant
+from .following import FOLLOWERS, Follower, PriorBlock, ShapeBlock, dominant
 from .forms import assembled, block_diagonal, field_block, sobolev_form
-from .kinds import H1, L2, Density, Euclidean, FormMetric, Prior
+from .kinds import H1, L2, Density, Euclidean, FormMetric, Prior, Shape
 
 # Relative to the diagonal, a product or a residual of this size is rounding.
 ROUNDING = 1e-14
@@ -41,8 +42,8 @@ class AssembledBase:
 
     Attributes
     ----------
-    follows_slope
-        Whether a part of it is in proportion to j'.
+    follows_slope, follows_shape
+        Whether a part of it is in proportion to j', and whether one moves with a mesh.
     """
 
     def __init__(
@@ -55,6 +56,7 @@ class AssembledBase:
     ) -> None:
         self._space = space = problem.model.space
         self._admissible, self._algebra = problem.admissible, algebra
+        self._home = problem.model.motion.home
         self._x, self._at = x, start  # A bad metric is refused before j is evaluated.
         self._by_field = [
             metric if isinstance(metric, list) else [metric] * len(space.fields_of(control))
@@ -74,6 +76,7 @@ class AssembledBase:
         self._scaled: tuple[Array, SparseMatrix] | None = None
         self._is_outdated = False
         self.follows_slope = any(isinstance(metric, Density) for metric in metrics)
+        self.follows_shape = any(isinstance(metric, Shape) for metric in metrics)
         of_fields = [m for c, m in enumerate(metrics) if not space.fields_of(c)[0].is_global]
         weights = [float(m.weight) if isinstance(m, Prior) else 0.0 for m in of_fields]
         self._softest = 1 / max(min(weights), 1.0) if weights and all(weights) else None
@@ -91,11 +94,18 @@ class AssembledBase:
         if has_moved or self._is_outdated:
             self._renew()
         if factors is None:
-            return Operator(self.matrix, softest=self._softest)
+            return self._relieved(Operator(self.matrix, softest=self._softest), point, 1.0)
         if self._scaled is None or self._scaled[0] is not factors:
             self._scaled = (factors, self.matrix.scaled(factors))
         softest = self._softest and self._softest / self._space.layout.max(factors)
-        return Operator(self._scaled[1], softest=softest)
+        return self._relieved(Operator(self._scaled[1], softest=softest), point, factors)
+
+    def _relieved(self, operator: Operator, point: TapedPoint, factors: Array | float) -> Operator:
+        for follower in self._followers.values():
+            if isinstance(follower, ShapeBlock):
+                columns = follower.relief(point) * np.sqrt(factors)
+                operator = operator.plus_low_rank(columns, -np.eye(len(columns)))
+        return operator
 
     def outdate(self) -> None:
         """Have the matrix assembled again, since a weight in it may have changed."""
@@ -156,7 +166,8 @@ class AssembledBase:
                 used = cast(L2 | H1 | Euclidean, metric)
                 if isinstance(metric, H1) and control in self._added and not field.is_global:
                     used = H1(metric.weight, metric.weight * self._added[control])
-                blocks.append((field.entries, field_block(field, used, space.name(control))))
+                with placed(self._home):
+                    blocks.append((field.entries, field_block(field, used, space.name(control))))
         matrix = block_diagonal(space, blocks)
         diagonal = matrix.petsc.getDiagonal().array_r
         if space.layout.any(~np.isfinite(diagonal)):
@@ -172,7 +183,9 @@ class AssembledBase:
         self._space.fill(iterate, control, self._x)
         if control in self._added:
             form = form + sobolev_form(iterate.function_space(), 0, self._added[control])
-        matrix = assembled(form)
+        follows = self._home and self._varies
+        with placed(self._at().evaluation.geometry.placement if follows else self._home):
+            matrix = assembled(form)
         if np.isfinite(matrix.norm()) and not is_symmetric(matrix):
             raise ValueError("The form of FormMetric is not symmetric: a(p, y) must equal a(y, p).")
         return matrix
@@ -227,10 +240,18 @@ class AssembledBase:
 def check_definite(matrix: SparseMatrix, steps: AdmissibleSet, algebra: LinearAlgebra) -> None:
     """Raise `NegativeCurvatureError` if a solve on all admissible directions meets any."""
     diagonal, rows = matrix.petsc.getDiagonal().array_r, owned_rows(matrix.petsc)
-    if not steps.layout.any(abs(rows).sum(axis=1) > (2 + ROUNDING) * diagonal):
+    layout, lack = steps.layout, np.maximum(abs(rows).sum(axis=1) - 2 * diagonal, 0.0)
+    if not layout.any(lack > ROUNDING * diagonal):
         return  # By Gershgorin's theorem.
-    noise = np.random.default_rng(steps.layout.comm.rank).normal(size=steps.layout.size)
-    problem = Quadratic(Operator(matrix), noise * np.sqrt(matrix.diagonal), steps)
+    operator, chosen = (
+        Operator(matrix),
+        algebra.choose(layout.count(~steps.pinned), layout.comm.size, 0),
+    )
+    if chosen.get("pc_type") != "cholesky":
+        # Multigrid would invert the negative modes too, and so hide them from conjugate gradients.
+        operator = Operator(matrix.plus_diagonal(2 * lack)).plus_action(lambda v: -2 * lack * v)
+    noise = np.random.default_rng(layout.comm.rank).normal(size=layout.size)
+    problem = Quadratic(operator, noise * np.sqrt(matrix.diagonal), steps)
     face = Face(-steps.pinned.astype(np.int8), -steps.equalities.astype(np.int8))
     with closing(FaceSolver(algebra)) as faces:
         faces.minimise(problem, face, problem.origin, np.zeros(len(steps.rows)), ROUNDING)

@@ -16,6 +16,8 @@ from .updates import LBFGS
 
 # The key of the base's own memory. No class has this name.
 BASE = "the base"
+# A step within this factor of the longest outdates what was learned on the earlier meshes.
+FAR = 2.0
 
 
 def take_apart(metric: Choice, parts: Sequence[int]) -> tuple[list[Choice], list[Metric]]:
@@ -97,6 +99,8 @@ class Stack:
         if self.base.follows_slope and not is_curved(self.base.matrix.layout, step, change):
             # Where j is concave, j' grows by large factors, and the base outdates what was learned.
             return replace(self, memories={BASE: self.memories.get(BASE, {})})
+        if self.base.follows_shape and point.reach(step) < FAR:
+            self = replace(self, memories={BASE: self.memories.get(BASE, {})})
         memories = dict(self.memories)
         for depth, update in enumerate(self.updates):
             context = self._context(update, self.operator(point, depth), point)

@@ -32,6 +32,14 @@ def length_scale(mesh: fd.MeshGeometry) -> float:
     return float(volume(mesh) ** (1 / max(mesh.topological_dimension, 1)))
 
 
+def extent(mesh: fd.MeshGeometry) -> float:
+    """Return the longest side of the box around a mesh."""
+    coordinates = mesh.coordinates.dat.data_ro
+    highest = np.max(mesh.comm.allgather(coordinates.max(axis=0, initial=-np.inf)), axis=0)
+    lowest = np.min(mesh.comm.allgather(coordinates.min(axis=0, initial=np.inf)), axis=0)
+    return float(np.max(highest - lowest))
+
+
 def integral(
     space: fd.FunctionSpace, integrand: ufl.classes.Expr, measure: ufl.Measure | None = None
 ) -> ufl.Form:

@@ -16,10 +16,14 @@ from ..method.multipliers import Multipliers
 from ..method.parts import Parts
 from ..method.springs import Springs
 from ..subproblem.admissible import AdmissibleSet
-from ..tape.controls import ControlSpace
 from ..tape.model import Model
 from .assembly import Constraints
 from .objectives import L1, l1_weights
+from .sliding import Sliding
+from .stiffness import MeshStiffness
+
+# No step strains a cell of a moving mesh by more, or the metric's view of it would be outdated.
+MOST_STRAIN = 0.5
 
 
 class TapedPoint:
@@ -49,7 +53,18 @@ class TapedPoint:
 
     @cached_property
     def gradient(self) -> Array:
-        return self._gradients[0] if len(self.levels) == 1 else self._gradients.mean(axis=0)
+        gradient = self._gradients[0] if len(self.levels) == 1 else self._gradients.mean(axis=0)
+        return gradient if self.ignored is None else gradient - self.ignored
+
+    @cached_property
+    def ignored(self) -> Array | None:
+        problem, gradient = self._problem, self._gradients[0]
+        if not problem.slidings or not math.isfinite(self.value):
+            return None
+        if problem.admissible.layout.any(~np.isfinite([gradient, *self.jacobian])):
+            return None
+        given = (self.evaluation, gradient, self.jacobian, problem.admissible)
+        return np.asarray(sum(sliding.force(*given) for sliding in problem.slidings))
 
     @cached_property
     def kinks(self) -> Kinks | None:
@@ -68,6 +83,10 @@ class TapedPoint:
         return (
             Springs(multipliers, rates, self.limited) if multipliers.layout.any(rates.nnz) else None
         )
+
+    def reach(self, step: Array) -> float:
+        strains = [s.strain(self.evaluation, step) for s in self._problem.stiffnesses.values()]
+        return MOST_STRAIN / max(strains) if any(strains) else math.inf
 
     def pull_back(self, duals: Array, with_j: bool = False) -> Array:
         """Return the derivative of ⟨duals, u⟩ for the limited values u, plus j' if asked."""
@@ -141,7 +160,12 @@ class TapedProblem:
     ) -> None:
         self.model, self.constraints = model, constraints
         self.admissible = constraints.admissible
-        self.parts = _parts(model.space, self.admissible)
+        self.parts = _parts(model, self.admissible)
+        self.slidings: list[Sliding] = []
+        self.stiffnesses = {
+            control: MeshStiffness(model.space.fields_of(control)[0], moving)
+            for control, moving in model.motion.displacements.items()
+        }
         self.lower = np.concatenate([[], *(f.lower for f in constraints.nonlinear)])
         self.upper = np.concatenate([[], *(f.upper for f in constraints.nonlinear)])
         self.others = [model.output(rf, f"item {n} of Maximum") for n, rf in enumerate(others, 1)]
@@ -159,6 +183,19 @@ class TapedProblem:
     def with_multipliers(self, multipliers: Multipliers) -> Self:
         twin = copy.copy(self)
         twin.multipliers = multipliers
+        return twin
+
+    def of_shapes(self, controls: Sequence[int]) -> Self:
+        """Return the problem in which these displacements change shapes, and slide no nodes."""
+        twin, model, admissible = copy.copy(self), self.model, self.admissible
+        has_kinks = bool(self.others) or self.weights is not None
+        is_free = not len(admissible.rows) and admissible.ties is None and not has_kinks
+        if is_free and model.functional.is_plain and model.functional.ensemble is None:
+            twin.slidings = [
+                Sliding(model.space.fields_of(control)[0], self.stiffnesses[control], outline)
+                for control in controls
+                if (outline := model.motion.outline(control))
+            ]
         return twin
 
     def starting_at(self, x: Array) -> TapedPoint:
@@ -179,12 +216,13 @@ class TapedProblem:
         return point
 
 
-def _parts(space: ControlSpace, admissible: AdmissibleSet) -> Parts:
-    """Each component may have its own unit, except on the simplex."""
+def _parts(model: Model, admissible: AdmissibleSet) -> Parts:
+    """Each component may have its own unit, except on the simplex and in a displacement."""
+    space = model.space
     labels, is_number = np.zeros(space.layout.size, int), list[bool]()
     for field in space.fields:
         on_simplex = any(block.entries is field.entries for block in admissible.simplices)
-        width = 1 if on_simplex else field.width
+        width = 1 if on_simplex or field.control in model.motion.displacements else field.width
         labels[field.entries] = len(is_number) + np.arange(field.size) % width
         is_number += [field.is_global] * width
     # The members of an ensemble may have different controls, which then share the labels.

@@ -20,6 +20,7 @@ from ..tape.controls import ControlSpace, Field
 from .box import Box, Part
 from .elements import can_overshoot, discontinuous_scalars
 from .kinds import Symmetric
+from .measures import extent
 from .nodal import is_nodal, node_positions
 
 # Two points are the same within this share of the mesh's extent, and a weight below it is 0.
@@ -150,7 +151,7 @@ def _at_images(
             "unit square, give lambda x: as_vector([1 - x[0], x[1]])."
         )
     # An image on the edge of a cell goes half to each side, on any number of ranks.
-    nudge = SAME**1.5 * _extent(positions) * ASKEW[: nodes.shape[1]] * is_moved[:, None]
+    nudge = SAME**1.5 * extent(scalars.mesh()) * ASKEW[: nodes.shape[1]] * is_moved[:, None]
     halves = [_interpolation(scalars, lowest + side * nudge) for side in (1, -1)]
     weights = owned_rows(halves[0]) + owned_rows(halves[1])
     weights.data[(np.abs(weights.data) if can_overshoot(scalars) else weights.data) < SAME] = 0.0
@@ -175,7 +176,7 @@ def _lowest_images(
     """Return the nodes, and for each the lowest point of its orbit within the mesh."""
     mesh, comm = positions.function_space().mesh(), positions.comm
     nodes = positions.dat.data_ro.reshape(-1, mesh.geometric_dimension).copy()
-    near, images = SAME * _extent(positions), [nodes]
+    near, images = SAME * extent(mesh), [nodes]
     formulas = [_formula(mapping, positions) for mapping in mappings]
 
     def mapped(formula: ufl.classes.Expr, points: Array) -> Array:
@@ -185,7 +186,7 @@ def _lowest_images(
 
     # A shift has no lowest image unless it goes downwards.
     drift = comm.allreduce(sum(np.nansum(mapped(f, nodes) - nodes, axis=0) for f in formulas))
-    drift /= comm.allreduce(len(nodes)) * _extent(positions)
+    drift /= comm.allreduce(len(nodes)) * extent(mesh)
     direction = ASKEW[: nodes.shape[1]] / MOST_IMAGES**2 - drift * (np.abs(drift) > SAME)
     for points in images:
         for image in (mapped(formula, points) for formula in formulas):
@@ -213,13 +214,6 @@ def _formula(mapping: Callable[..., object], positions: fd.Function) -> ufl.clas
             "lambda x: as_vector([1 - x[0], x[1]]) does in 2D."
         )
     return formula
-
-
-def _extent(positions: fd.Function) -> float:
-    coordinates = positions.function_space().mesh().coordinates.dat.data_ro
-    highest = np.max(positions.comm.allgather(coordinates.max(axis=0, initial=-np.inf)), axis=0)
-    lowest = np.min(positions.comm.allgather(coordinates.min(axis=0, initial=np.inf)), axis=0)
-    return float(np.max(highest - lowest))
 
 
 def _located(mesh: fd.MeshGeometry, points: Array) -> fd.MeshGeometry:

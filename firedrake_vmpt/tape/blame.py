@@ -43,6 +43,7 @@ def blame(cache: Cache, point: Sequence[Value], nearby: Sequence[Value]) -> tupl
 
 
 def _numbers(value: object) -> Array | None:
+    value = getattr(value, "coordinates", value)
     if isinstance(value, fd.Function | fd.Cofunction):
         return entries(value)
     return np.array([value]) if isinstance(value, float) else None

@@ -95,9 +95,10 @@ class _Term:
             self.inputs = {index: self.inputs[index] for index in sorted(in_operator)}
         self._assemblers = {}
         for index in self.inputs:
-            slot = equation.slots[index]
-            form = expand_derivatives(fd.derivative(equation.form, slot))
-            is_real = any(part.ufl_element().family() == "Real" for part in slot.function_space())
+            space = equation.space(index)
+            form = fd.derivative(equation.form, equation.variable(index), fd.TrialFunction(space))
+            form = expand_derivatives(form)
+            is_real = any(part.ufl_element().family() == "Real" for part in space)
             self._assemblers[index] = get_assembler(form, mat_type="matfree" if is_real else "aij")
         self._matrices = {index: kept.allocate() for index, kept in self._assemblers.items()}
         self._weight = 1.0

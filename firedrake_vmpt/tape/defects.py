@@ -9,11 +9,13 @@ import ufl
 from pyadjoint import Block
 from tsfc.ufl_utils import extract_firedrake_constants
 from ufl.algorithms import extract_coefficients
+from ufl.domain import extract_domains
 
 from .forms import is_affine, without_loads
 from .graph import Graph
 from .inputs import TapeInputs
-from .internals import boundary_value, kind_of
+from .internals import boundary_value, kind_of, taped_forms
+from .outline import reads_geometry
 from .replay.conditions import Conditions
 from .replay.template import duplicate, same_values
 
@@ -45,7 +47,7 @@ def find_defects(graph: Graph, inputs: TapeInputs, is_scheduled: bool) -> list[D
         if isinstance(variable.output, fd.Function)
         for part in variable.output.dat
     }
-    defects = list(_of_constants(graph, inputs))
+    defects = [*_of_constants(graph, inputs), *_of_moves(graph)]
     defects += [Defect(block) for block in graph.blocks if _reads_moving_load(block, graph)]
     for block in graph.solves:
         defects += [*_of_equation(block, graph), *_of_conditions(block, graph, moving_data)]
@@ -56,6 +58,22 @@ def _reads_moving_load(block: Block, graph: Graph) -> bool:
     """pyadjoint gets the derivative of a sum or an interpolation of cofunctions wrong, or fails."""
     loads = (v for v in block.get_dependencies() if isinstance(v.output, fd.Cofunction))
     return kind_of(block) == "AssembleBlock" and not graph.moving.isdisjoint(loads)
+
+
+def _of_moves(graph: Graph) -> Iterator[Defect]:
+    """An interpolation takes a mesh where the last block left it, in this replay or the last."""
+    waiting, rewound = set(graph.moved), {id(variable.output) for variable in graph.unmoved_meshes}
+    for block in graph.blocks if waiting else ():
+        waiting -= {id(variable.output) for variable in block.get_outputs()}
+        if reads_geometry(block):
+            meshes = waiting & set(map(id, extract_domains(*taped_forms(block)[0].ufl_operands)))
+            if meshes if graph.moves(block) else meshes - rewound:
+                text = (
+                    "interpolates the position or a gradient before the mesh moves, and pyadjoint "
+                    "takes them from the moved mesh. Interpolate that into a Function first, with "
+                    "annotation off."
+                )
+                yield Defect(block, text, is_mended=False)
 
 
 def _of_schedule(graph: Graph) -> Iterator[Defect]:

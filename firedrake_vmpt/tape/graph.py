@@ -22,6 +22,10 @@ class Graph:
         The variables that a block computes.
     moving
         The controls, and the variables that depend on them.
+    meshes, unmoved_meshes
+        The variables that hold a mesh, and those of them that a block is yet to move.
+    moved
+        The ids of the meshes that a block moves.
     """
 
     def __init__(self, tape: Tape, controls: Sequence[Control], functional: OverloadedType) -> None:
@@ -35,6 +39,10 @@ class Graph:
             if self.moves(block):
                 self.moving.update(block.get_outputs())
         self.meshes = tape_meshes(tape)
+        self.moved = {id(v.output) for v in self.written if isinstance(v.output, fd.MeshGeometry)}
+        self.unmoved_meshes = [
+            v for v in self.meshes if id(v.output) in self.moved and v not in self.written
+        ]
         self._comms = [variable.output.comm for variable in self.meshes] or [MPI.COMM_SELF]
         self.comm = self._comms[0]
 

@@ -9,7 +9,7 @@ from ufl.algorithms import extract_coefficients
 from ufl.algorithms.analysis import extract_type
 
 from .graph import Graph
-from .internals import SOLVE_BLOCKS, boundary_value, kind_of, taped_forms
+from .internals import MESH_BLOCKS, SOLVE_BLOCKS, boundary_value, kind_of, taped_forms
 from .replay.rules import NULL_SPACES, SOLVER_CLASSES
 
 # These read nothing but their variables, and the constants and boundary values of their forms.
@@ -17,7 +17,7 @@ KNOWN_BLOCKS = {
     *SOLVE_BLOCKS,
     *("AssembleBlock", "SupermeshProjectBlock", "DirichletBCBlock", "AdjFloatExprBlock"),
     *("FunctionAssignBlock", "CofunctionAssignBlock", "ConstantAssignBlock"),
-    *("SubfunctionBlock", "FunctionMergeBlock", "MeshInputBlock", "MeshOutputBlock"),
+    *("SubfunctionBlock", "FunctionMergeBlock", *MESH_BLOCKS),
 }
 
 

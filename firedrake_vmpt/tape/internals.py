@@ -21,6 +21,7 @@ Parameters: TypeAlias = dict[str, object]
 
 SOLVE_BLOCKS = ("SolveVarFormBlock", "ProjectBlock", "NonlinearVariationalSolveBlock")
 ASSIGN_BLOCKS = ("FunctionAssignBlock", "CofunctionAssignBlock")
+MESH_BLOCKS = ("MeshInputBlock", "MeshOutputBlock")
 ADJOINT_HOOKS = ("adj_cb", "adj_bdy_cb", "adj2_cb", "adj2_bdy_cb")
 REMEMBERING = re.compile("_lag_|_reuse_preconditioner|_guess_")
 DEFAULT_KEYWORDS = {"restrict": False, "pre_apply_bcs": True}

@@ -25,6 +25,7 @@ from .fingerprint import Fingerprint, fingerprint
 from .graph import Graph
 from .in_step import agreement
 from .limited import Limited
+from .motion import Geometry, Motion
 from .outputs import Output, has_hooks
 from .parameters import excuse_controls
 from .prior import PriorHessian
@@ -38,6 +39,8 @@ from .wrappers import Unwrapped, as_given
 SAME_VALUE = 1e-12
 # Differences along a step below this share of the control would show its rounding alone.
 SMALLEST_STEP = 1e-11
+# The name under which the worst cell of a moving mesh is tracked.
+QUALITY = "mesh_quality"
 
 
 class Evaluation:
@@ -48,12 +51,14 @@ class Evaluation:
     value
         j, or infinity where it is not defined.
     tracked
-        The user's tracked numbers, where j is defined.
+        The user's tracked numbers and the quality of a moving mesh, where j is defined.
     """
 
     def __init__(self, model: "Model", x: Array, value: float) -> None:
         self.model, self.x, self.value = model, x, value
-        self.tracked = model._tracked.read() if math.isfinite(value) else {}
+        self.geometry = model._geometry
+        own = {QUALITY: self.geometry.quality} if model.has_motion else {}
+        self.tracked = own | model._tracked.read() if math.isfinite(value) else {}
 
     @cached_property
     def gradient(self) -> Array:
@@ -125,6 +130,9 @@ class Model:
         self._check.note(f"Left to pyadjoint: {reason}." for reason in unread)
         self._wants_cache = cache
         self.changes = Changes(own.inputs if own else None, not self.is_scheduled, comm)
+        with stop_annotating():
+            self.motion, self._geometry = Motion(own, self.space), Geometry()
+        self.has_motion = any(comm.allgather(bool(self.motion)))
         self._first: Evaluation | None = None
         self._standing: Evaluation | None = None
         self._marks: dict[BlockVariable, object] = {}
@@ -338,7 +346,11 @@ class Model:
         self._standing, self._has_adjoint = None, False
         try:
             with self._replaying():
-                value = rf(as_given(rf, self.space.unpack(x)))
+                values = self.space.unpack(x)
+                if self.has_motion:
+                    with agreement(self.functional.comm, "the move of a mesh"):
+                        self._geometry = self.motion.at(values)
+                value = rf(as_given(rf, values))
         except ConvergenceError as error:
             self.failure, value = error, math.inf
         if not self.space.layout.serial:

@@ -1,12 +1,13 @@
-"""Stand-ins for the blocks that solve nothing: integrals, loads, interpolations and sums."""
+"""Stand-ins for the blocks that solve nothing: integrals, loads, interpolations, sums, moves."""
 
 import firedrake as fd
 import ufl
 from pyadjoint import AdjFloat, Block
 
 from ..forms import Field, Load, Terminal, Weight
+from ..graph import Graph
 from .stand_in import StandIn, Templated, Terms, accumulate
-from .template import Interpolation, Template, copy_values
+from .template import Interpolation, Template, copy_values, duplicate
 
 
 class KeptIntegral(Templated):
@@ -49,7 +50,7 @@ class KeptIntegral(Templated):
         """Return factor·∂form/∂slot, or its derivative along the slots that are ``moving``."""
         template = self.template
         if not factor:
-            return fd.Cofunction(template.slots[index].function_space().dual())
+            return fd.Cofunction(template.space(index).dual())
         form = template.form
         gradient = template.gradient(
             index, moving, lambda: form if moving is None else template.along(form, moving)
@@ -65,9 +66,14 @@ class KeptLoad(Templated):
     kind = "load"
 
     def __init__(
-        self, original: Block, terminals: list[Terminal], template: Template, loads: list[Load]
+        self,
+        original: Block,
+        graph: Graph,
+        terminals: list[Terminal],
+        template: Template,
+        loads: list[Load],
     ) -> None:
-        super().__init__(original, terminals, template)
+        super().__init__(original, graph, terminals, template)
         self._loads = Terms(self, loads)
 
     def recompute(self, markings: bool = False) -> None:
@@ -138,3 +144,18 @@ class KeptSum(StandIn):
     @property
     def _has_offset(self) -> bool:
         return not isinstance(self._offset, ufl.classes.Zero)
+
+
+class KeptMove(StandIn):
+    """Stands in for the step from a mesh to its coordinates, or back. Both hold the same values."""
+
+    kind = "mesh motion"
+
+    def recompute(self, markings: bool = False) -> None:
+        (source,) = self.get_dependencies()
+        value = source.saved_output
+        self.output.checkpoint = duplicate(getattr(value, "coordinates", value))
+        self.output.saved_output  # noqa: B018  Reading a mesh's variable moves it.
+
+    def evaluate_adj(self, markings: bool = False) -> None:
+        self._original.evaluate_adj(markings)

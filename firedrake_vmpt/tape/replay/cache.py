@@ -92,6 +92,7 @@ class Cache:
         """Bring the tape to ``values``, by as few blocks as will do, and return the functional."""
         if not self.is_on:
             with self.replaying():
+                self.rewind_meshes()
                 return ReducedFunctional(self.functional, self.controls, tape=self.taped)(values)
         is_current = self.is_current()
         if not (is_current and self.graph.everywhere(all(map(_is_at, self.controls, values)))):
@@ -120,11 +121,13 @@ class Cache:
         internals.count_replay(self.taped)
         with self.replaying(), marked_controls(self.controls):
             self.restore_meshes()
+            self.rewind_meshes()
             if isinstance(tape, ScheduledTape):
                 tape.recompute()
                 return
             for block in tape.get_blocks():
-                if is_whole or self.graph.moves(block):
+                # An interpolation reads a moving mesh without saying so.
+                if is_whole or self.graph.moved or self.graph.moves(block):
                     block.recompute()
 
     def is_current(self) -> bool:
@@ -135,6 +138,11 @@ class Cache:
     def restore_meshes(self) -> None:
         for variable in self.graph.meshes:
             variable.saved_output  # noqa: B018  Reading it puts the taped coordinates back.
+
+    def rewind_meshes(self) -> None:
+        """Undo the moves, which pyadjoint would leave in place for the next replay's start."""
+        for variable in self.graph.unmoved_meshes:
+            variable.saved_output  # noqa: B018
 
     @contextmanager
     def replaying(self) -> Iterator[None]:
@@ -161,8 +169,8 @@ class Cache:
             return "it keeps all values on disk, where a checkpoint schedule would keep some"
         if self._schedule is not None and not self._schedule.reverse:
             return "its checkpoint schedule has no reverse sweep"
-        if not self.graph.written.union(self.graph.controls).isdisjoint(self.graph.meshes):
-            return "a mesh moves on it"
+        if self.graph.moved and self.is_scheduled:
+            return "a mesh moves on it under a checkpoint schedule"
         if not isinstance(self.functional, AdjFloat):
             return "the functional is not a number"
         if not all(isinstance(c.control, fd.Function | AdjFloat) for c in self.controls):

@@ -9,8 +9,8 @@ from pyadjoint import Block
 
 from ..forms import Load, Terminal, terminals
 from ..graph import Graph
-from ..internals import ASSIGN_BLOCKS, TapedSolve, kind_of, taped_forms
-from .assemblies import KeptIntegral, KeptInterpolation, KeptLoad, KeptSum
+from ..internals import ASSIGN_BLOCKS, MESH_BLOCKS, TapedSolve, kind_of, taped_forms
+from .assemblies import KeptIntegral, KeptInterpolation, KeptLoad, KeptMove, KeptSum
 from .conditions import Conditions, boundary_indices
 from .equation import Equation
 from .jacobian import Jacobian
@@ -41,17 +41,21 @@ class Library:
         if solve := graph.solves.get(block):
             if id(solve) not in self._solvers:  # The steps of a loop share their description.
                 self._solvers[id(solve)] = self._solver(block)
-            return KeptSolve(block, *self._solvers[id(solve)], Conditions(block, graph))
+            return KeptSolve(block, graph, *self._solvers[id(solve)], Conditions(block, graph))
         if kind_of(block) in ASSIGN_BLOCKS:
             return KeptSum(block, *prove_sum(block, graph))
+        if kind_of(block) in MESH_BLOCKS:
+            return KeptMove(block)
         if kind_of(block) != "AssembleBlock":
             raise UnprovedError("the cache has no rule for its kind")
         if isinstance(taped_forms(block)[0], ufl.Interpolate):
-            return KeptInterpolation(block, *self._template(prove_interpolation(block)))
+            return KeptInterpolation(
+                block, graph, *self._template(prove_interpolation(block, graph))
+            )
         form, loads = prove_assembly(block)
         if loads or form.arguments():
-            return KeptLoad(block, *self._template(form), loads)
-        return KeptIntegral(block, *self._template(form))
+            return KeptLoad(block, graph, *self._template(form), loads)
+        return KeptIntegral(block, graph, *self._template(form))
 
     def _template(self, form: ufl.Form | ufl.Interpolate) -> tuple[list[Terminal], Template]:
         if (key := form_key(form)) not in self._templates:

@@ -5,6 +5,7 @@ import numpy as np
 import ufl
 from pyadjoint import Block
 from ufl.algorithms.analysis import extract_type
+from ufl.domain import extract_domains
 
 from ..forms import Field, Load, Step, Weight, combination, is_number, without_loads
 from ..graph import Graph
@@ -24,7 +25,7 @@ def prove_assembly(block: Block) -> tuple[ufl.Form, list[Load]]:
     return _prove_form(*taped_forms(block))
 
 
-def prove_interpolation(block: Block) -> ufl.Interpolate:
+def prove_interpolation(block: Block, graph: Graph) -> ufl.Interpolate:
     """Return an interpolation, if it is of a plain expression and sets every node."""
     (form,) = taped_forms(block)
     dual, operand = form.argument_slots()
@@ -33,6 +34,9 @@ def prove_interpolation(block: Block) -> ufl.Interpolate:
         raise UnprovedError("it holds another interpolation, a form or an external operator")
     if any(value not in (None, False) for value in vars(form.options).values()):
         raise UnprovedError("it has options, such as subset or allow_missing_dofs")
+    meshes = {id(mesh) for mesh in (*extract_domains(operand), dual.function_space().mesh())}
+    if len(meshes) > 1 and not meshes.isdisjoint(graph.moved):
+        raise UnprovedError("it locates points in a mesh that moves")
     if len(dual.function_space()) > 1:
         raise UnprovedError("it interpolates into a mixed space")
     return form

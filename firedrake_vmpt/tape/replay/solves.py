@@ -5,6 +5,7 @@ import ufl
 from pyadjoint import Block
 
 from ..forms import Load, Terminal
+from ..graph import Graph
 from .conditions import Conditions
 from .equation import Equation
 from .jacobian import Jacobian
@@ -20,13 +21,14 @@ class KeptSolve(Templated):
     def __init__(
         self,
         original: Block,
+        graph: Graph,
         terminals: list[Terminal],
         loads: list[Load],
         equation: Equation,
         jacobian: Jacobian,
         conditions: Conditions,
     ) -> None:
-        super().__init__(original, terminals, equation)
+        super().__init__(original, graph, terminals, equation)
         self._loads = Terms(self, loads)
         self.equation, self.jacobian, self._conditions = equation, jacobian, conditions
         old = None if equation.old_index is None else self.inputs[equation.old_index]

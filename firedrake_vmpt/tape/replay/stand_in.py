@@ -8,7 +8,8 @@ from pyadjoint import Block
 from pyadjoint.block_variable import BlockVariable
 
 from ..forms import Field, Terminal, Weight, number
-from .template import Template, add_multiple
+from ..graph import Graph
+from .template import MESH, Template, add_multiple, copy_values
 
 
 class StandIn(Block):
@@ -38,9 +39,17 @@ class StandIn(Block):
 
 
 class Templated(StandIn):
-    """Evaluates a form through a shared template, whose slots stand for these ``terminals``."""
+    """Evaluates a form through a shared template, whose slots stand for these ``terminals``.
 
-    def __init__(self, original: Block, terminals: list[Terminal], template: Template) -> None:
+    Attributes
+    ----------
+    inputs
+        The variable of each slot that has one. A mesh that moves is one more.
+    """
+
+    def __init__(
+        self, original: Block, graph: Graph, terminals: list[Terminal], template: Template
+    ) -> None:
         super().__init__(original)
         self.template, self._terminals = template, terminals
         self.inputs = {
@@ -48,9 +57,12 @@ class Templated(StandIn):
             for index, terminal in enumerate(terminals)
             if id(terminal) in self.variables
         }
+        self.inputs |= {MESH: self.variables[key] for key in graph.moved & self.variables.keys()}
 
     def values(self) -> list[Terminal]:
         """Return each terminal's value on the tape. Constants are read live, as pyadjoint does."""
+        if (mesh := self.inputs.get(MESH)) is not None:
+            copy_values(mesh.output.coordinates, mesh.checkpoint)
         return [
             self.inputs[index].saved_output if index in self.inputs else terminal
             for index, terminal in enumerate(self._terminals)

@@ -14,6 +14,9 @@ from ...linalg.layout import Array
 from ..forms import Field, Terminal, terminals
 from ..internals import kept_interpolation
 
+# The number of the slot that stands for the coordinates of the form's mesh.
+MESH = -1
+
 
 def form_key(form: ufl.Form | ufl.Interpolate) -> Hashable:
     """Return a key that is equal for forms which differ only in their terminals' values."""
@@ -82,6 +85,14 @@ class Template:
         """Return a form in which the slots stand for the terminals of the first one."""
         return ufl.replace(form, self._places)
 
+    def variable(self, index: int) -> ufl.classes.Expr:
+        """Return what to differentiate by, for a slot."""
+        return fd.SpatialCoordinate(self.form.ufl_domain()) if index == MESH else self.slots[index]
+
+    def space(self, index: int) -> fd.FunctionSpace:
+        holder = self.form.ufl_domain().coordinates if index == MESH else self.slots[index]
+        return holder.function_space()
+
     def multiplier(self, order: int) -> Field:
         """Return the slot for the adjoint (order 1) of the form's value, or for its tangent (2)."""
         if order not in self._multipliers:
@@ -96,18 +107,18 @@ class Template:
         """Load a direction for some of the slots, and return their numbers."""
         for index, direction in directions.items():
             if index not in self._directions:
-                self._directions[index] = fd.Function(self.slots[index].function_space())
+                self._directions[index] = fd.Function(self.space(index))
             copy_values(self._directions[index], direction)
         return tuple(sorted(directions))
 
     def along(self, form: ufl.Form, indices: Sequence[int]) -> ufl.Form:
         """Differentiate ``form`` along the loaded directions of these slots."""
-        terms = (fd.derivative(form, self.slots[i], self._directions[i]) for i in indices)
+        terms = (fd.derivative(form, self.variable(i), self._directions[i]) for i in indices)
         return sum(terms, ufl.Form([]))
 
     def gradient(self, index: int, name: Hashable, form: Callable[[], ufl.Form]) -> fd.Cofunction:
         """Assemble the derivative, in one slot, of the form of this name."""
-        slot, space = self.slots[index], self.slots[index].function_space()
+        slot, space = self.variable(index), self.space(index)
 
         def derive() -> ufl.Form:
             whole = form()

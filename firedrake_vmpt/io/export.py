@@ -1,0 +1,154 @@
+"""A design as a file for CAD, a mesher or a printer."""
+
+import io
+import math
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse.csgraph
+import ufl
+from pyadjoint import stop_annotating
+
+from ..linalg.layout import Array, on_first_rank
+from ..problem.measures import filling_cells
+
+if TYPE_CHECKING:
+    from .surface import Surface
+
+FACET = np.dtype([("vectors", "<f4", (4, 3)), ("attributes", "<u2")])
+FACET_TEXT = "facet normal %r %r %r\nouter loop\n" + "vertex %r %r %r\n" * 3 + "endloop\nendfacet\n"
+
+
+def export_design(
+    f: ufl.classes.Expr,
+    path: str | os.PathLike[str],
+    level: float = 0.5,
+    *,
+    thickness: float | None = None,
+) -> None:
+    """Write the region where f ≥ level, in the mesh's units. Call it on all ranks.
+
+    An STL file has a closed surface with outward normals, which is capped at the mesh's boundary.
+    An SVG file has the outline. An existing file is replaced only once the new one is whole.
+
+    Parameters
+    ----------
+    f
+        A scalar ``Function`` or expression, such as a density or ``phases[0]``.
+    path
+        A file that ends in ``.stl`` or, in 2D, in ``.svg``.
+    thickness
+        For an STL file of a 2D design, how far it extends along z.
+    """
+    from .surface import surface_of  # VTK is slow to import.
+
+    target, level, mesh = Path(path).expanduser(), float(level), _mesh_of(f)
+    _check_format(target, mesh.geometric_dimension, thickness)
+    if not math.isfinite(level):
+        raise ValueError(f"level is {level}. Give a number within the range of f.")
+    with stop_annotating():
+        field = filling_cells(f) if isinstance(f, fd.Function) else f
+        surface = surface_of(field - fd.Constant(level), fd.SpatialCoordinate(mesh))
+
+    def write() -> None:
+        assert surface is not None
+        if not len(surface.triangles):
+            raise ValueError(
+                f"The region where f ≥ {level:g} is empty, so nothing was written. Give a lower "
+                "level, such as 0 for a phase field in [-1, 1]."
+            )
+        if target.suffix.lower() == ".svg":
+            _replace(target, _svg(surface))
+        elif thickness is None:
+            _replace(target, _stl(surface.points, surface.triangles))
+        else:
+            _replace(target, _stl(*_extruded(surface, float(thickness))))
+
+    on_first_rank(mesh.comm, write)
+
+
+def _mesh_of(f: object) -> fd.MeshGeometry:
+    if not isinstance(f, ufl.classes.Expr) or len(meshes := ufl.domain.extract_domains(f)) != 1:
+        raise TypeError(
+            "export_design takes a Function, such as result.control, or an expression on one mesh."
+        )
+    if f.ufl_shape:
+        raise ValueError(f"f has the shape {f.ufl_shape}. Give one component, as in f[0].")
+    mesh = meshes[0]
+    if not 1 < mesh.topological_dimension == mesh.geometric_dimension or mesh.variable_layers:
+        raise ValueError(
+            "export_design needs a mesh of a plane area or of a volume, without variable layers. "
+            "Use VTKFile for others."
+        )
+    return mesh
+
+
+def _check_format(path: Path, dimension: int, thickness: float | None) -> None:
+    suffixes = (".stl", ".svg") if dimension == 2 else (".stl",)
+    if path.suffix.lower() not in suffixes:
+        raise ValueError(
+            f"The suffix of {path.name!r} is no format for a {dimension}D design. Use "
+            f"{' or '.join(suffixes)}."
+        )
+    if (thickness is not None) != (dimension == 2 and path.suffix.lower() == ".stl"):
+        raise ValueError("Give thickness= for an STL file of a 2D design, and for no other file.")
+    if thickness is not None and not 0 < float(thickness) < math.inf:
+        raise ValueError(f"thickness is {thickness}. Give a finite number above 0.")
+
+
+def _extruded(surface: "Surface", thickness: float) -> tuple[Array, Array]:
+    count, (start, end) = len(surface.points), surface.rim().T
+    points = np.c_[np.tile(surface.points, (2, 1)), np.repeat([0.0, thickness], count)]
+    walls = [np.c_[start, end, end + count], np.c_[start, end + count, start + count]]
+    return points, np.vstack([surface.triangles[:, ::-1], surface.triangles + count, *walls])
+
+
+def _stl(points: Array, triangles: Array) -> bytes:
+    corners = points[triangles]
+    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    vectors = np.concatenate([normals[:, None], corners], axis=1)
+    # Binary STL has single precision, in which the points of a part far from the origin merge.
+    if len(np.unique(points.astype(np.float32), axis=0)) < len(points):
+        facets = (FACET_TEXT % tuple(row) for row in vectors.reshape(-1, 12).tolist())
+        return f"solid design\n{''.join(facets)}endsolid design\n".encode()
+    records = np.zeros(len(vectors), FACET)
+    records["vectors"] = vectors
+    return b"firedrake_vmpt".ljust(80) + len(records).to_bytes(4, "little") + records.tobytes()
+
+
+def _svg(surface: "Surface") -> bytes:
+    """Write one path with a loop for each boundary. SVG's y runs downwards."""
+    rim, points, text = surface.rim(), surface.points * [1, -1], io.StringIO()
+    graph = scipy.sparse.csr_array((np.ones(len(rim)), rim.T), (len(points),) * 2)
+    labels = scipy.sparse.csgraph.connected_components(graph)[1]
+    for start in rim[np.unique(labels[rim[:, 0]], return_index=True)[1], 0]:
+        loop = scipy.sparse.csgraph.depth_first_order(graph, start, return_predecessors=False)
+        text.write("M " + " L ".join(f"{x:.12g},{y:.12g}" for x, y in points[loop] + 0.0) + " Z\n")
+    box = " ".join(f"{n:.12g}" for n in (*points.min(axis=0), *np.ptp(points, axis=0)))
+    return (
+        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="{box}">\n'
+        f'<path fill-rule="evenodd" d="{text.getvalue()}"/>\n</svg>\n'
+    ).encode()
+
+
+def _replace(path: Path, content: bytes) -> None:
+    partial = path.with_name(path.name + ".partial")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with partial.open("wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+    except OSError as error:
+        raise OSError(
+            f"The design {path} was not written: {error}. Any earlier file there is whole. Make "
+            "room on the disk, or choose another folder."
+        ) from None

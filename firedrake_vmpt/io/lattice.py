@@ -1,0 +1,117 @@
+"""Samples a field on a lattice that divides the cells of a mesh into straight ones."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import permutations, product
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import extract_coefficients
+
+from ..linalg.layout import Array
+from ..problem.elements import point_values
+from ..problem.measures import extent
+from ..problem.reference import cell_values, set_cell_values
+from ..tape.numbering import owned_cells
+
+# No value lies closer to 0 than this share of those around it. So the surface passes through no
+# node, where it could touch itself or have triangles without an area.
+CLEARANCE = 2e-3
+# Places of one node that differ by this share of the mesh are on two sides of a periodic seam.
+APART = 1e-6
+# A mean this far below its terms is 0, whichever rank has summed them first.
+ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """This rank's small cells. Any two ranks list the points that they share in the same order.
+
+    Attributes
+    ----------
+    factors
+        The dimensions of the simplices whose product a cell is: (2, 1) for a prism.
+    cells
+        The points of each, with the last factor running fastest.
+    values
+        For each point, the field, and then what it carries along.
+    """
+
+    factors: tuple[int, ...]
+    cells: Array
+    points: Array
+    values: Array
+
+
+def sampled(
+    field: ufl.classes.Expr, position: ufl.classes.Expr, carried: Sequence[ufl.classes.Expr]
+) -> Lattice:
+    """Sample a field whose sign matters. Where it jumps, a node takes the mean of its cells."""
+    mesh = ufl.domain.extract_unique_domain(position)
+    degree, factors = _degree(field, mesh), _factors(mesh.ufl_cell())
+    family = "DG" if mesh.ufl_cell().is_simplex or mesh.extruded else "DQ"
+    broken = fd.FunctionSpace(mesh, family, degree, variant="equispaced")
+    joined = fd.FunctionSpace(mesh, "CG", degree, variant="equispaced")
+
+    def by_cell(expression: ufl.classes.Expr) -> Array:
+        return cell_values(fd.Function(broken).interpolate(expression))[owned_cells(mesh), :, 0]
+
+    def sums(values: Array) -> Array:
+        set_cell_values(terms := fd.Cofunction(broken.dual()), values[..., None])
+        total = fd.assemble(fd.interpolate(fd.TestFunction(joined), terms))
+        return by_cell(total.riesz_representation("l2"))
+
+    own = by_cell(field)
+    if any(mesh.comm.allgather(not np.isfinite(own).all())):
+        raise ValueError("The field has values that are NaN or infinite. Check how it was made.")
+    counts = sums(np.ones_like(own))
+    values = sums(own) / counts
+    values[np.abs(values) <= ROUNDING * sums(np.abs(own)) / counts] = 0.0
+    around = sums(np.broadcast_to(np.abs(values).max(axis=1, keepdims=True), own.shape)) / counts
+    least = np.maximum(CLEARANCE * around, np.finfo(np.float32).tiny)
+    values = np.where(values >= 0, np.maximum(values, least), np.minimum(values, -least))
+    numbers = fd.Function(joined, val=joined.dof_dset.lgmap.indices.astype(float))
+    keys, x, near = np.rint(by_cell(numbers)), fd.SpatialCoordinate(mesh), APART * extent(mesh)
+    for axis in range(len(x)):
+        keys = 2 * keys + (
+            np.abs(by_cell(x[axis] - fd.Function(joined).interpolate(x[axis]))) > near
+        )
+    _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
+    points = np.stack([by_cell(position[axis]).ravel()[first] for axis in range(len(x))], axis=1)
+    data = np.stack([v.ravel()[first] for v in (values, *map(by_cell, carried))], axis=1)
+    parts = _parts(point_values(broken)[0], factors, degree)  # type: ignore[index]
+    cells = inverse.reshape(keys.shape)[:, parts].reshape(-1, parts.shape[1])
+    return Lattice(factors, cells, points, data)
+
+
+def _degree(field: ufl.classes.Expr, mesh: fd.MeshGeometry) -> int:
+    """A field that jumps is sampled between the vertices too, or thin members would melt away."""
+    elements = [function.ufl_element() for function in extract_coefficients(field)]
+    is_continuous = all(element in ufl.H1 or element.family() == "Real" for element in elements)
+    degrees = [e.embedded_superdegree for e in (*elements, mesh.coordinates.ufl_element())]
+    return int(max(*degrees, 1 if is_continuous else 2))
+
+
+def _factors(cell: ufl.AbstractCell) -> tuple[int, ...]:
+    if isinstance(cell, ufl.TensorProductCell):
+        return tuple(size for part in cell.sub_cells for size in _factors(part))
+    return (cell.topological_dimension,) if cell.is_simplex else (1,) * cell.topological_dimension
+
+
+def _parts(nodes: Array, factors: tuple[int, ...], degree: int) -> Array:
+    """Return the nodes of each small cell of the reference cell."""
+    numbers = {tuple(place): n for n, place in enumerate(np.rint(degree * nodes).astype(int))}
+    cells = product(*(_simplices(dimension, degree) for dimension in factors))
+    return np.array([[numbers[tuple(np.concatenate(p))] for p in product(*cell)] for cell in cells])
+
+
+def _simplices(dimension: int, degree: int) -> list[Array]:
+    """Divide a simplex by Freudenthal's rule, in coordinates that fall from one to the next."""
+    steps = np.eye(dimension + 1, dtype=int)
+    paths = (
+        np.append(start, 0) + np.cumsum([0 * steps[0], *steps[list(order)]], axis=0)
+        for start in product(range(degree), repeat=dimension)
+        for order in permutations(range(dimension))
+    )
+    return [corners for corners in (-np.diff(path) for path in paths) if corners.min() >= 0]

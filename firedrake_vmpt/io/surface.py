@@ -1,0 +1,136 @@
+"""The region in which a field is at least 0, as triangles. This module needs VTK."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse.csgraph
+import scipy.spatial
+import ufl
+from vtkmodules.util.numpy_support import numpy_to_vtk, numpy_to_vtkIdTypeArray, vtk_to_numpy
+from vtkmodules.vtkCommonCore import vtkPoints
+from vtkmodules.vtkCommonDataModel import (
+    VTK_HEXAHEDRON,
+    VTK_QUAD,
+    VTK_TETRA,
+    VTK_TRIANGLE,
+    VTK_WEDGE,
+    vtkCellArray,
+    vtkUnstructuredGrid,
+)
+from vtkmodules.vtkFiltersGeneral import vtkDataSetTriangleFilter, vtkTableBasedClipDataSet
+from vtkmodules.vtkFiltersGeometry import vtkGeometryFilter
+
+from ..linalg.layout import Array
+from .lattice import Lattice, sampled
+
+# By a lattice's factors: VTK's kind of cell, and its order of the corners.
+CELLS = {
+    (2,): (VTK_TRIANGLE, [0, 1, 2]),
+    (3,): (VTK_TETRA, [0, 1, 2, 3]),
+    (1, 1): (VTK_QUAD, [0, 1, 3, 2]),
+    (2, 1): (VTK_WEDGE, [0, 2, 4, 1, 3, 5]),
+    (1, 1, 1): (VTK_HEXAHEDRON, [0, 1, 3, 2, 4, 5, 7, 6]),
+}
+# Two ranks place a point alike, to this share of its coordinates.
+SAME = 1e-12
+
+
+@dataclass(frozen=True)
+class Surface:
+    """Triangles that run anticlockwise: around the region as seen from outside, or in 2D over it.
+
+    Attributes
+    ----------
+    values
+        What was carried along, at each point.
+    """
+
+    points: Array
+    triangles: Array
+    values: Array
+
+    def rim(self) -> Array:
+        """Return the edges that belong to one triangle alone, with that on their left."""
+        return _unshared(self.triangles[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2))
+
+
+def surface_of(
+    field: ufl.classes.Expr, position: ufl.classes.Expr, carried: Sequence[ufl.classes.Expr] = ()
+) -> Surface | None:
+    """Each rank cuts its own cells. The first gets the joined surface, and the others None."""
+    comm = ufl.domain.extract_unique_domain(position).comm
+    pieces = comm.gather(_clipped(sampled(field, position, carried)))
+    return None if pieces is None else _joined(pieces)
+
+
+def _clipped(lattice: Lattice) -> tuple[Array, Array, Array, Array]:
+    """Return the points, the values, the triangles and the quadrilaterals of a rank's piece."""
+    dimension, (kind, order) = sum(lattice.factors), CELLS[lattice.factors]
+    cells = lattice.cells[lattice.values[lattice.cells, 0].max(axis=1) > 0][:, order]
+    if not len(cells):
+        return (
+            lattice.points[:0],
+            lattice.values[:0, 1:],
+            np.zeros((0, 3), int),
+            np.zeros((0, 4), int),
+        )
+    # It goes by the order of the points, so that neighbours divide their common face alike.
+    (splitting := vtkDataSetTriangleFilter()).SetInputData(_grid(lattice, kind, cells))
+    splitting.Update()
+    simplices = vtk_to_numpy(splitting.GetOutput().GetCells().GetConnectivityArray())
+    simplices = simplices.reshape(-1, dimension + 1).copy()
+    corners = lattice.points[simplices]
+    is_mirrored = np.linalg.det(corners[:, 1:] - corners[:, :1]) < 0
+    simplices[is_mirrored, :2] = simplices[is_mirrored, 1::-1]
+    clip, faces = vtkTableBasedClipDataSet(), vtkGeometryFilter()
+    clip.SetInputData(_grid(lattice, CELLS[dimension,][0], simplices))
+    faces.SetInputConnection(clip.GetOutputPort())
+    faces.Update()
+    piece = faces.GetOutput()
+    starts = vtk_to_numpy(piece.GetPolys().GetOffsetsArray())
+    numbers = vtk_to_numpy(piece.GetPolys().GetConnectivityArray())
+    triangles, quadrilaterals = (
+        numbers[starts[:-1][np.diff(starts) == size, None] + np.arange(size)] for size in (3, 4)
+    )
+    points = vtk_to_numpy(piece.GetPoints().GetData())[:, :dimension].copy()
+    values = vtk_to_numpy(piece.GetPointData().GetArray("values")).reshape(len(points), -1)
+    return points, values[:, 1:].copy(), triangles, quadrilaterals
+
+
+def _grid(lattice: Lattice, kind: int, cells: Array) -> vtkUnstructuredGrid:
+    grid, points, connections = vtkUnstructuredGrid(), vtkPoints(), vtkCellArray()
+    in_space = np.pad(lattice.points, ((0, 0), (0, 3 - lattice.points.shape[1])))
+    points.SetData(numpy_to_vtk(in_space, deep=True))
+    connections.SetData(
+        cells.shape[1], numpy_to_vtkIdTypeArray(cells.astype(np.int64).ravel(), True)
+    )
+    grid.SetPoints(points)
+    grid.SetCells(kind, connections)
+    grid.GetPointData().SetScalars(numpy_to_vtk(lattice.values[:, 0].copy(), deep=True))
+    (values := numpy_to_vtk(lattice.values, deep=True)).SetName("values")
+    grid.GetPointData().AddArray(values)
+    return grid
+
+
+def _joined(pieces: list[tuple[Array, Array, Array, Array]]) -> Surface:
+    """Merge the points that ranks share, and drop the faces between their pieces."""
+    points, values = (np.concatenate([piece[index] for piece in pieces]) for index in (0, 1))
+    near = SAME * np.abs(points).max(initial=0.0)
+    pairs = scipy.spatial.KDTree(points).query_pairs(near, output_type="ndarray")
+    links = scipy.sparse.coo_array((np.ones(len(pairs)), pairs.T), (len(points),) * 2)
+    labels = scipy.sparse.csgraph.connected_components(links, directed=False)[1]
+    merged = np.unique(labels, return_index=True)[1][labels]
+    starts = np.cumsum([0, *(len(piece[0]) for piece in pieces)])
+    triangles, quadrilaterals = (
+        _unshared(merged[np.concatenate([p[i] + n for p, n in zip(pieces, starts, strict=False)])])
+        for i in (2, 3)
+    )
+    halves = quadrilaterals[:, [[0, 1, 2], [0, 2, 3]]].reshape(-1, 3)
+    used, triangles = np.unique(np.vstack([triangles, halves]), return_inverse=True)
+    return Surface(points[used], triangles.reshape(-1, 3), values[used])
+
+
+def _unshared(faces: Array) -> Array:
+    _, first, counts = np.unique(np.sort(faces), axis=0, return_index=True, return_counts=True)
+    return faces[first[counts == 1]]

@@ -1,0 +1,187 @@
+"""Controls that move the mesh."""
+
+import numpy as np
+import pytest
+from firedrake import *
+from firedrake.adjoint import *
+from problems import run, taping
+from shapes import boundary_points, ellipse, end_angle, moved, pironneau, ring
+
+import firedrake_vmpt as vmpt
+
+GO_ON = {"error_on_nonconvergence": False}
+
+
+def determinants(mesh):
+    cells = Function(FunctionSpace(mesh, "DG", 0))
+    return cells.interpolate(JacobianDeterminant(mesh)).dat.data_ro
+
+
+def watch_for_inversion(rf, mesh):
+    signs, flipped = np.sign(determinants(mesh)), []
+    rf.eval_cb_post = lambda *_: flipped.append(np.any(signs * determinants(mesh) <= 0))
+    return flipped
+
+
+@pytest.mark.self_checked
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("axes", [(2, 0.25), (3, 0.1)])
+def test_a_thin_ellipse_becomes_the_unit_disc(axes):
+    flipped = watch_for_inversion(rf := ellipse(mesh := UnitDiskMesh(3), axes), mesh)
+    result = run(rf)
+    assert result.objective == pytest.approx(-pi / 2, abs=5e-4) and result.iterations < 50
+    assert np.linalg.norm(boundary_points(mesh), axis=1) == pytest.approx(1, abs=0.02)
+    assert isinstance(result.metric.base, vmpt.Shape) and not any(flipped)
+    assert result.history[0].tracked["mesh_quality"] < 0.15 and 0.6 < result.mesh_quality < 1
+    assert result.tape.cached["mesh motion"] and not result.tape.notes
+
+
+@pytest.mark.parametrize(
+    ("make", "axes", "least"),
+    [
+        (lambda: UnitBallMesh(1), (1.5, 0.5, 0.8), -8 * pi / 15),
+        (lambda: RectangleMesh(6, 6, 1, 1, -1, -1, quadrilateral=True), (1e-1, 1), -pi / 2),
+    ],
+    ids=["tetrahedra", "quadrilaterals"],
+)
+def test_other_cells_become_a_ball(make, axes, least):
+    assert run(ellipse(make(), axes)).objective == pytest.approx(least, rel=1e-2)
+
+
+@pytest.mark.self_checked
+def test_pironneaus_obstacle_gets_pointed_ends_in_iterations_that_do_not_grow():
+    counts = []
+    for n in (24, 48, 96):
+        flow, outside = pironneau(mesh := ring(n)), boundary_points(mesh, 2)
+        result = run(flow.rf, constraints=flow.constraints)
+        counts.append(result.iterations)
+        assert result.violations[1:] == pytest.approx([0, 0, 0], abs=3e-5)
+        assert np.array_equal(outside, boundary_points(mesh, 2)) and not result.tape.notes
+    # In the plane, the ends of the optimal body have the angle 102.6°.
+    assert end_angle(mesh) == pytest.approx(102.6, abs=15) and max(counts) <= 1.3 * min(counts)
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_run_resumes_exactly_and_its_result_keeps_its_shape(folder):
+    def solved(options):
+        flow = pironneau(mesh := ring(16))
+        return mesh, flow.rf, run(flow.rf, GO_ON | options, constraints=flow.constraints)
+
+    _, _, whole = solved({})
+    solved({"maxiter": 3, "checkpoint": folder / "run.h5"})
+    mesh, rf, resumed = solved({"resume": folder / "run.h5"})
+    objectives = [[record.objective for record in result.history] for result in (whole, resumed)]
+    assert objectives[0] == pytest.approx(objectives[1], rel=1e-8) and resumed.converged
+    width = np.ptp(boundary_points(mesh, 1)[:, 0])
+    rf(Function(resumed.control.function_space()))
+    resumed.save(folder / "result.h5")
+    loaded = vmpt.load_result(folder / "result.h5")
+    assert np.ptp(boundary_points(loaded.control.function_space().mesh(), 1)[:, 0]) == width > 1.4
+    assert (loaded.mesh_quality, repr(loaded.metric)) == (
+        resumed.mesh_quality,
+        repr(resumed.metric),
+    )
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("metric", [None, vmpt.LBFGS(vmpt.H1(1, 1))], ids=["default", "H1"])
+def test_a_run_that_would_crush_the_mesh_says_so(metric):
+    x = SpatialCoordinate(mesh := UnitSquareMesh(4, 4))
+    with taping():
+        control = moved(mesh)
+        rf = ReducedFunctional(assemble((x[1] + 1) ** 2 * ds(4)), control)
+    flipped, held = watch_for_inversion(rf, mesh), [vmpt.Fixed(0, 3), vmpt.Fixed([0, None], (1, 2))]
+    result = run(rf, GO_ON, constraints=held, metric=metric)
+    assert result.reason is vmpt.Reason.MESH_QUALITY and 0 < result.mesh_quality < 0.01
+    assert not any(flipped) and "quality" in repr(result)
+
+
+def test_a_boundary_that_crosses_itself_is_no_optimum():
+    x, y = SpatialCoordinate(mesh := RectangleMesh(24, 1, 1, 0.05))
+    coiled = (1 - y + x / 100) * as_vector([cos(7 * x), sin(7 * x)])
+    target = Function(mesh.coordinates.function_space()).interpolate(coiled - as_vector([x, y]))
+    with taping():
+        control = moved(mesh)
+        rf = ReducedFunctional(
+            assemble(inner(control.control - target, control.control - target) * dx), control
+        )
+    rf(target)
+    result = run(rf, GO_ON)
+    assert result.reason is vmpt.Reason.MESH_QUALITY and "crossed itself" in result.diagnosis
+
+
+@pytest.mark.parametrize("is_marked", [True, False])
+def test_an_interface_inside_is_a_shape_too(is_marked):
+    x = SpatialCoordinate(mesh := RectangleMesh(12, 12, 2, 2, -2, -2))
+    inside = conditional(lt(max_value(abs(x[0]), abs(x[1])), 0.7), 1, 0)
+    material = Function(FunctionSpace(mesh, "DG", 0)).interpolate(inside)
+    if is_marked:
+        x = SpatialCoordinate(mesh := RelabeledMesh(mesh, [material], [7]))
+    with taping():
+        control, term = moved(mesh), inner(x, x) - 1
+        rf = ReducedFunctional(
+            assemble(term * dx(7) if is_marked else material * term * dx), control
+        )
+    result = run(rf, constraints=vmpt.Fixed(0, "on_boundary"))
+    assert result.objective == pytest.approx(-pi / 2, abs=2e-3)
+
+
+def test_nodes_inside_move_where_j_cares_for_them():
+    x, y = SpatialCoordinate(mesh := UnitSquareMesh(6, 6))
+    wanted = as_vector([x + sin(pi * x) * sin(pi * y) / 10, y])
+    target = Function(mesh.coordinates.function_space()).interpolate(wanted)
+    with taping():
+        control, misfit = moved(mesh), SpatialCoordinate(mesh) - target
+        rf = ReducedFunctional(assemble(inner(misfit, misfit) * dx), control)
+    run(rf, constraints=vmpt.Fixed(0, "on_boundary"))
+    assert np.abs(mesh.coordinates.dat.data_ro - target.dat.data_ro).max() < 1e-3
+
+
+def test_a_number_may_move_the_mesh_and_the_position_is_read_before_the_move():
+    radius = Function(FunctionSpace(mesh := UnitDiskMesh(2), "R", 0)).assign(3.0)
+    start, x = mesh.coordinates.copy(deepcopy=True), SpatialCoordinate(mesh)
+    with taping():
+        control = Control(radius)
+        ones = Function(FunctionSpace(mesh, "CG", 1)).interpolate(conditional(x[0] < 1.1, 1, 0))
+        mesh.coordinates.assign(mesh.coordinates + (radius - 1) * start)
+        rf = ReducedFunctional(assemble((inner(x, x) - 4 * ones) * dx), control)
+    assert float(run(rf, {"self_check": True}).control) == pytest.approx(2, rel=1e-2)
+
+
+def test_an_interpolation_that_would_read_the_moved_mesh_is_named():
+    mesh = UnitDiskMesh(1)
+    radius, x = Function(FunctionSpace(mesh, "R", 0)).assign(1.2), SpatialCoordinate(mesh)
+    with taping():
+        control = Control(radius)
+        mesh.coordinates.assign(Function(mesh.coordinates.function_space()).interpolate(radius * x))
+        rf = ReducedFunctional(assemble((inner(x, x) - 1) * dx), control)
+    with pytest.warns(vmpt.TapeWarning, match="before the mesh moves"):
+        run(rf, GO_ON | {"self_check": True, "maxiter": 0})
+
+
+def test_the_cache_gives_pyadjoints_derivatives_through_two_moves():
+    x, V = SpatialCoordinate(mesh := UnitSquareMesh(3, 3)), FunctionSpace(mesh, "CG", 1)
+    u, v, space = Function(V), TestFunction(V), mesh.coordinates.function_space()
+    with taping():
+        control = moved(mesh)
+        solve((inner(grad(u), grad(v)) + (u - x[0]) * v) * dx == 0, u)
+        first = assemble(u**2 * dx)
+        mesh.coordinates.assign(mesh.coordinates + 0.5 * control.control)
+        rf = ReducedFunctional(first * assemble(u * dx), control)
+    point, direction = (Function(space).interpolate(x * x[k] / 9) for k in (0, 1))
+    found = []
+    for functional in (rf, cached := vmpt.CachedReducedFunctional(rf)):
+        value, slope = functional(point), functional.derivative()
+        found.append(
+            [value, *slope.dat.data_ro.flat, *functional.hessian(direction).dat.data_ro.flat]
+        )
+    assert found[1] == pytest.approx(found[0], rel=1e-6, abs=1e-10)
+    assert "1 × sped up: solve" in cached.report()
+
+
+def test_shape_needs_a_control_that_moves_the_mesh():
+    f = Function(VectorFunctionSpace(UnitSquareMesh(2, 2), "CG", 1))
+    with taping():
+        rf = ReducedFunctional(assemble(f[0] * dx), Control(f))
+    with pytest.raises(ValueError, match="moves its own mesh"):
+        run(rf, metric=vmpt.Shape())
