@@ -14,7 +14,8 @@ from .replay.cache import Cache
 
 NO_CONTROL = (
     "No control reaches j on the tape, so its derivative is zero. Compute j with annotation on, "
-    "from the Function that the Control was made of, and make the Control before you use it."
+    "from the Function that the Control was made of, and make the Control before you use it. "
+    "A shape needs an annotated mesh.coordinates.assign(mesh.coordinates + move)."
 )
 
 

@@ -104,11 +104,10 @@ def _add_block(outline: Outline, block: Block, graph: Graph, data: list[BlockVar
             if (markers := integral.subdomain_id()) != "everywhere":
                 kinds.get(integral.integral_type(), outline.anchors).add(markers)
     for condition in graph.solves[block].conditions if block in graph.solves else ():
-        markers = condition.sub_domain
-        markers = markers if isinstance(markers, str | int) else tuple(markers)
+        markers = tuple(np.ravel(np.array(condition.sub_domain, object)))
         functions = extract_coefficients(boundary_value(condition))
         if any(function.ufl_element().family() != "Real" for function in functions):
             outline.anchors.add(markers)
-        elif markers != "on_boundary":
+        elif "on_boundary" not in markers:
             outline.patches.add(markers)
     return True
