@@ -71,16 +71,11 @@ def inversion(share=1e-2):
     class ReachedError(Exception):
         pass
 
-    table = Table(
-        f"Until the misfit is {share:g} of its start", "method", "seconds", "evaluations", "reached"
-    )
-    for method, options in (
-        ("VMPT", GO_ON | {"disp": False}),
-        ("L-BFGS-B", {"ftol": 0, "gtol": 0}),
-    ):
-        rf, values = Wave(UnitSquareMesh(32, 32), 80).record(), []
+    def solved(method, riesz_map, options, steps):
+        rf, values = Wave(UnitSquareMesh(32, 32), steps, duration=0.9 * steps / 80).record(), []
+        rf.controls[0].riesz_map, goal = riesz_map, share * rf.functional
 
-        def watch(value, _, values=values, goal=share * rf.functional):
+        def watch(value, _):
             values.append(value)
             if value <= goal:
                 raise ReachedError
@@ -88,8 +83,18 @@ def inversion(share=1e-2):
         rf.eval_cb_post, started = watch, time.perf_counter()
         with suppress(ReachedError, SciPyConvergenceError):
             minimize(rf, method=method, bounds=(0.8, 1.3), options=options)
-        seconds = time.perf_counter() - started
-        table.row(method, seconds, len(values), min(values) / rf.functional)
+        return time.perf_counter() - started, len(values), min(values) / rf.functional
+
+    columns = ("method", "Riesz map", "seconds", "evaluations", "reached")
+    table = Table(f"Until the misfit is {share:g} of its start", *columns)
+    # By default pyadjoint hands SciPy the L² gradient, which its line search takes for j'.
+    for method, riesz_map, options in (
+        ("VMPT", None, GO_ON | {"disp": False}),
+        ("L-BFGS-B", None, {"ftol": 0, "gtol": 0}),
+        ("L-BFGS-B", "l2", {"ftol": 0, "gtol": 0}),
+    ):
+        solved(method, riesz_map, options | {"maxiter": 2}, 40)  # Compile the kernels.
+        table.row(method, riesz_map or "default", *solved(method, riesz_map, options, 80))
 
 
 def main():

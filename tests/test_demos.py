@@ -8,6 +8,7 @@ from unittest.mock import patch
 
 import numpy as np
 import pytest
+import trimesh
 from firedrake import *
 from optimality import gathered, mean
 from PIL import Image
@@ -16,6 +17,7 @@ from problems import CANTILEVER_OPTIMA, DEMOS
 import firedrake_vmpt as vmpt
 
 from _set_up import set_up
+from shapes import boundary_points, end_angle
 
 NAMES = sorted(path.stem for path in DEMOS.glob("[!_]*.py"))
 JUPYTER = ["ipykernel_launcher.py", "-f", "kernel.json"]
@@ -127,7 +129,23 @@ def test_the_stress_is_at_its_limit_and_the_corner_is_rounded(folder):
     demo = run_demo("stress_limit", folder, violation=0.045)
     x, y = position(demo.stress)
     assert demo.peak == pytest.approx(demo.LIMIT, rel=1e-2) and demo.result.objective < 0.5
-    assert average(demo.density, lt((x - 0.4) ** 2 + (y - 0.4) ** 2, 0.03**2)) < 0.3
+    # With a square corner, the arm's top edge would run through here.
+    assert average(demo.density, And(lt(abs(x - 0.55), 0.05), lt(abs(y - 0.385), 0.015))) < 0.3
+
+
+def test_the_obstacle_gets_longer_and_pointed(folder):
+    demo = SimpleNamespace(**as_script("pironneau", "--quick", "--output", str(folder)))
+    assert demo.result.objective < 0.95 * demo.result.history[0].objective
+    assert np.all(np.ptp(boundary_points(demo.mesh, 1), axis=0) * [1, -1] > [1.4, -0.8])
+    assert end_angle(demo.mesh) < 135 and (folder / "design.png").exists()
+
+
+def test_the_part_is_as_stiff_as_its_design(folder):
+    demo = run_demo("part", folder, violation=1e-4)
+    assert demo.fitted == pytest.approx(demo.result.objective, rel=0.1)
+    assert demo.area == pytest.approx(0.8, rel=1e-2)
+    solid = trimesh.load(folder / "part.stl")
+    assert solid.is_watertight and solid.volume == pytest.approx(0.1 * demo.area, rel=1e-2)
 
 
 def test_most_of_the_plate_needs_no_heater(folder):

@@ -5,9 +5,10 @@ import pytest
 from firedrake import *
 from firedrake.adjoint import *
 from problems import run, taping
-from shapes import boundary_points, ellipse, end_angle, moved, pironneau, ring
 
 import firedrake_vmpt as vmpt
+
+from shapes import boundary_points, ellipse, end_angle, moved, pironneau, ring
 
 GO_ON = {"error_on_nonconvergence": False}
 
@@ -185,3 +186,36 @@ def test_shape_needs_a_control_that_moves_the_mesh():
         rf = ReducedFunctional(assemble(f[0] * dx), Control(f))
     with pytest.raises(ValueError, match="moves its own mesh"):
         run(rf, metric=vmpt.Shape())
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_continuation_carries_the_displacement_to_the_next_stage():
+    def build(mesh, start, radius):
+        move, x = Function(mesh.coordinates.function_space()).assign(start), SpatialCoordinate(mesh)
+        control = Control(move)
+        mesh.coordinates.assign(mesh.coordinates + move)
+        j = assemble((inner(x, x) - Constant(radius) ** 2) * dx)
+        return MinimizationProblem(ReducedFunctional(j, control))
+
+    stages = [vmpt.Stage(radius=2), vmpt.Stage(radius=2), vmpt.Stage(refine=1, radius=2.1)]
+    result = vmpt.continuation(build, UnitDiskMesh(2), stages, options={"disp": False})
+    first, again = (stage.result for stage in result.stages[:2])
+    assert again.history[len(first.history)].objective == pytest.approx(first.objective, rel=1e-10)
+    points = boundary_points(result.control.function_space().mesh())
+    assert np.linalg.norm(points, axis=1) == pytest.approx(2.1, abs=0.02)
+
+
+def test_a_beam_tapers_until_its_loaded_edge_is_a_cusp():
+    V = VectorFunctionSpace(mesh := RectangleMesh(32, 8, 4, 1), "CG", 2)
+    u, p, v, load = Function(V), TrialFunction(V), TestFunction(V), Constant([0, -0.1])
+    a = (2 * inner(sym(grad(p)), sym(grad(v))) + div(p) * div(v)) * dx
+    with taping():
+        control = moved(mesh)
+        solve(a == dot(load, v) * ds(2), u, DirichletBC(V, 0, 1))
+        rf = ReducedFunctional(assemble(dot(load, u) * ds(2)), control)
+        area = vmpt.Limit(ReducedFunctional(assemble(1 * dx(mesh)), control), at_most=4)
+    result = run(rf, GO_ON, constraints=[vmpt.Fixed([0, None], 1), vmpt.Fixed(0, 2), area])
+    # Beam theory gives the height 1.5 at the wall, and 16/27 of the compliance.
+    assert np.ptp(boundary_points(mesh, 1)[:, 1]) == pytest.approx(1.5, abs=0.05)
+    assert result.objective < 0.65 * result.history[0].objective
+    assert result.reason is vmpt.Reason.MESH_QUALITY

@@ -23,6 +23,8 @@ from ..linalg.agreement import Agreement
 from ..method.reason import Reason
 from ..problem.box import Bounds
 from ..tape.controls import Controls, one_or_list
+from ..tape.quality import Placement, place_anew
+from ..tape.replay.template import duplicate
 from .adaptation import Adaptation
 from .options import Given, read_options
 from .refinement import refined_uniformly
@@ -102,6 +104,7 @@ class _Continuation:
         self._bounds: Bounds = None
         self._result: Result | None = None
         self._ended: dict[int, Result] = {}
+        self._unbuilt: Placement = []
 
     def solve(self) -> Result:
         first = self._base_mesh(self._stages[0])
@@ -116,6 +119,7 @@ class _Continuation:
         header = self._resumed_header()
         first_stage = header["continuation"]["stage"] if header else 0
         for number in range(first_stage, len(self._stages)):
+            self._take_back_move()
             base = first if number == 0 else self._base_mesh(self._stages[number])
             is_strict = self._solve_stage(number, base, header if number == first_stage else None)
             self._ended[number] = self._so_far()
@@ -154,7 +158,13 @@ class _Continuation:
             self._progress.say(
                 "The fine zone no longer fits, so the stage goes on with a new mesh."
             )
+            self._take_back_move()
             mesh = adaptation.new_mesh(self._control, self._bounds)
+
+    def _take_back_move(self) -> None:
+        """A displacement that is carried over counts from the mesh as ``build`` got it."""
+        if self._result is not None and self._result._optimum.placement:
+            place_anew(self._unbuilt)
 
     def _solve_on(
         self, mesh: fd.MeshGeometry, number: int, first_index: int, adaptation: Adaptation | None
@@ -203,7 +213,7 @@ class _Continuation:
         if callable(start) and not hasattr(start, "ufl_shape"):
             with Agreement(self._everyone, "start"):
                 start = start(mesh)
-        start = moved(start, mesh)
+        start, self._unbuilt = moved(start, mesh), [(mesh, duplicate(mesh.coordinates))]
         with (
             set_working_tape(Tape()) as tape,
             stop_annotating(),

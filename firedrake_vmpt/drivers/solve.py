@@ -130,7 +130,7 @@ def _run(
     if settings.rtol is None and settings.tol is None:
         # Under pointwise limits, no more accuracy would last an update of the multipliers.
         looser = [settings.pointwise_rtol] * bool(problem.multipliers)
-        looser += [SHAPE_RTOL] * (stack.base.follows_shape or model.has_motion and bool(fits))
+        looser += [SHAPE_RTOL] * stack.base.follows_shape
         settings = replace(settings, rtol=max(looser, default=None))
     state = State.first(problem, settings, stack, start, history.first_index)
     if problem.multipliers and not saved:

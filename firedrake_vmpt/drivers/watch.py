@@ -20,6 +20,10 @@ from ..tape.motion import MeshQualityError
 from ..tape.quality import place
 from .options import Options
 
+# Within the first factor of the least quality, a step that was cut is blocked by the mesh. Within
+# the second, the mesh is so stiff that a small step proves neither an optimum nor infeasibility.
+BLOCKED, CRUSHED = 2.0, 10.0
+
 
 class Watch:
     """Records, prints, calls back and saves, in that order.
@@ -102,7 +106,8 @@ class Watch:
             self.diagnosis = "The boundary of the mesh has crossed itself."
             return Reason.MESH_QUALITY
         is_refused = reason is Reason.EVALUATION and isinstance(model.failure, MeshQualityError)
-        is_blocked = is_refused or is_stuck(reason) and geometry.is_near_limit
+        is_at_rest = is_stuck(reason) or reason is Reason.INFEASIBLE
+        is_blocked = is_refused or is_at_rest and geometry.margin < CRUSHED
         return Reason.MESH_QUALITY if anywhere(is_blocked) else reason
 
     def show_meshes(self) -> None:
@@ -122,7 +127,7 @@ class Watch:
         reached = {
             Reason.INTERRUPTED: self.interrupt.is_requested,
             Reason.MAX_ITERATIONS: state.index >= self._options.maxiter,
-            Reason.MESH_QUALITY: is_cut and self.evaluation.geometry.is_near_limit,
+            Reason.MESH_QUALITY: is_cut and self.evaluation.geometry.margin < BLOCKED,
             Reason.MAX_EVALUATIONS: self._model.counts["objective"] >= self._options.maxfun,
             Reason.MAX_TIME: self.history.seconds >= self._options.max_time,
         }

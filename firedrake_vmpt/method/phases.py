@@ -260,7 +260,9 @@ class Restoring(Phase):
         return self.merit(after) - self.merit(before)
 
     def gradient(self, point: Point) -> Array:
-        return np.asarray((self.weights * excess(self.problem, point.constraints)) @ point.jacobian)
+        pulls = self.weights * excess(self.problem, point.constraints)
+        with np.errstate(invalid="ignore"):  # Where the state is undefined, NaN is the answer.
+            return np.asarray(pulls @ point.jacobian)
 
     def model(self, point: Point, operator: Operator) -> LocalModel:
         steps = self.problem.admissible.steps_from(point.x)

@@ -154,7 +154,9 @@ class ShapeBlock:
         return True
 
     def block(self, point: TapedPoint) -> PETSc.Mat:
-        return self._stiffness.matrix(point.evaluation) * self._weight
+        block = self._stiffness.matrix(point.evaluation).copy()
+        block.scale(self._weight)
+        return block
 
     def relief(self, point: TapedPoint) -> Array:
         own = self._stiffness.relief(point.evaluation)

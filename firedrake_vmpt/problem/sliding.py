@@ -100,7 +100,7 @@ class Sliding:
             layout.global_size, layout.comm.size, len(forces)
         )
         solver, rests = LinearSolver(matrix, algebra | SOLVER), np.zeros_like(forces)
-        load, slide = matrix.createVecs()
+        load, slide = matrix.createVecLeft(), matrix.createVecRight()
         solver.set_up()
         for force, rest in zip(forces, rests, strict=True):
             projection.mult(layout.wrap(force.copy()), load)

@@ -1,5 +1,6 @@
 """Finds where the controls move a mesh, and tries that before j is evaluated."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -19,9 +20,6 @@ from .quality import MovingMesh, Placement, placed
 from .replay.cache import Cache
 from .replay.template import duplicate
 
-# A step that was cut, and still ends within this factor of the least quality, is blocked by it.
-BLOCKED = 2.0
-
 
 class MeshQualityError(ConvergenceError):
     """A control would turn a cell inside out, or nearly."""
@@ -35,13 +33,13 @@ class Geometry:
     ----------
     placement
         The coordinates of each, after its last move.
-    quality, is_near_limit
-        The worst cell's mean ratio after any move, and whether it can hardly fall further.
+    quality, margin
+        The worst cell's mean ratio after any move, and the factor by which it may still fall.
     """
 
     placement: Placement = field(default_factory=list)
     quality: float = 1.0
-    is_near_limit: bool = False
+    margin: float = math.inf
 
     def coordinates(self, mesh: fd.MeshGeometry) -> fd.Function:
         return next(coordinates for own, coordinates in self.placement if own is mesh)
@@ -82,7 +80,7 @@ class Motion:
 
     def at(self, values: Sequence[Value]) -> Geometry:
         """Move the meshes alone, and raise `MeshQualityError` at the first that is spoilt."""
-        last, worst, is_near_limit = {}, 1.0, False
+        last, worst, margin = {}, 1.0, math.inf
         with self._trying(values) as moves:
             for mesh, coordinates in moves:
                 moving = self._meshes[id(mesh)]
@@ -92,8 +90,8 @@ class Motion:
                         f"{moving.least_quality:.3g}. Below 0 it is inside out."
                     )
                 last[id(mesh)], worst = (mesh, duplicate(coordinates)), min(worst, quality)
-                is_near_limit |= quality < BLOCKED * moving.least_quality
-        return Geometry(list(last.values()), worst, is_near_limit)
+                margin = min(margin, quality / moving.least_quality)
+        return Geometry(list(last.values()), worst, margin)
 
     def overlaps(self, geometry: Geometry) -> bool:
         return any(self._meshes[id(mesh)].overlaps(where) for mesh, where in geometry.placement)

@@ -101,6 +101,14 @@ def place(placement: Placement) -> None:
         copy_values(mesh.coordinates, coordinates)
 
 
+def place_anew(placement: Placement) -> None:
+    """Place meshes for the next tape, which would otherwise go on from the last one's values."""
+    place(placement)
+    for mesh, _ in placement:
+        mesh.create_block_variable()
+        mesh.coordinates.create_block_variable()
+
+
 @contextmanager
 def placed(placement: Placement) -> Iterator[None]:
     """Give some meshes other coordinates for a while."""

@@ -57,7 +57,8 @@ class Templated(StandIn):
             for index, terminal in enumerate(terminals)
             if id(terminal) in self.variables
         }
-        self.inputs |= {MESH: self.variables[key] for key in graph.moved & self.variables.keys()}
+        for key in graph.moved & self.variables.keys():
+            self.inputs[MESH] = self.variables[key]
 
     def values(self) -> list[Terminal]:
         """Return each terminal's value on the tape. Constants are read live, as pyadjoint does."""
