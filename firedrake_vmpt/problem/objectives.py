@@ -16,7 +16,7 @@ MOST_FUNCTIONALS = 30
 
 
 class L1:
-    """The term ∫ weight·|m|, as Σᵢ volumeᵢ·weightᵢ·|mᵢ| over the nodes and components of m.
+    """The term ∫ weight·abs(m), as Σᵢ volumeᵢ·weightᵢ·abs(mᵢ) over the nodes and components of m.
 
     Parameters
     ----------
