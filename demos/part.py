@@ -90,7 +90,7 @@ if plate.comm.rank == 0:
     path = ElementTree.parse(args.output / "part.svg").getroot()[0].get("d")
     texts = path.translate(str.maketrans("ML,", "   ")).split("Z")[:-1]
     loops = [np.array(text.split(), float).reshape(-1, 2) * [1, -1] for text in texts]
-    gmsh.initialize(readConfigFiles=False)
+    gmsh.initialize(readConfigFiles=False, interruptible=False)  # Or Ctrl-C would kill Python.
     gmsh.option.setNumber("General.Terminal", 0)
     geometry, wires, marked = gmsh.model.geo, [], {WALL: [], TIP: []}
     for loop in sorted(loops, key=lambda loop: -np.ptp(loop[:, 0])):

@@ -31,7 +31,10 @@ class ArrayPoint:
 
     problem: "ArrayProblem"
     x: np.ndarray
-    kinks = springs = None
+    kinks = springs = ignored = None
+
+    def reach(self, step):
+        return np.inf
 
     @cached_property
     def value(self):
@@ -161,14 +164,14 @@ def test_the_line_search_takes_the_first_length_that_meets_armijos_condition():
     rise = lambda length: -length + 3 * length**2
     for sigma, beta, expected in ((1e-4, 0.5, 0.25), (0.5, 0.5, 0.125), (1e-4, 0.7, 0.7**4)):
         settings = Settings(armijo_sigma=sigma, armijo_beta=beta)
-        assert search_line(rise, -1, 1e-16, settings) == pytest.approx(expected)
-    assert search_line(rise, -1, 1e-16, Settings(line_search="exact")) == pytest.approx(1 / 6)
+        assert search_line(rise, -1, 1e-16, 1, settings) == pytest.approx(expected)
+    assert search_line(rise, -1, 1e-16, 1, Settings(line_search="exact")) == pytest.approx(1 / 6)
 
 
 @pytest.mark.parametrize("rise", [lambda t: 1e9 * t**2 - t, lambda t: -t if t < 1e-9 else np.inf])
 def test_the_line_search_recovers_from_a_far_too_long_step_in_a_few_trials(rise):
     trials = []
-    length = search_line(lambda t: trials.append(t) or rise(t), -1, 1e-30, Settings())
+    length = search_line(lambda t: trials.append(t) or rise(t), -1, 1e-30, 1, Settings())
     assert rise(length) < 0 and length > 1e-13 and len(trials) <= 6
 
 
@@ -176,7 +179,7 @@ def test_the_line_search_recovers_from_a_far_too_long_step_in_a_few_trials(rise)
     ("rise", "reason"), [(1.0, Reason.LINE_SEARCH), (np.inf, Reason.EVALUATION)]
 )
 def test_the_line_search_tells_why_it_fails(rise, reason):
-    assert search_line(lambda length: rise * length, -1, 1e-16, Settings()) is reason
+    assert search_line(lambda length: rise * length, -1, 1e-16, 1, Settings()) is reason
 
 
 @pytest.mark.parametrize("weight", [1e-6, 1, 1e12])
