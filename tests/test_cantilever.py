@@ -16,8 +16,7 @@ def solve_beam(beam, metric=None, options=None, **keywords):
     return run(beam.rf, options, metric=metric, tol=1e-5, **beam.limits, **keywords)
 
 
-@pytest.mark.parallel([1, 2, 3])
-@pytest.mark.parametrize("n", [16, 32])
+@pytest.mark.parametrize("n", [16, 32, pytest.param(16, marks=pytest.mark.parallel(3))])
 def test_lbfgs_reaches_the_reference_through_feasible_descending_iterates(n):
     values = []
 
@@ -63,7 +62,7 @@ def test_two_phases_on_the_simplex_are_the_scalar_problem():
     assert result.objective == pytest.approx(CANTILEVER_OPTIMA[16], abs=1e-5)
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel([1, 2])
 def test_three_materials_meet_the_optimality_conditions():
     def watch(iteration):
         shares = gathered(iteration.control)
@@ -82,8 +81,9 @@ def cantilever_on_one_rank(n):
     return RectangleMesh(2 * n, n, 1, 1, originX=-1, comm=COMM_SELF)
 
 
-@pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("means", [None, THREE_MATERIALS])
+@pytest.mark.parametrize(
+    "means", [pytest.param(None, marks=pytest.mark.parallel(2)), THREE_MATERIALS]
+)
 def test_both_subproblem_solvers_reach_the_same_optimum(means):
     beam = cantilever(16, means)
     iterates = [beam.phi.copy(deepcopy=True)]

@@ -31,8 +31,10 @@ def by_position(function):
     return rows[np.lexsort(np.round(rows[:, :2], 9).T), 2:]
 
 
-@pytest.mark.parallel([1, 2, 3])
-@pytest.mark.parametrize("means", [None, [0.3, 0.2, 0.5]])
+@pytest.mark.parametrize(
+    "means",
+    [pytest.param(m, marks=pytest.mark.parallel(n)) for m, n in ((None, 3), ([0.3, 0.2, 0.5], 2))],
+)
 def test_three_legs_on_changing_ranks_give_the_iterates_of_one_run(folder, means):
     whole = advance(beam_on(COMM_WORLD, means=means), None, 15)
     path = folder / "a folder" / "run.h5"

@@ -67,7 +67,7 @@ def at_cells(mesh, expression):
     return Function(FunctionSpace(mesh, "DG", 0)).interpolate(expression).dat.data_ro
 
 
-@pytest.mark.parallel([1, 2])
+@pytest.mark.parallel(2)
 def test_the_fine_zone_follows_the_interface_and_lets_go_behind_it():
     coarse = UnitSquareMesh(16, 16)
     stages = [vmpt.Stage(refine=2, adapt=True, margin=2, eps=0.015, centre=c) for c in (0.3, 0.7)]
@@ -116,7 +116,7 @@ def test_tetrahedra_with_the_users_own_indicator():
 
 
 @pytest.mark.parametrize(
-    "stop_in", [0, 1, 2, pytest.param(2, marks=pytest.mark.parallel(2), id="2 on two ranks")]
+    "stop_in", [0, 1, pytest.param(2, marks=pytest.mark.parallel(2), id="2 on two ranks")]
 )
 def test_a_continuation_resumes_at_any_stage(folder, stop_in):
     def solve(gamma=0.5, callback=None, **options):

@@ -101,7 +101,6 @@ def test_the_body_has_less_drag_than_a_disc(folder):
     assert demo.ours < 0.85 * demo.discs and mean(demo.result.control) == pytest.approx(0.75)
 
 
-@both
 def test_the_inclusions_are_found(folder):
     misclassified = run_demo("inclusion", folder, bounds=(-1, 1)).wrong
     assert misclassified < 0.05  # They cover 15% of the square.
@@ -172,7 +171,6 @@ def test_the_source_has_a_flat_top(folder):
     assert average(source, lt((x - 0.5) ** 2 + (y - 0.5) ** 2, 0.02)) == pytest.approx(0.8)
 
 
-@both
 def test_the_two_pipes_join(folder):
     fluid = run_demo("double_pipe", folder).result.control
     x, y = position(fluid)

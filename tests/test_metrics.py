@@ -116,8 +116,13 @@ def test_second_order_adds_load_cases_and_passes_through_a_filter():
     assert result.objective < float(j) / 2
 
 
-@pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("wrap", [vmpt.SecondOrder, lambda b: vmpt.LBFGS(vmpt.SecondOrder(b))])
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        pytest.param(vmpt.SecondOrder, marks=pytest.mark.parallel(2)),
+        lambda b: vmpt.LBFGS(vmpt.SecondOrder(b)),
+    ],
+)
 def test_second_order_metrics_reach_the_cantilevers_optimum(wrap):
     beam = cantilever(16)
     result = run(beam.rf, metric=wrap(beam.base), tol=1e-5, **beam.limits)

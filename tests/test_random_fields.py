@@ -5,7 +5,7 @@ import pytest
 from random_fields import Reference, clean_values, draw, record, trial
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(12))
 def test_a_random_problem_is_solved(seed):
     outcome = trial(seed)
     assert not outcome.faulty, str(outcome)

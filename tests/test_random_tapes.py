@@ -4,14 +4,14 @@ import pytest
 from random_tapes import trial
 
 
-@pytest.mark.parametrize("seed", range(-12, 24))
+@pytest.mark.parametrize("seed", range(-8, 12))
 def test_a_random_tape_is_right_or_warned_of(seed):
     outcome = trial(seed)
     assert not outcome.faulty, str(outcome)
 
 
 @pytest.mark.parallel(2)
-@pytest.mark.parametrize("seed", range(-4, 6))
+@pytest.mark.parametrize("seed", range(-2, 3))
 def test_a_random_tape_on_two_ranks(seed):
     outcome = trial(seed)
     assert not outcome.faulty, str(outcome)

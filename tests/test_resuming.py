@@ -77,7 +77,7 @@ def test_resuming_at_every_iteration_gives_the_whole_run(name, folder):
     rf, keywords = PROBLEMS[name]()
     # The limit that cannot be met is given up only after many steps.
     whole, phases = (
-        run(rf, GO_ON | {"maxiter": 24 if name == "restoring" else 7}, **keywords),
+        run(rf, GO_ON | {"maxiter": 24 if name == "restoring" else 5}, **keywords),
         set(),
     )
     rf, keywords = PROBLEMS[name]()

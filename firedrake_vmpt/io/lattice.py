@@ -50,12 +50,16 @@ def sampled(
     """Sample a field whose sign matters. Where it jumps, a node takes the mean of its cells."""
     mesh = ufl.domain.extract_unique_domain(position)
     degree, factors = _degree(field, mesh), _factors(mesh.ufl_cell())
-    family = "DG" if mesh.ufl_cell().is_simplex or mesh.extruded else "DQ"
+    family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
     broken = fd.FunctionSpace(mesh, family, degree, variant="equispaced")
     joined = fd.FunctionSpace(mesh, "CG", degree, variant="equispaced")
 
     def by_cell(expression: ufl.classes.Expr) -> Array:
         return cell_values(fd.Function(broken).interpolate(expression))[owned_cells(mesh), :, 0]
+
+    def vectors_by_cell(expression: ufl.classes.Expr) -> Array:
+        vectors = fd.Function(fd.VectorFunctionSpace(mesh, broken.ufl_element()))
+        return cell_values(vectors.interpolate(expression))[owned_cells(mesh)]
 
     def sums(values: Array) -> Array:
         set_cell_values(terms := fd.Cofunction(broken.dual()), values[..., None])
@@ -73,12 +77,11 @@ def sampled(
     values = np.where(values >= 0, np.maximum(values, least), np.minimum(values, -least))
     numbers = fd.Function(joined, val=joined.dof_dset.lgmap.indices.astype(float))
     keys, x, near = np.rint(by_cell(numbers)), fd.SpatialCoordinate(mesh), APART * extent(mesh)
-    for axis in range(len(x)):
-        keys = 2 * keys + (
-            np.abs(by_cell(x[axis] - fd.Function(joined).interpolate(x[axis]))) > near
-        )
+    one_place = fd.Function(fd.VectorFunctionSpace(mesh, joined.ufl_element())).interpolate(x)
+    for is_across in np.moveaxis(np.abs(vectors_by_cell(x - one_place)) > near, -1, 0):
+        keys = 2 * keys + is_across
     _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
-    points = np.stack([by_cell(position[axis]).ravel()[first] for axis in range(len(x))], axis=1)
+    points = vectors_by_cell(position).reshape(-1, len(x))[first]
     data = np.stack([v.ravel()[first] for v in (values, *map(by_cell, carried))], axis=1)
     parts = _parts(point_values(broken)[0], factors, degree)  # type: ignore[index]
     cells = inverse.reshape(keys.shape)[:, parts].reshape(-1, parts.shape[1])
