@@ -219,3 +219,12 @@ def test_a_beam_tapers_until_its_loaded_edge_is_a_cusp():
     assert np.ptp(boundary_points(mesh, 1)[:, 1]) == pytest.approx(1.5, abs=0.05)
     assert result.objective < 0.65 * result.history[0].objective
     assert result.reason is vmpt.Reason.MESH_QUALITY
+
+
+@pytest.mark.parallel([1, 2])
+def test_what_no_shape_can_do_is_refused_with_the_cause():
+    rf = ellipse(UnitDiskMesh(2))
+    with pytest.raises(ValueError, match="cannot mirror a shape"):
+        run(rf, constraints=vmpt.Symmetric(lambda x: as_vector([-x[0], x[1]])))
+    with pytest.raises(ValueError, match="start spoils the mesh.*inside out"):
+        run(rf, constraints=vmpt.Fixed([0, 1], "on_boundary"))

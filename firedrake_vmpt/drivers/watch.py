@@ -102,12 +102,11 @@ class Watch:
         if not model.has_motion:
             return reason
         anywhere = model.functional.comm.allreduce
-        if reason.converged and anywhere(model.motion.overlaps(geometry)):
+        if is_crossed := anywhere(model.motion.overlaps(geometry)):
             self.diagnosis = "The boundary of the mesh has crossed itself."
-            return Reason.MESH_QUALITY
         is_refused = reason is Reason.EVALUATION and isinstance(model.failure, MeshQualityError)
         is_at_rest = is_stuck(reason) or reason is Reason.INFEASIBLE
-        is_blocked = is_refused or is_at_rest and geometry.margin < CRUSHED
+        is_blocked = is_refused or is_at_rest and (is_crossed or geometry.margin < CRUSHED)
         return Reason.MESH_QUALITY if anywhere(is_blocked) else reason
 
     def show_meshes(self) -> None:

@@ -56,6 +56,12 @@ class Constraints:
             raise ValueError(f"The start is NaN or infinite at {count} nodes. Give it a value.")
         box, dense = self._box(model, bounds, given, start)
         symmetries = [constraint for constraint in given if isinstance(constraint, Symmetric)]
+        mirrored = {self._space.find(symmetry.control, "Symmetric") for symmetry in symmetries}
+        if mirrored & model.motion.displacements.keys():
+            raise ValueError(
+                "Symmetric does not flip a vector, so it cannot mirror a shape. Mesh half of the "
+                "shape, and let its plane of symmetry slide, as in Fixed([0, None], marker)."
+            )
         ties = symmetry_ties(self._space, symmetries, box) if symmetries else None
         check_nodes(box)
         nodal = replace(box.admissible(box.parts), ties=ties)

@@ -17,6 +17,7 @@ from ..method.parts import Parts
 from ..method.springs import Springs
 from ..subproblem.admissible import AdmissibleSet
 from ..tape.model import Model
+from ..tape.motion import MeshQualityError
 from .assembly import Constraints
 from .objectives import L1, l1_weights
 from .sliding import Sliding
@@ -209,6 +210,11 @@ class TapedProblem:
             ("The derivative of a constraint", lambda: point.jacobian),
         ):
             if layout.any(~np.isfinite(values())):
+                if isinstance(self.model.failure, MeshQualityError):
+                    raise ValueError(
+                        f"The start spoils the mesh. {self.model.failure} Start from a smaller "
+                        "move, and check what the bounds and Fixed ask for."
+                    )
                 raise ValueError(
                     f"{name} is not finite at the start, or a solver fails there. Start from a "
                     "control at which the state equation can be solved."
