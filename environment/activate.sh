@@ -6,5 +6,8 @@ if [ -x "$1/bin/gcc" ]; then export OMPI_CC=gcc OMPI_CXX=g++; fi
 if [ -e "$1/include/pyop2_kernel.h" ]; then
     export PYOP2_CFLAGS="-include pyop2_kernel.h${PYOP2_CFLAGS:+ $PYOP2_CFLAGS}"
 fi
+if [ -x "$1/bin/mold" ]; then
+    export PYOP2_LDFLAGS="-fuse-ld=mold${PYOP2_LDFLAGS:+ $PYOP2_LDFLAGS}"
+fi
 # Shared memory only, which avoids TCP warnings on one machine.
 export OMPI_MCA_btl=${OMPI_MCA_btl-self,sm}

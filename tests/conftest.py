@@ -1,17 +1,21 @@
 import gc
 import signal
 
+import petsctools
 import problems
 import pytest
 from firedrake import COMM_WORLD, Constant
 from firedrake.adjoint import annotate_tape, pause_annotation
 from firedrake.petsc import PETSc
 from pyadjoint import Tape, set_working_tape
+from pyop2.compilation import set_default_compiler
 
 # PETSc reads pytest's arguments too, and would list them as unused after the summary.
 PETSc.Options()["options_left"] = False
 # Generating kernels makes millions of small objects, and Python would collect after every 700.
 gc.set_threshold(50_000)
+# Otherwise PyOP2 starts the compiler twice to ask its name, for each kernel that it loads.
+set_default_compiler(petsctools.get_petscvariables()["CC"])
 # A job that a script starts in the background inherits an ignored SIGINT, and some tests send one.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
