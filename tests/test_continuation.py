@@ -41,6 +41,7 @@ def test_continuation_in_h_reaches_the_reference_with_one_history(folder):
     assert coarse.objective == pytest.approx(CANTILEVER_OPTIMA[16], abs=1e-4)
     assert fine.index == result.iterations and fine.index - coarse.index <= 35
     assert fine.objective_evaluations == result.objective_evaluations
+    assert result.timings == COMM_WORLD.bcast(result.timings)
     assert get_working_tape() is users_tape and not users_tape.get_blocks()
     with open(folder / "run.csv") as file:
         assert [int(row["stage"]) for row in csv.DictReader(file)] == [

@@ -125,6 +125,7 @@ def test_a_result_survives_a_file_and_other_ranks(folder):
         rf = ReducedFunctional(j, [Control(m), Control(real), Control(number)])
     limit, metric = vmpt.Mean(at_most=0.25, control=m), vmpt.LBFGS(vmpt.L2(Constant(2)), memory=4)
     result = run(rf, FAST, constraints=limit, metric=metric, track={"misfit": misfit, "κ": real})
+    assert result.timings == COMM_WORLD.bcast(result.timings)
     result.control[0].assign(9)
     result.save(path)
     vmpt.load_result(path).save(path)

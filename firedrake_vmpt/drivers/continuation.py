@@ -263,7 +263,7 @@ class _Continuation:
 
     def _so_far(self) -> Result:
         assert self._result is not None
-        timings, total = dict(self._timings), time.perf_counter() - self._started
+        timings, total = dict(self._timings), self._comm.bcast(time.perf_counter() - self._started)
         timings["other"] += total - timings["total"]
         optimum = self._result._optimum
         return replace(

@@ -67,7 +67,7 @@ class Result:
     timings
         Seconds for the "objective", "derivative" and "hessian" evaluations, for the self-"check",
         for the rest of the "subproblem", for "callbacks" and checkpoints, for all "other" work,
-        and in "total".
+        and in "total". They are the first rank's, on every rank.
     metric
         The metric that was used, as it can be passed again.
     tape

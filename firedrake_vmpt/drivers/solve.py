@@ -200,6 +200,7 @@ def _result(
     subproblem = max(finder.seconds - model.seconds["hessian"], 0.0)
     timings = model.seconds | {"subproblem": subproblem, "callbacks": watch.seconds}
     total = watch.history.seconds
+    timings |= {"other": max(total - sum(timings.values()), 0.0), "total": total}
     diagnosis = direction.detail if direction and reason is Reason.SUBPROBLEM else watch.diagnosis
     if reason is Reason.EVALUATION and model.failure is not None:
         diagnosis = f"The last failure was {model.failure!r}."
@@ -226,7 +227,7 @@ def _result(
         values=tuple(map(float, levels)),
         weights=tuple(map(float, shares)),
         history=list(watch.history.records),
-        timings=timings | {"other": max(total - sum(timings.values()), 0.0), "total": total},
+        timings=model.functional.comm.bcast(timings),  # One clock for all.
         metric=metric,
         tape=model.report(),
         diagnosis=diagnosis,
