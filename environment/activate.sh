@@ -7,7 +7,8 @@ if [ -e "$1/include/pyop2_kernel.h" ]; then
     export PYOP2_CFLAGS="-include pyop2_kernel.h${PYOP2_CFLAGS:+ $PYOP2_CFLAGS}"
 fi
 if [ -x "$1/bin/mold" ]; then
-    export PYOP2_LDFLAGS="-fuse-ld=mold${PYOP2_LDFLAGS:+ $PYOP2_LDFLAGS}"
+    # A kernel is too small to gain from threads, and the other cores have work of their own.
+    export PYOP2_LDFLAGS="-fuse-ld=mold -Wl,--no-threads,--no-fork${PYOP2_LDFLAGS:+ $PYOP2_LDFLAGS}"
 fi
 # Shared memory only, which avoids TCP warnings on one machine.
 export OMPI_MCA_btl=${OMPI_MCA_btl-self,sm}

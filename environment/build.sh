@@ -53,7 +53,7 @@ if [ -x "$prefix/bin/gcc" ]; then
     header=$prefix/include/pyop2_kernel.h
     printf '#include <%s>\n' complex.h math.h petsc.h >"$header"
     mkdir "$header.gch"
-    for level in O1 O3; do # The tests use the first.
+    for level in Og O3; do # The tests use the first.
         mpicc -fPIC -std=gnu11 -march=native -$level -ffast-math -c -x c-header "$header" \
             -o "$header.gch/$level"
     done

@@ -68,7 +68,7 @@ def at_cells(mesh, expression):
     return Function(FunctionSpace(mesh, "DG", 0)).interpolate(expression).dat.data_ro
 
 
-@pytest.mark.parallel(2)
+@pytest.mark.parallel([1, 2])
 def test_the_fine_zone_follows_the_interface_and_lets_go_behind_it():
     coarse = UnitSquareMesh(16, 16)
     stages = [vmpt.Stage(refine=2, adapt=True, margin=2, eps=0.015, centre=c) for c in (0.3, 0.7)]

@@ -213,7 +213,7 @@ def test_a_full_disk_leaves_checkpoints_and_results_whole(folder, rank):
             write()
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
     COMM_WORLD.barrier()
-    assert slowly(fit(), options).converged
+    assert slowly(fit(), options | {"checkpoint_every": 1000}).converged
 
 
 @pytest.mark.parallel(2)
