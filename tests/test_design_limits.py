@@ -104,3 +104,19 @@ def test_a_constraint_that_is_flat_at_the_start_is_not_infeasible(pull):
     result = run(rf, constraints=vmpt.Limit(size, at_least=1))
     assert result.objective == pytest.approx((1 - pull / 3**0.5) ** 2, rel=1e-5)
     assert result.objective_evaluations <= 40
+
+
+@pytest.mark.parametrize("power", [1, 2])
+def test_a_j_that_is_level_along_its_limit_converges_however_it_rounds(power):
+    """Every point on the limit is optimal, so a probe along it sees only rounding."""
+    for n in (3, 4, 5, 7, 11, 16):
+        space = FunctionSpace(UnitSquareMesh(n, n + 1), "CG", 1)
+        for weight, least, start in [(3.7, 2, 0), (1e-6, 0.3, 0), (1, 1, 0.4), (1e5, 7, 5)]:
+            m = Function(space).interpolate(Constant(start) * SpatialCoordinate(space.mesh())[0])
+            with taping():
+                control, size = Control(m), assemble(m**power * dx)
+                rf = ReducedFunctional(weight * size, control)
+                limit = vmpt.Limit(ReducedFunctional(size, control), at_least=least)
+            result = run(rf, constraints=limit if power == 2 else vmpt.Mean(at_least=least))
+            assert result.objective == pytest.approx(weight * least, rel=1e-5)
+            assert result.objective_evaluations <= 40

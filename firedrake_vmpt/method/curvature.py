@@ -12,7 +12,7 @@ from .direction import Direction
 from .interfaces import Point
 from .phases import Phase
 from .quasi_newton import bfgs, conjugate_pairs
-from .stopping import Gauge
+from .stopping import Gauge, round_off
 
 # A probe goes this share of a field's variation, or of a number's longest step: far beyond the
 # tolerance, and yet within the range in which j is a parabola.
@@ -93,8 +93,8 @@ class Probes:
             self.is_complete = False
             return False
         step, change = probe
-        # A control that j ignores is left out, so that rounding cannot move it.
-        if not self._layout.any([change, step * self._phase.gradient(self._point)]):
+        # A direction that j ignores is left out, so that rounding cannot move the control along it.
+        if self._is_level(step, change):
             return False
         self.steps.append(step)
         self.changes.append(change)
@@ -108,6 +108,14 @@ class Probes:
         steps, changes, curvatures = conjugate_pairs(base, self.steps, self.changes)
         downhill = steps[0] / self._norm(steps[0]) if curvatures[0] < 0 else None
         return bfgs(base, steps, changes), downhill
+
+    def _is_level(self, step: Array, change: Array) -> bool:
+        """Tell whether j has neither slope nor curvature along a probe, but for rounding."""
+        gradient = self._phase.gradient(self._point)
+        rounding = round_off(1.0) * np.abs(gradient)
+        extent = np.abs(step) + np.abs(self._point.x) * (step != 0)
+        slope, blur = self._layout.sum([step @ gradient, extent @ rounding])
+        return bool(abs(slope) <= blur) and not self._layout.any(np.abs(change) > rounding)
 
     def _probe(self, axis: Array) -> tuple[Array, Array] | None:
         """Go far enough for the change in j' to stand out from rounding."""
