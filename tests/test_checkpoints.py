@@ -130,7 +130,7 @@ def test_firedrake_alone_can_read_the_control(folder):
 
 def test_a_file_of_format_1_resumes(folder):
     """The file holds 3 iterations of the beam on 6 × 3 squares."""
-    shutil.copy(Path(__file__).with_name("format_1.h5"), folder / "run.h5")
+    shutil.copy(Path(__file__).parent / "stored" / "checkpoint_1_beam.h5", folder / "run.h5")
     seen = []
     resumed = advance(beam_on(COMM_WORLD, (6, 3)), folder / "run.h5", 500, seen.append)
     assert resumed.converged and seen[0].index == 4 and len(resumed.history) == len(seen) + 4
