@@ -39,9 +39,18 @@ def equal_counts():
 
 
 @pytest.fixture(autouse=True)
-def quick_collections():
-    """Keep earlier tests' kernels out of the full collection that every run starts with."""
-    gc.collect()
+def uneven_collections():
+    """Have the ranks collect at different times: the first never, and the others often.
+
+    Freezing keeps earlier tests' kernels out of every full collection, which makes those cheap.
+    """
+    if COMM_WORLD.size == 1:
+        gc.collect()
+    elif COMM_WORLD.rank == 0:
+        gc.disable()
+    else:
+        gc.collect()
+        gc.set_threshold(5_000, 2, 2)
     gc.freeze()
 
 

@@ -1,6 +1,5 @@
 """Solves a sequence of problems, each from the solution of the last."""
 
-import gc
 import time
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -8,7 +7,6 @@ from dataclasses import replace
 from pathlib import Path
 
 import firedrake as fd
-from petsc4py import PETSc
 from pyadjoint import Tape, set_working_tape, stop_annotating
 from pyadjoint.optimization.optimization_problem import OptimizationProblem
 from pyadjoint.tape import continue_annotation
@@ -26,6 +24,7 @@ from ..tape.controls import Controls, one_or_list
 from ..tape.quality import Placement, place_anew
 from ..tape.replay.template import duplicate
 from .adaptation import Adaptation
+from .garbage import collect
 from .options import Given, read_options
 from .refinement import refined_uniformly
 from .result import Result, StageEnd, raise_unless_converged
@@ -171,8 +170,7 @@ class _Continuation:
     ) -> tuple[bool, bool]:
         stage = self._stages[number]
         self._result = None
-        gc.collect()
-        PETSc.garbage_cleanup(self._comm)
+        collect(self._comm)
         cells = mesh.comm.allreduce(mesh.cell_set.size)
         self._progress.say(f"Stage {number + 1} of {len(self._stages)}, {cells} cells: {stage!r}")
         solver, tape = self._solver(stage, mesh)

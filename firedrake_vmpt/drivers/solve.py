@@ -40,6 +40,7 @@ from ..tape.quality import placed
 from ..tape.snapshot import TapeValues
 from ..tape.tracked import Track
 from ..tape.wrappers import Unwrapped
+from .garbage import GARBAGE_COLLECTION
 from .options import Options, read_track
 from .result import Result
 from .user_code import AgreedForms, agreed_constraints, agreed_updates
@@ -85,7 +86,7 @@ def solve(
     functional = Unwrapped(rf, factor)
     comm, history = functional.comm, history or History()
     # Whatever fails on one rank outside an agreement of its own ends up here, and aborts the job.
-    with Agreement(comm, "VMPT"):
+    with Agreement(comm, "VMPT"), GARBAGE_COLLECTION.around_run(comm):
         files = files or Files(
             source_of(options.checkpoint, options.resume, comm), options.checkpoint
         )

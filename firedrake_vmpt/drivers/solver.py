@@ -17,7 +17,6 @@ from ..metrics.base import Choice, check_metric
 from ..problem.objectives import L1, read_nonsmooth
 from ..tape.controls import Controls, one_or_list
 from ..tape.tracked import Track
-from .leftovers import LEFTOVERS
 from .options import RULES, Given, read_options, read_track, unknown_key
 from .result import Result, raise_unless_converged
 from .solve import solve
@@ -86,7 +85,7 @@ class VMPTSolver(OptimizationSolver):
         """
         problem, options = self.problem, read_options(self.parameters)
         self.result = None
-        with LEFTOVERS.of_run(), stop_annotating():
+        with stop_annotating():
             callbacks, keep = read_callbacks(self.callback), partial(setattr, self, "result")
             result = solve(
                 problem, self.metric, options, callbacks, self.track, self.nonsmooth, keep=keep

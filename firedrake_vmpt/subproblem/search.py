@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
@@ -21,6 +22,22 @@ ROUNDING = (
 )
 
 
+class _Caller:
+    """Runs the caller's functions, whose exceptions may have the types that a search handles."""
+
+    def __init__(self) -> None:
+        self.raised: BaseException | None = None
+        self._error_state = np.geterr()
+
+    def call(self, function: Callable[..., T], *arguments: Array) -> T:
+        try:
+            with np.errstate(**self._error_state):
+                return function(*arguments)
+        except BaseException as error:
+            self.raised = error
+            raise
+
+
 class Search(ABC):
     """One solve.
 
@@ -34,13 +51,11 @@ class Search(ABC):
     """
 
     def __init__(self, problem: Quadratic, should_stop: Callable[[], bool]) -> None:
-        # The caller's exceptions are kept apart, since they may have the types that we handle.
-        self._raised: BaseException | None = None
-        self._error_state = np.geterr()
+        self._caller = caller = _Caller()
         operator, action = problem.operator, problem.operator.action
         if action is not None:
-            operator = replace(operator, action=lambda v: self._call_out(action, v))
-        budget = Budget(lambda: self._call_out(should_stop))
+            operator = replace(operator, action=partial(caller.call, action))
+        budget = Budget(partial(caller.call, should_stop))
         self.problem = replace(problem, operator=operator, budget=budget)
         self.admissible, self.layout = problem.admissible, problem.admissible.layout
         self.best = problem.origin
@@ -96,15 +111,7 @@ class Search(ABC):
 
     def callback_error(self, error: Exception) -> BaseException | None:
         """Return the caller's own exception, or what ``error`` wraps from a PETSc callback."""
-        return self._raised or error.__cause__
-
-    def _call_out(self, function: Callable[..., T], *arguments: Array) -> T:
-        try:
-            with np.errstate(**self._error_state):
-                return function(*arguments)
-        except BaseException as error:
-            self._raised = error
-            raise
+        return self._caller.raised or error.__cause__
 
     @contextmanager
     def _plain_errors(self) -> Iterator[None]:

@@ -86,7 +86,9 @@ class Parameters:
         if everywhere(_HARMLESS.get(variable) == digest):
             return False
         is_same = everywhere(_digest(variable.saved_output) == digest)
-        if is_same or variable not in _HARMLESS and self._may_be_updated(variable):
+        # A variable that an earlier tape has left may be known on some ranks only.
+        is_new = everywhere(variable not in _HARMLESS)
+        if is_same or is_new and self._may_be_updated(variable):
             _HARMLESS[variable] = digest
             return False
         _HARMLESS[variable] = _digest(variable.saved_output)
@@ -104,7 +106,10 @@ class Parameters:
         if isinstance(output, fd.Constant):  # It cannot be a control, so updates are rare.
             return False
         # The copy that taping makes has the function's name.
-        return copy.name() != output.name() or self._graph.everywhere(not output.dat.dat_version)
+        everywhere = self._graph.everywhere
+        return not everywhere(copy.name() == output.name()) or everywhere(
+            not output.dat.dat_version
+        )
 
     def _advice(self, variable: BlockVariable) -> str:
         output = variable.output

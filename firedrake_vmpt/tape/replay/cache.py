@@ -16,6 +16,7 @@ from .. import internals
 from ..controls import Value
 from ..graph import Graph
 from ..inputs import TapeInputs, version
+from ..leaves import share_leaves
 from .library import Library
 from .options import tolerance
 from .rules import UnprovedError
@@ -44,6 +45,7 @@ class Cache:
         self.taped = self.tape = rf.tape
         self.functional, self.controls = rf.functional, list(rf.controls)
         self.graph = Graph(rf.tape, self.controls, rf.functional)
+        share_leaves(self.graph)
         self.inputs: TapeInputs | None = None
         self.stand_ins: dict[Block, StandIn] = {}
         self.uncached: Counter[str] = Counter()
