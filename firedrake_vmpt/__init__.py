@@ -3,11 +3,9 @@
 Importing the package makes ``minimize(rf, method="VMPT")`` and ``maximize`` available.
 """
 
-from .drivers.continuation import continuation
 from .drivers.result import ConvergenceError, Result, load_result
 from .drivers.solver import VMPTSolver
 from .drivers.solver import register as _register
-from .drivers.stage import Stage
 from .io.csv_history import CSVHistory
 from .io.export import export_design
 from .io.records import Iteration, Record
@@ -18,6 +16,8 @@ from .metrics.kinds import H1, L2, Density, Euclidean, FormMetric, Prior, Shape
 from .metrics.updates import LBFGS, Newton, SecondOrder
 from .problem.kinds import Fixed, Limit, Mean, Pointwise, Simplex, Symmetric
 from .problem.objectives import L1, Maximum
+from .stages.continuation import continuation
+from .stages.stage import Stage
 from .tape.cached import CachedReducedFunctional
 from .tape.report import TapeReport, TapeWarning
 

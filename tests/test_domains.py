@@ -21,10 +21,10 @@ from test_spaces import (
 )
 
 import firedrake_vmpt as vmpt
-from firedrake_vmpt.drivers.meshes import marked_cells, refined_around
-from firedrake_vmpt.drivers.refinement import refined_uniformly
-from firedrake_vmpt.drivers.transfer import moved
 from firedrake_vmpt.phasefield import plot_phases
+from firedrake_vmpt.stages.meshes import marked_cells, refined_around
+from firedrake_vmpt.stages.refinement import refined_uniformly
+from firedrake_vmpt.stages.transfer import moved
 
 
 def area(mesh):

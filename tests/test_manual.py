@@ -60,7 +60,7 @@ def imports(path):
 def test_imports_go_one_way_and_the_lowest_layers_know_no_firedrake(layer):
     above = {*LAYERS[LAYERS.index(layer) + 1 :], "firedrake_vmpt", "design", "phasefield"}
     if layer in LAYERS[:3]:
-        above |= {"firedrake", "pyadjoint", "ufl", "_internals"}
+        above |= {"firedrake", "pyadjoint", "ufl", "compat"}
     paths = list((PACKAGE / layer).rglob("*.py"))
     assert len(paths) > 1 and [(p.name, n) for p in paths for n in imports(p) if n in above] == []
 

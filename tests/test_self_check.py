@@ -18,7 +18,7 @@ from test_replay import (
 )
 
 import firedrake_vmpt as vmpt
-from firedrake_vmpt.tape.replay.jacobian import Jacobian
+from firedrake_vmpt.tape.cache.jacobian import Jacobian
 
 pytestmark = pytest.mark.self_checked
 

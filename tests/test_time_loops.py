@@ -16,7 +16,7 @@ from problems import run, taping
 from test_cache import counting
 
 import firedrake_vmpt as vmpt
-from firedrake_vmpt.tape.replay.solves import KeptSolve
+from firedrake_vmpt.tape.cache.solves import KeptSolve
 
 STEPS = 12
 SHORT = {"maxiter": 2, "error_on_nonconvergence": False, "self_check": True}

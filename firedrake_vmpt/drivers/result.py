@@ -11,14 +11,13 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from pyadjoint import stop_annotating
 
+from ..fem.controls import Controls, one_or_list
 from ..io.checkpoint_format import read_record, record_row
 from ..io.plot import plot_history
 from ..io.records import Record
 from ..io.result_file import Optimum, metric_row, read_metric, read_result, write_result
 from ..method.reason import Reason
 from ..metrics.base import Choice
-from ..tape.controls import Controls, one_or_list
-from ..tape.model import QUALITY
 from ..tape.report import TapeReport
 from ..tape.snapshot import Quantity, TapeValues
 
@@ -108,7 +107,7 @@ class Result:
     @property
     def mesh_quality(self) -> float | None:
         """The worst cell's mean ratio, from 0 to 1, if the controls move a mesh."""
-        return self.history[-1].tracked.get(QUALITY) if self.history else None
+        return self.history[-1].tracked.get("mesh_quality") if self.history else None
 
     @property
     def converged(self) -> bool:

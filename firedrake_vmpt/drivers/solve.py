@@ -13,6 +13,8 @@ import petsctools
 from pyadjoint.optimization.optimization_problem import MaximizationProblem, OptimizationProblem
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
+from ..fem.controls import one_or_list
+from ..fem.placement import placed
 from ..io.callbacks import Callback, Callbacks
 from ..io.checkpoints import Checkpoints, Files, source_of
 from ..io.progress import Progress
@@ -30,13 +32,12 @@ from ..metrics.choice import build_metric, shape_controls
 from ..problem.assembly import Constraints
 from ..problem.objectives import L1, Maximum, read_nonsmooth
 from ..problem.problem import TapedPoint, TapedProblem
+from ..shape.motion import Motion
 from ..subproblem.pdas import ActiveSetSolver
 from ..subproblem.preconditioner import LinearAlgebra
 from ..subproblem.quadratic import SubproblemSolver
 from ..subproblem.tao import TaoSolver
-from ..tape.controls import one_or_list
 from ..tape.model import Model
-from ..tape.quality import placed
 from ..tape.snapshot import TapeValues
 from ..tape.tracked import Track
 from ..tape.wrappers import Unwrapped
@@ -91,7 +92,11 @@ def solve(
             source_of(options.checkpoint, options.resume, comm), options.checkpoint
         )
         model = Model(functional, options.cache, options.self_check, read_track(track))
-        with placed(model.motion.home):
+        model.motion = Motion(model.cache, model.space)  # type: ignore[attr-defined]
+        model.has_motion = any(comm.allgather(bool(model.motion)))  # type: ignore[attr-defined]
+        if model.has_motion:
+            model.guard_meshes(model.motion.home, model.motion.at)
+        with placed(model.reference):
             limits = Constraints(model, given.bounds, agreed_constraints(given.constraints, comm))
             problem = TapedProblem(model, limits, read_nonsmooth(nonsmooth), others, factor)
         return _run(problem, metric, options, Callbacks(callbacks, comm), history, files, keep)
@@ -234,6 +239,9 @@ def _result(
         diagnosis=diagnosis,
         _values=values,
         _optimum=Optimum(
-            model.space, point.x.copy(), model.functional.comm, point.evaluation.geometry.placement
+            model.space,
+            point.x.copy(),
+            model.functional.comm,
+            point.evaluation.configuration.placement,
         ),
     )

@@ -11,11 +11,11 @@ from pyadjoint.optimization.optimization_problem import OptimizationProblem
 from pyadjoint.optimization.optimization_solver import OptimizationSolver
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
+from ..fem.controls import Controls, one_or_list
 from ..io.callbacks import Callback, read_callbacks
 from ..io.progress import Progress
 from ..metrics.base import Choice, check_metric
 from ..problem.objectives import L1, read_nonsmooth
-from ..tape.controls import Controls, one_or_list
 from ..tape.tracked import Track
 from .options import RULES, Given, read_options, read_track, unknown_key
 from .result import Result, raise_unless_converged

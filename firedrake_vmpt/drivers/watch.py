@@ -6,6 +6,7 @@ from typing import cast
 
 import numpy as np
 
+from ..fem.placement import place
 from ..io.callbacks import Callbacks
 from ..io.interrupt import Interrupt
 from ..io.progress import Progress, scalar_controls
@@ -15,9 +16,8 @@ from ..method.phases import is_stuck
 from ..method.reason import Reason
 from ..method.state import State
 from ..problem.problem import TapedPoint
+from ..shape.motion import MeshQualityError
 from ..tape.model import Evaluation
-from ..tape.motion import MeshQualityError
-from ..tape.quality import place
 from .options import Options
 
 # Within the first factor of the least quality, a step that was cut is blocked by the mesh. Within
@@ -98,7 +98,7 @@ class Watch:
 
     def explained(self, reason: Reason) -> Reason:
         """Blame the mesh if a run is stuck against it, where its stiffness makes any step small."""
-        model, geometry = self._model, self.evaluation.geometry
+        model, geometry = self._model, self.evaluation.configuration
         if not model.has_motion:
             return reason
         anywhere = model.functional.comm.allreduce
@@ -110,7 +110,7 @@ class Watch:
         return Reason.MESH_QUALITY if anywhere(is_blocked) else reason
 
     def show_meshes(self) -> None:
-        place(self.evaluation.geometry.placement)
+        place(self.evaluation.configuration.placement)
 
     def end(self) -> None:
         if self.direction is not None:
@@ -126,7 +126,7 @@ class Watch:
         reached = {
             Reason.INTERRUPTED: self.interrupt.is_requested,
             Reason.MAX_ITERATIONS: state.index >= self._options.maxiter,
-            Reason.MESH_QUALITY: is_cut and self.evaluation.geometry.margin < BLOCKED,
+            Reason.MESH_QUALITY: is_cut and self.evaluation.configuration.margin < BLOCKED,
             Reason.MAX_EVALUATIONS: self._model.counts["objective"] >= self._options.maxfun,
             Reason.MAX_TIME: self.history.seconds >= self._options.max_time,
         }

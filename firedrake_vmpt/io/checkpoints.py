@@ -10,6 +10,8 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
+from ..fem.controls import ControlSpace
+from ..fem.placement import placed
 from ..linalg.agreement import Agreement
 from ..linalg.layout import Array, on_first_rank
 from ..method.multipliers import Multipliers
@@ -20,8 +22,6 @@ from ..metrics.automatic import Fit
 from ..metrics.base import Memory
 from ..metrics.stack import Stack
 from ..problem.problem import TapedPoint, TapedProblem
-from ..tape.controls import ControlSpace
-from ..tape.quality import placed
 from . import sealed
 from .checkpoint_format import Header, read_record, record_row
 from .identity import Identity
@@ -155,7 +155,7 @@ class Checkpoints:
             header["pointwise"] = multipliers.saved() | {"numbers": _entries(*contents[1])}
 
         def fill(file: fd.CheckpointFile) -> None:
-            with placed(self._model.motion.home):
+            with placed(self._model.reference):
                 for content in contents:
                     save_vectors(file, *content)
 
@@ -174,7 +174,7 @@ class Checkpoints:
             raise self._foreign(why)
         try:
             with (
-                placed(self._model.motion.home),
+                placed(self._model.reference),
                 fd.CheckpointFile(str(source), "r", comm=space.comm) as file,
             ):
                 file.load_mesh = cache(file.load_mesh)  # A file can load each mesh only once.

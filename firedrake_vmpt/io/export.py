@@ -12,8 +12,8 @@ import scipy.sparse.csgraph
 import ufl
 from pyadjoint import stop_annotating
 
+from ..fem.measures import filling_cells
 from ..linalg.layout import Array, on_first_rank
-from ..problem.measures import filling_cells
 
 if TYPE_CHECKING:
     from .surface import Surface

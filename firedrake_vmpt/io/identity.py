@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from ..fem.controls import Field
 from ..linalg.layout import Array
 from ..problem.feasibility import is_admissible
 from ..problem.problem import TapedPoint, TapedProblem
-from ..tape.controls import Field
 from ..tape.fingerprint import Fingerprint
 from .checkpoint_format import Header
 

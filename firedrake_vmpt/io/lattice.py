@@ -9,11 +9,11 @@ import numpy as np
 import ufl
 from ufl.algorithms import extract_coefficients
 
+from ..fem.elements import point_values
+from ..fem.measures import extent
+from ..fem.numbering import owned_cells
+from ..fem.reference import cell_values, set_cell_values
 from ..linalg.layout import Array
-from ..problem.elements import point_values
-from ..problem.measures import extent
-from ..problem.reference import cell_values, set_cell_values
-from ..tape.numbering import owned_cells
 
 # No value lies closer to 0 than this share of those around it. So the surface passes through no
 # node, where it could touch itself or have triangles without an area.

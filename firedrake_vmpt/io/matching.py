@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
-from ..problem.elements import discontinuous_space
+from ..fem.elements import discontinuous_space
 
 # An interpolated node number is this close to a whole one, unless the mesh is another.
 WHOLE = 1e-2

@@ -8,12 +8,12 @@ from xml.sax.saxutils import escape
 import firedrake as fd
 import numpy as np
 
-from .._internals import write_grid
+from ..compat import write_grid
+from ..fem.elements import components_of, discontinuous_space, stored_components
+from ..fem.measures import filling_cells
+from ..fem.numbering import restricted_order, unrestricted
 from ..linalg.agreement import Agreement
 from ..linalg.layout import on_first_rank
-from ..problem.elements import components_of, discontinuous_space, stored_components
-from ..problem.measures import filling_cells
-from ..tape.numbering import restricted_order, unrestricted
 
 # VTK's vectors and tensors have at most this many components along an axis.
 LONGEST_AXIS = 3

@@ -12,9 +12,9 @@ from matplotlib.tri import Triangulation
 from matplotlib.typing import ColorType
 from mpi4py import MPI
 
+from ..fem.numbering import owned_cells
+from ..fem.reference import cell_values
 from ..linalg.layout import Array
-from ..problem.reference import cell_values
-from ..tape.numbering import owned_cells
 
 WIDTH = 7.0
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 from mpi4py import MPI
 
+from ..fem.controls import ControlSpace
 from ..linalg.layout import Array
-from ..tape.controls import ControlSpace
 from .records import Record
 
 # More scalar controls than this would wrap the table's lines.

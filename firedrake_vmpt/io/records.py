@@ -9,12 +9,12 @@ from typing import Any, NoReturn, cast
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
+from ..fem.controls import Controls, one_or_list
 from ..linalg.layout import Array
 from ..method.direction import Direction
 from ..method.phases import excess
 from ..method.state import State
 from ..problem.problem import TapedPoint
-from ..tape.controls import Controls, one_or_list
 from ..tape.model import Evaluation, Model
 from ..tape.snapshot import Quantity
 
@@ -189,7 +189,14 @@ class History:
             tuple(violations),
             tuple(multipliers),
             self.stage,
-            Numbers(point.evaluation.tracked),
+            Numbers(
+                (
+                    {"mesh_quality": point.evaluation.configuration.quality}
+                    if model.has_motion
+                    else {}
+                )
+                | point.evaluation.tracked
+            ),
         )
         is_new, self._last_index = state.index != self._last_index, state.index
         self.records[len(self.records) - (not is_new) :] = [record]

@@ -11,13 +11,13 @@ import ufl
 from mpi4py import MPI
 from pyadjoint import AdjFloat, Control
 
+from ..fem.controls import ControlSpace, Value
+from ..fem.placement import Placement, placed
 from ..linalg.agreement import Agreement
 from ..linalg.layout import Array
 from ..metrics.base import Choice
 from ..metrics.kinds import H1, L2, Density, Euclidean, Prior, Shape
 from ..metrics.updates import LBFGS, Newton, SecondOrder
-from ..tape.controls import ControlSpace, Value
-from ..tape.quality import Placement, placed
 from . import sealed
 from .checkpoint_format import Header
 from .stored_vectors import field_name, global_entries, load_vectors, save_vectors

@@ -18,10 +18,10 @@ import firedrake as fd
 import h5py
 from mpi4py import MPI
 
+from ..fem.controls import ControlSpace
 from ..linalg import agreement
 from ..linalg.agreement import Agreement
 from ..linalg.layout import on_first_rank
-from ..tape.controls import ControlSpace
 from .checkpoint_format import FORMAT_VERSION, Header, from_format_1
 from .disk_watch import watching
 

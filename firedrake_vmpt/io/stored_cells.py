@@ -8,9 +8,10 @@ from collections.abc import Callable, Sequence
 import firedrake as fd
 import numpy as np
 
-from ..linalg.layout import Array
-from ..problem.elements import basis_at, discontinuous_scalars
-from ..problem.reference import (
+from ..fem.controls import Field
+from ..fem.elements import basis_at, discontinuous_scalars
+from ..fem.numbering import cell_nodes, owned_cells
+from ..fem.reference import (
     carried,
     cell_values,
     change_of_basis,
@@ -18,8 +19,7 @@ from ..problem.reference import (
     reference_vertices,
     set_cell_values,
 )
-from ..tape.controls import Field
-from ..tape.numbering import cell_nodes, owned_cells
+from ..linalg.layout import Array
 from .matching import OtherMeshError, renumbering
 
 # Vertices are the same if they are within this share of their cell's size.

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import firedrake as fd
 import numpy as np
 
-from .._internals import parent_mesh
+from ..compat import parent_mesh
+from ..fem.controls import Field
 from ..linalg.layout import Array
-from ..tape.controls import Field
 from .matching import OtherMeshError
 
 GROUP = "/firedrake_vmpt_points"

@@ -6,9 +6,9 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from ..fem.controls import ControlSpace, Field
+from ..fem.nodal import is_nodal
 from ..linalg.layout import Array
-from ..problem.nodal import is_nodal
-from ..tape.controls import ControlSpace, Field
 from .checkpoint_format import Header
 from .matching import OtherMeshError, renumbering
 from .stored_cells import load_by_cell, save_by_cell

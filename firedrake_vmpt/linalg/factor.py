@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import cast
 
+import numpy as np
 import petsctools
 from petsc4py import PETSc
 
@@ -13,6 +14,8 @@ MUMPS = {"ksp_type": "preonly", "pc_factor_mat_solver_type": "mumps", "mat_mumps
 MUMPS_ERROR, MUMPS_NEGATIVE_PIVOTS = 1, 12  # Entries of INFOG.
 # An allocation failed, or a work space or buffer is too small. PETSc recognises only some of them.
 MUMPS_MEMORY_ERRORS = (-5, -7, -8, -9, -11, -12, -13, -14, -15, -17, -19, -20)
+# Assembly keeps a form's symmetry to this share of a row.
+ASYMMETRY = 1e-11
 
 
 def cholesky_parameters(ranks: int) -> dict[str, object]:
@@ -100,3 +103,19 @@ def options_manager(
     parameters: Mapping[str, object], prefix: str | None
 ) -> petsctools.OptionsManager:
     return petsctools.OptionsManager(dict(parameters), prefix, default_prefix="vmpt")
+
+
+def is_symmetric(matrix: PETSc.Mat) -> bool:
+    """Compare Ax with Aᵀx for a random x, row by row, since rows may differ in scale."""
+    probe, product, transposed = (matrix.createVecRight() for _ in range(3))
+    probe.array[:] = np.random.default_rng(matrix.comm.rank).uniform(-1, 1, probe.getLocalSize())
+    matrix.mult(probe, product)
+    matrix.multTranspose(probe, transposed)
+    sizes = np.abs(product.array_r)
+    if matrix.getType().endswith("aij"):
+        matrix.getDiagonal(probe)
+        sizes += np.abs(probe.array_r)
+    agree = bool(np.all(np.abs(product.array_r - transposed.array_r) <= ASYMMETRY * sizes))
+    for vector in (probe, product, transposed):
+        vector.destroy()
+    return all(matrix.comm.tompi4py().allgather(agree))

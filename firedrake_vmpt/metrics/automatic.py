@@ -13,14 +13,14 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import Control
 
-from .._internals import riesz_inner_product
+from ..compat import riesz_inner_product
+from ..fem.controls import Field
+from ..fem.measures import length_scale
 from ..linalg.layout import Array
 from ..linalg.operator import SparseMatrix
 from ..method.curvature import MOST_FIELDS, MOST_NUMBERS
-from ..problem.measures import length_scale
 from ..problem.problem import TapedPoint, TapedProblem
 from ..subproblem.preconditioner import LinearAlgebra
-from ..tape.controls import Field
 from .base import Choice, SparseMetric
 from .forms import block_diagonal, field_block, is_continuous
 from .kinds import H1, L2, Density, Euclidean, FormMetric, Prior, Shape

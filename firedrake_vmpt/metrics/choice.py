@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..fem.controls import ControlSpace
 from ..linalg.layout import Array, Layout
 from ..problem.problem import TapedPoint, TapedProblem
 from ..subproblem.preconditioner import LinearAlgebra
-from ..tape.controls import ControlSpace
 from .automatic import Fit, Fitter, fitted_metric
 from .base import Choice, Metric
 from .following import shape_weight

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
+from ..fem.measures import lumped
 from ..linalg.layout import Array, Layout, owned_rows, set_option
-from ..problem.measures import lumped
 from ..problem.problem import TapedPoint, TapedProblem
 from .kinds import Density, Prior, Shape
 from .patterns import pattern

@@ -8,11 +8,11 @@ import scipy.sparse
 import ufl
 from petsc4py import PETSc
 
+from ..fem.controls import ControlSpace, Field
+from ..fem.elements import has_gradient
+from ..fem.measures import Weight, as_coefficient, integral, is_zero, length_scale, lumped
 from ..linalg.layout import EPSILON, Array, owned_rows
 from ..linalg.operator import SparseMatrix
-from ..problem.elements import has_gradient
-from ..problem.measures import Weight, as_coefficient, integral, is_zero, length_scale, lumped
-from ..tape.controls import ControlSpace, Field
 from .kinds import H1, L2, Euclidean
 
 

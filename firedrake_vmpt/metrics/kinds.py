@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import firedrake as fd
 import ufl
 
-from ..problem.measures import Weight, is_zero
+from ..fem.measures import Weight, is_zero
 from .base import SparseMetric
 
 

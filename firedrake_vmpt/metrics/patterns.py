@@ -3,9 +3,9 @@
 import firedrake as fd
 import numpy as np
 
+from ..fem.controls import Field
+from ..fem.nodal import is_nodal, shaped_for
 from ..linalg.layout import Array
-from ..problem.nodal import is_nodal, shaped_for
-from ..tape.controls import Field
 
 
 def pattern(field: Field, is_rough: bool, number: int) -> Array:

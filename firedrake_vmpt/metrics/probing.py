@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..fem.controls import Field
 from ..linalg.layout import Array
 from ..method.stopping import round_off
 from ..problem.problem import TapedPoint, TapedProblem
 from ..subproblem.projection import project_nodes
-from ..tape.controls import Field
 from .patterns import pattern
 
 # The perturbations' size, relative to the control's.

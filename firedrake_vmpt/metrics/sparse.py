@@ -12,18 +12,18 @@ import scipy.sparse
 import ufl
 from petsc4py import PETSc
 
+from ..fem.measures import length_scale
+from ..fem.nodal import component_masks
+from ..fem.placement import placed
+from ..linalg.factor import is_symmetric
 from ..linalg.layout import Array, owned_rows
 from ..linalg.operator import NegativeCurvatureError, Operator, SparseMatrix
-from ..problem.measures import length_scale
-from ..problem.nodal import component_masks
 from ..problem.problem import TapedPoint, TapedProblem
 from ..subproblem.admissible import AdmissibleSet
 from ..subproblem.face import Face
 from ..subproblem.face_solver import FaceSolver
 from ..subproblem.preconditioner import LinearAlgebra
 from ..subproblem.quadratic import Quadratic
-from ..tape.quality import placed
-from ..tape.replay.linear_solvers import is_symmetric
 from .base import Choice
 from .following import FOLLOWERS, Follower, PriorBlock, ShapeBlock, dominant
 from .forms import assembled, block_diagonal, field_block, sobolev_form
@@ -56,7 +56,7 @@ class AssembledBase:
     ) -> None:
         self._space = space = problem.model.space
         self._admissible, self._algebra = problem.admissible, algebra
-        self._home = problem.model.motion.home
+        self._home = problem.model.reference
         self._x, self._at = x, start  # A bad metric is refused before j is evaluated.
         self._by_field = [
             metric if isinstance(metric, list) else [metric] * len(space.fields_of(control))
@@ -184,7 +184,7 @@ class AssembledBase:
         if control in self._added:
             form = form + sobolev_form(iterate.function_space(), 0, self._added[control])
         follows = self._home and self._varies
-        with placed(self._at().evaluation.geometry.placement if follows else self._home):
+        with placed(self._at().evaluation.configuration.placement if follows else self._home):
             matrix = assembled(form)
         if np.isfinite(matrix.norm()) and not is_symmetric(matrix):
             raise ValueError("The form of FormMetric is not symmetric: a(p, y) must equal a(y, p).")

@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 from pyadjoint.optimization.constraints import MergedConstraints
 
+from ..fem.measures import lumped
 from ..linalg.layout import Array
 from ..subproblem.admissible import SUM_ROUND_OFF, AdmissibleSet
 from ..subproblem.projection import project_nodes
@@ -16,7 +17,6 @@ from .feasibility import check_nodes, is_admissible, nearest_admissible
 from .functions import ConstraintFunction, constraint_function
 from .kinds import Fixed, Mean, Pointwise, Simplex, Symmetric
 from .means import mean_rows
-from .measures import lumped
 from .pointwise import PointwiseLimits
 from .symmetry import symmetry_ties
 

@@ -7,14 +7,22 @@ from typing import TypeAlias
 import firedrake as fd
 import numpy as np
 
-from .._internals import riesz_conditions
+from ..compat import riesz_conditions
+from ..fem.controls import ControlSpace
+from ..fem.measures import unit_values
+from ..fem.nodal import (
+    check_nodal,
+    condition_mask,
+    given_entries,
+    listed,
+    marked,
+    nodal_values,
+    region_mask,
+)
 from ..linalg.layout import EPSILON, Array
 from ..subproblem.admissible import AdmissibleSet, SimplexBlock
 from ..subproblem.projection import project_nodes
-from ..tape.controls import ControlSpace
-from .kinds import Fixed, Simplex, listed
-from .measures import unit_values
-from .nodal import check_nodal, condition_mask, given_entries, marked, nodal_values, region_mask
+from .kinds import Fixed, Simplex
 
 # A fixed value that should be on a bound may miss it by this share of the values' size.
 ROUNDING = 8 * EPSILON

@@ -10,8 +10,8 @@ from firedrake.adjoint.ufl_constraints import UFLConstraint
 from firedrake.exceptions import ConvergenceError
 from pyadjoint.optimization.constraints import Constraint, EqualityConstraint, InequalityConstraint
 
+from ..fem.controls import ControlSpace
 from ..linalg.layout import Array
-from ..tape.controls import ControlSpace
 from ..tape.forms import is_affine
 from ..tape.model import Model
 from .kinds import Limit, limits

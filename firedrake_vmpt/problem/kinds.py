@@ -11,8 +11,9 @@ from pyadjoint import AdjFloat, Control
 from pyadjoint.optimization.constraints import Constraint
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
+from ..fem.measures import Weight
+from ..fem.nodal import listed
 from ..linalg.layout import Array
-from .measures import Weight
 
 Numbers: TypeAlias = float | fd.Constant | Sequence[float | fd.Constant | None] | Array | None
 
@@ -200,13 +201,6 @@ class Symmetric(Constraint):
 
     def __repr__(self) -> str:
         return "Symmetric(…)"
-
-
-def listed(value: object) -> list[object] | None:
-    """Return the items of lists or arrays, however nested, or None for anything else."""
-    if isinstance(value, list | tuple) or isinstance(value, np.ndarray) and value.ndim:
-        return [leaf for item in value for leaf in listed(item) or [item]]
-    return None
 
 
 def limits(constraint: Mean | Limit) -> tuple[Array, Array]:

@@ -6,11 +6,18 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from ..fem.controls import ControlSpace
+from ..fem.elements import (
+    components_of,
+    discontinuous_scalars,
+    fills_cells,
+    is_on_facets,
+    point_values,
+)
+from ..fem.measures import as_coefficient, integral, unit_values
+from ..fem.nodal import listed
 from ..linalg.layout import Array
-from ..tape.controls import ControlSpace
-from .elements import components_of, discontinuous_scalars, fills_cells, is_on_facets, point_values
-from .kinds import Mean, limits, listed
-from .measures import as_coefficient, integral, unit_values
+from .kinds import Mean, limits
 
 
 def mean_rows(space: ControlSpace, mean: Mean) -> Iterator[tuple[Array, float, float, str]]:

@@ -6,10 +6,10 @@ import numpy as np
 from pyadjoint import Control
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
+from ..fem.controls import ControlSpace
+from ..fem.measures import Weight, lumped
+from ..fem.nodal import is_nodal, nodal_values
 from ..linalg.layout import Array
-from ..tape.controls import ControlSpace
-from .measures import Weight, lumped
-from .nodal import is_nodal, nodal_values
 
 # Each costs an adjoint solve in every iteration, and a dense row in the subproblem.
 MOST_FUNCTIONALS = 30

@@ -7,14 +7,14 @@ import firedrake as fd
 import numpy as np
 import scipy.sparse
 
+from ..fem.controls import Field
+from ..fem.measures import lumped
+from ..fem.nodal import is_nodal, nodal_values, node_positions, region_mask
 from ..linalg.layout import Array
 from ..method.multipliers import Multipliers
 from ..method.parts import Parts
-from ..tape.controls import Field
 from ..tape.model import Model
 from .kinds import Pointwise
-from .measures import lumped
-from .nodal import is_nodal, nodal_values, node_positions, region_mask
 
 
 class PointwiseLimits:

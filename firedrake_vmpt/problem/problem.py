@@ -15,13 +15,13 @@ from ..method.kinks import Kinks
 from ..method.multipliers import Multipliers
 from ..method.parts import Parts
 from ..method.springs import Springs
+from ..shape.elasticity import MeshStiffness
+from ..shape.motion import MeshQualityError
+from ..shape.normal_forces import Sliding
 from ..subproblem.admissible import AdmissibleSet
 from ..tape.model import Model
-from ..tape.motion import MeshQualityError
 from .assembly import Constraints
 from .objectives import L1, l1_weights
-from .sliding import Sliding
-from .stiffness import MeshStiffness
 
 # No step strains a cell of a moving mesh by more, or the metric's view of it would be outdated.
 MOST_STRAIN = 0.5

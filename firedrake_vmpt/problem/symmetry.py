@@ -13,15 +13,15 @@ import scipy.sparse
 import ufl
 from petsc4py import PETSc
 
+from ..fem.controls import ControlSpace, Field
+from ..fem.elements import can_overshoot, discontinuous_scalars
+from ..fem.measures import extent
+from ..fem.nodal import is_nodal, node_positions
 from ..linalg.layout import Array, Layout, owned_rows
 from ..subproblem.admissible import AdmissibleSet
 from ..subproblem.ties import Ties
-from ..tape.controls import ControlSpace, Field
 from .box import Box, Part
-from .elements import can_overshoot, discontinuous_scalars
 from .kinds import Symmetric
-from .measures import extent
-from .nodal import is_nodal, node_positions
 
 # Two points are the same within this share of the mesh's extent, and a weight below it is 0.
 SAME = 1e-8

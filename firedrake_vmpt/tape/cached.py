@@ -7,10 +7,10 @@ from pyadjoint import AdjFloat, ReducedFunctional, Tape, stop_annotating
 from pyadjoint.block_variable import BlockVariable
 from pyadjoint.enlisting import Enlist
 
-from .audit import Audit
-from .controls import Value
-from .replay.cache import Cache
-from .replay.template import duplicate
+from ..fem.controls import Value
+from ..fem.values import duplicate
+from .cache.cache import Cache
+from .check.audit import Audit
 from .report import TapeReport, TapeWarning
 
 

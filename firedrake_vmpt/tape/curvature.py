@@ -9,12 +9,12 @@ from petsc4py import PETSc
 from pyadjoint import Block, Tape
 from ufl.algorithms import expand_derivatives
 
+from ..fem.controls import ControlSpace
+from ..fem.values import entries
 from ..linalg.layout import Array, owned_rows
-from .controls import ControlSpace
+from .cache.cache import Cache
+from .cache.solves import KeptSolve
 from .graph import leading_to
-from .replay.cache import Cache
-from .replay.solves import KeptSolve
-from .replay.template import entries
 
 # The adjoint counts as a multiple of the state to this share of its norm.
 SELF_ADJOINT = 1e-4

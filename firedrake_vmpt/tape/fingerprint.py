@@ -9,9 +9,9 @@ import firedrake as fd
 import ufl
 from ufl.corealg.traversal import unique_post_traversal
 
+from ..compat import boundary_value, taped_forms
 from .graph import Graph
 from .inputs import TapeInputs
-from .internals import boundary_value, taped_forms
 
 # By "numbers" and "data": for each place in the model, the numbers or the norms that stand there.
 Fingerprint: TypeAlias = dict[str, dict[str, list[float]]]

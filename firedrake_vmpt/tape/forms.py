@@ -8,12 +8,13 @@ from typing import TypeAlias
 import firedrake as fd
 import numpy as np
 import ufl
+from pyadjoint import Block
 from tsfc.ufl_utils import extract_firedrake_constants
 from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.algorithms.analysis import extract_type
 from ufl.classes import Abs, ComponentTensor, Division, Expr, Indexed, Power, Product, Sum
 
-from .internals import TapedSolve
+from ..compat import TapedSolve, taped_forms
 
 Terminal: TypeAlias = fd.Function | fd.Constant
 Field: TypeAlias = fd.Function | fd.Cofunction
@@ -165,3 +166,10 @@ def _has_exact_jacobian(solve: TapedSolve, residual: ufl.Form) -> bool:
         return is_only_in_a and unknown not in set(given.coefficients())
     exact, given = expand_derivatives(fd.derivative(residual, unknown)), expand_derivatives(given)
     return exact.signature() == given.signature() and terminals(exact) == terminals(given)
+
+
+def reads_geometry(block: Block) -> bool:
+    """Tell whether a block interpolates what depends on where the nodes are."""
+    forms = [form for form in taped_forms(block) if isinstance(form, ufl.Interpolate)]
+    kinds = (ufl.classes.GeometricQuantity, ufl.classes.CompoundDerivative)
+    return any(extract_type(form.ufl_operands[0], kinds) for form in forms)

@@ -9,8 +9,8 @@ from mpi4py import MPI
 from pyadjoint import Block, Control, OverloadedType, Tape
 from pyadjoint.block_variable import BlockVariable
 
+from ..compat import TapedSolve, taped_solve
 from .forms import Step, step_of
-from .internals import TapedSolve, taped_solve
 
 
 class Graph:

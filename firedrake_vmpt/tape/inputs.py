@@ -8,9 +8,9 @@ from tsfc.ufl_utils import extract_firedrake_constants
 from ufl.algorithms import extract_coefficients
 from ufl.algorithms.analysis import extract_type
 
+from ..compat import MESH_BLOCKS, SOLVE_BLOCKS, boundary_value, kind_of, taped_forms
+from .cache.rules import NULL_SPACES, SOLVER_CLASSES
 from .graph import Graph
-from .internals import MESH_BLOCKS, SOLVE_BLOCKS, boundary_value, kind_of, taped_forms
-from .replay.rules import NULL_SPACES, SOLVER_CLASSES
 
 # These read nothing but their variables, and the constants and boundary values of their forms.
 KNOWN_BLOCKS = {

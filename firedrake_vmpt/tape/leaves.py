@@ -13,9 +13,9 @@ import numpy as np
 from pyadjoint import AdjFloat
 from pyadjoint.block_variable import BlockVariable
 
+from ..fem.values import duplicate
 from .forms import is_number
 from .graph import Graph
-from .replay.template import duplicate
 
 # The copies that all ranks have made together, by their ids.
 _SHARED: WeakValueDictionary[int, fd.Function] = WeakValueDictionary()

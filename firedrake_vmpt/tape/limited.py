@@ -10,12 +10,12 @@ from pyadjoint import AdjFloat, Block, Control
 from pyadjoint.block_variable import BlockVariable
 from pyadjoint.drivers import marked_controls
 
+from ..compat import ASSIGN_BLOCKS, kind_of
+from ..fem.controls import ControlSpace
 from ..linalg.layout import Array
-from .controls import ControlSpace
+from .cache.cache import Cache
+from .cache.stand_in import accumulate
 from .forms import is_number
-from .internals import ASSIGN_BLOCKS, kind_of
-from .replay.cache import Cache
-from .replay.stand_in import accumulate
 
 # A quantity that is more blocks than this away from the controls has no sparse derivative.
 MOST_BLOCKS = 12

@@ -19,9 +19,9 @@ from ufl.algorithms.analysis import extract_type
 from ufl.classes import Division, Expr, Product, Sum
 from ufl.domain import extract_domains
 
+from ..compat import kind_of, pointwise_expression, taped_forms
 from .forms import Step, is_plain
 from .graph import Graph
-from .internals import kind_of, pointwise_expression, taped_forms
 
 
 @dataclass(frozen=True)

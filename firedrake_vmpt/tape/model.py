@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from functools import cached_property
 
@@ -15,21 +15,22 @@ from pyadjoint.block_variable import BlockVariable
 from pyadjoint.enlisting import Enlist
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
+from ..fem.controls import Value
+from ..fem.placement import MeshConfiguration, Placement
 from ..linalg.layout import Array
 from ..method.differences import SAME_SLOPE
+from .cache.cache import Cache, undefined_as_failure
 from .cached import cache_of, through, without_hooks
 from .changes import Changes
-from .check import INSIDE, SelfCheck
+from .check.parameters import excuse_controls
+from .check.self_check import INSIDE, SelfCheck
 from .curvature import StateCurvature
 from .fingerprint import Fingerprint, fingerprint
 from .graph import Graph
 from .in_step import agreement
 from .limited import Limited
-from .motion import Geometry, Motion
 from .outputs import Output, has_hooks
-from .parameters import excuse_controls
 from .prior import PriorHessian
-from .replay.cache import undefined_as_failure
 from .report import TapeReport
 from .snapshot import Quantity, TapeValues
 from .tracked import Track, Tracked
@@ -39,8 +40,6 @@ from .wrappers import Unwrapped, as_given
 SAME_VALUE = 1e-12
 # Differences along a step below this share of the control would show its rounding alone.
 SMALLEST_STEP = 1e-11
-# The name under which the worst cell of a moving mesh is tracked.
-QUALITY = "mesh_quality"
 
 
 class Evaluation:
@@ -51,14 +50,15 @@ class Evaluation:
     value
         j, or infinity where it is not defined.
     tracked
-        The user's tracked numbers and the quality of a moving mesh, where j is defined.
+        The user's tracked numbers, where j is defined.
+    configuration
+        Where the meshes are.
     """
 
     def __init__(self, model: "Model", x: Array, value: float) -> None:
         self.model, self.x, self.value = model, x, value
-        self.geometry = model._geometry
-        own = {QUALITY: self.geometry.quality} if model.has_motion else {}
-        self.tracked = own | model._tracked.read() if math.isfinite(value) else {}
+        self.configuration = model._configuration
+        self.tracked = model._tracked.read() if math.isfinite(value) else {}
 
     @cached_property
     def gradient(self) -> Array:
@@ -100,6 +100,8 @@ class Model:
         Why the last evaluation that failed did so.
     noise
         The loosest tolerance of the tape's iterative solvers.
+    reference
+        The coordinates of each mesh that the controls move, before the move.
     """
 
     def __init__(
@@ -130,14 +132,26 @@ class Model:
         self._check.note(f"Left to pyadjoint: {reason}." for reason in unread)
         self._wants_cache = cache
         self.changes = Changes(own.inputs if own else None, not self.is_scheduled, comm)
-        with stop_annotating():
-            self.motion, self._geometry = Motion(own, self.space), Geometry()
-        self.has_motion = any(comm.allgather(bool(self.motion)))
+        self.reference: Placement = []
+        self._guard: Callable[[Sequence[Value]], MeshConfiguration] | None = None
+        self._configuration = MeshConfiguration()
         self._first: Evaluation | None = None
         self._standing: Evaluation | None = None
         self._marks: dict[BlockVariable, object] = {}
         self._has_adjoint = self._has_compared = False
         self._curvature: StateCurvature | None = None
+
+    @property
+    def cache(self) -> Cache | None:
+        """The reader and replayer of the tape, if the functional has one."""
+        return self._cache
+
+    def guard_meshes(
+        self, reference: Placement, guard: Callable[[Sequence[Value]], MeshConfiguration]
+    ) -> None:
+        """Ask ``guard`` before each evaluation. It may refuse by raising ``ConvergenceError``."""
+        self.reference = reference
+        self._guard = guard
 
     def start(self) -> Array:
         return self.space.pack([control.tape_value() for control in self.space.controls])
@@ -347,9 +361,9 @@ class Model:
         try:
             with self._replaying():
                 values = self.space.unpack(x)
-                if self.has_motion:
+                if self._guard is not None:
                     with agreement(self.functional.comm, "the move of a mesh"):
-                        self._geometry = self.motion.at(values)
+                        self._configuration = self._guard(values)
                 value = rf(as_given(rf, values))
         except ConvergenceError as error:
             self.failure, value = error, math.inf

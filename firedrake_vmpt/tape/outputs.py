@@ -8,11 +8,11 @@ from pyadjoint.block_variable import BlockVariable
 from pyadjoint.enlisting import Enlist
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
+from ..fem.controls import ControlSpace
 from ..linalg.layout import Array
+from .cache.cache import Cache
 from .cached import through
-from .controls import ControlSpace
 from .graph import Graph, leading_to
-from .replay.cache import Cache
 from .wrappers import Unwrapped, as_given
 
 HOOKS = ("eval_cb_pre", "eval_cb_post", "derivative_cb_pre", "derivative_cb_post")

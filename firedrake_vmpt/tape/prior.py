@@ -16,9 +16,9 @@ from pyadjoint.block_variable import BlockVariable
 from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
 from ufl.classes import Expr
 
-from .controls import ControlSpace
+from ..compat import kind_of
+from ..fem.controls import ControlSpace
 from .graph import Graph
-from .internals import kind_of
 from .locality import Link, Locality, is_mass
 from .majorant import majorant
 

@@ -7,8 +7,8 @@ import firedrake as fd
 import ufl
 from tsfc.ufl_utils import extract_firedrake_constants
 
-from .replay.cache import Cache
-from .replay.template import duplicate
+from ..fem.values import duplicate
+from .cache.cache import Cache
 
 Quantity: TypeAlias = fd.Function | float | str | ufl.classes.Expr | ufl.Form
 

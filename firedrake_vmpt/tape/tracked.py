@@ -8,7 +8,7 @@ import numpy as np
 from pyadjoint import AdjFloat
 from pyadjoint.block_variable import BlockVariable
 
-from .replay.cache import Cache
+from .cache.cache import Cache
 from .wrappers import Unwrapped
 
 Track: TypeAlias = Mapping[str, AdjFloat | fd.Function]

@@ -11,11 +11,11 @@ from pyadjoint.enlisting import Enlist
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 from pyadjoint.reduced_functional_numpy import ReducedFunctionalNumPy
 
+from ..fem.controls import Controls, ControlSpace, Value
+from .cache.cache import Cache
 from .cached import CachedReducedFunctional, cache_of
-from .controls import Controls, ControlSpace, Value
 from .graph import tape_meshes
 from .in_step import InStep
-from .replay.cache import Cache
 
 
 class Unwrapped:

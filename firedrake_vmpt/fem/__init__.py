@@ -1,0 +1,1 @@
+"""Controls as vectors, and what their elements and nodal values mean."""

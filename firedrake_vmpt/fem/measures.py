@@ -1,0 +1,124 @@
+"""Volumes, and the share of them that each degree of freedom stands for."""
+
+import numbers
+from typing import TypeAlias
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from ..linalg.layout import Array
+from .controls import Field
+from .elements import components_of, discontinuous_scalars, fills_cells, is_on_facets, point_values
+
+Weight: TypeAlias = float | ufl.classes.Expr
+
+
+def is_zero(weight: Weight) -> bool:
+    return isinstance(weight, numbers.Real | fd.Constant) and float(weight) == 0
+
+
+def as_coefficient(weight: Weight) -> ufl.classes.Expr:
+    """Keep numbers out of forms, so that one compiled kernel serves all weights."""
+    return fd.Constant(float(weight)) if isinstance(weight, numbers.Real) else weight
+
+
+def volume(mesh: fd.MeshGeometry, weight: Weight = 1.0) -> float:
+    return float(fd.assemble(as_coefficient(weight) * fd.dx(mesh)))
+
+
+def length_scale(mesh: fd.MeshGeometry) -> float:
+    """Return |Ω|^(1/d)."""
+    return float(volume(mesh) ** (1 / max(mesh.topological_dimension, 1)))
+
+
+def extent(mesh: fd.MeshGeometry) -> float:
+    """Return the longest side of the box around a mesh."""
+    coordinates = mesh.coordinates.dat.data_ro
+    highest = np.max(mesh.comm.allgather(coordinates.max(axis=0, initial=-np.inf)), axis=0)
+    lowest = np.min(mesh.comm.allgather(coordinates.min(axis=0, initial=np.inf)), axis=0)
+    return float(np.max(highest - lowest))
+
+
+def integral(
+    space: fd.FunctionSpace, integrand: ufl.classes.Expr, measure: ufl.Measure | None = None
+) -> ufl.Form:
+    """Integrate over ``measure``, or wherever the space has values: its cells or its facets.
+
+    On an interior facet, the two sides are averaged.
+    """
+    form = integrand * (_own_measure(space) if measure is None else measure)
+    return ufl.Form(
+        [
+            part.reconstruct(integrand=fd.avg(part.integrand()))
+            if part.integral_type().startswith("interior_facet")
+            else part
+            for part in form.integrals()
+        ]
+    )
+
+
+def mass_diagonal(field: Field, weight: Weight) -> Array:
+    product = fd.inner(fd.TrialFunction(field.space), fd.TestFunction(field.space))
+    form = integral(field.space, as_coefficient(weight) * product)
+    return field.read(fd.assemble(form, diagonal=True))
+
+
+def lumped(field: Field, weight: Weight = 1.0) -> Array:
+    """Return the diagonal of the mass matrix. For point values, it is scaled to the same total."""
+    if field.is_global:
+        total = float(weight) if field.space is None else volume(field.mesh, weight)
+        return np.full(field.size, total)
+    # Row sums would do for P1, but vanish at the vertices of P2 triangles.
+    diagonal, space = mass_diagonal(field, weight), field.space
+    if point_values(space) is None or not fills_cells(space):
+        return diagonal
+    total = field.mesh.comm.allreduce(diagonal @ unit_values(field) ** 2)
+    return diagonal * (space.value_size * volume(field.mesh, weight) / total)
+
+
+def unit_values(field: Field) -> Array:
+    """Return the entries that stand for 1. Crouzeix-Raviart's are integrals over one point."""
+    if field.is_global or field.space.ufl_element().family() == "Bernstein":
+        return np.ones(field.size)
+    nodes = point_values(field.space)
+    if nodes is not None and np.allclose(nodes[1], 1.0):
+        return np.ones(field.size)
+    ones = fd.Constant(np.ones(field.space.value_shape))
+    try:
+        return field.read(fd.Function(field.space).interpolate(ones))
+    except NotImplementedError:  # An enriched element may have no dual basis.
+        return field.read(fd.project(ones, field.space))
+
+
+def filling_cells(function: fd.Function) -> fd.Function:
+    """Return the function, or its mean on each cell if it has values only on facets or points."""
+    space = function.function_space()
+    if fills_cells(space):
+        return function
+    cells, shape = discontinuous_scalars(space.mesh()), space.value_shape
+    test = fd.TestFunction(cells)
+    one = fd.Function(fd.FunctionSpace(space.mesh(), _unshaped(space))).assign(1.0)
+    total, *sums = (
+        fd.assemble(integral(space, part * test)).dat.data_ro
+        for part in (one, *components_of(function))
+    )
+    element = fd.TensorElement(cells.ufl_element(), shape=shape) if shape else cells.ufl_element()
+    means = fd.Function(fd.FunctionSpace(space.mesh(), element), name=function.name())
+    means.dat.data_wo[...] = (np.array(sums) / total).T.reshape(means.dat.data_wo.shape)
+    return means
+
+
+def _unshaped(space: fd.FunctionSpace) -> fd.FiniteElement:
+    element = space.ufl_element()
+    return element.sub_elements[0] if space.value_shape else element
+
+
+def _own_measure(space: fd.FunctionSpace) -> ufl.Measure:
+    mesh = space.mesh()
+    if not is_on_facets(space):
+        return fd.dx(mesh)
+    if mesh.extruded:
+        sides = fd.ds_v(mesh) + fd.dS_v(mesh) + fd.dS_h(mesh)
+        return sides if mesh.extruded_periodic else sides + fd.ds_t(mesh) + fd.ds_b(mesh)
+    return fd.ds(mesh) + fd.dS(mesh)

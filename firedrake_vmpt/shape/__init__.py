@@ -1,0 +1,1 @@
+"""Moving meshes: their quality, their elasticity, and the shape derivative on them."""

@@ -1,0 +1,129 @@
+"""Finds where the controls move a mesh, and tries that before j is evaluated."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import firedrake as fd
+import ufl
+from firedrake.exceptions import ConvergenceError
+from pyadjoint import Block
+from pyadjoint.block_variable import BlockVariable
+from pyadjoint.drivers import marked_controls
+
+from ..compat import SOLVE_BLOCKS, kind_of
+from ..fem.controls import ControlSpace, Value
+from ..fem.placement import MeshConfiguration, Placement, placed
+from ..fem.values import duplicate
+from ..tape.cache.cache import Cache
+from ..tape.graph import Graph, leading_to
+from .outline import Outline, outline_of
+from .quality import MovingMesh
+
+
+class MeshQualityError(ConvergenceError):
+    """A control would turn a cell inside out, or nearly."""
+
+
+class Motion:
+    """The meshes that the controls move. Most tapes have none.
+
+    Attributes
+    ----------
+    displacements
+        The controls that are vector fields on such a mesh, and move it without a solve.
+    """
+
+    def __init__(self, cache: Cache | None, space: ControlSpace) -> None:
+        self._cache, self._space = cache, space
+        self._meshes: dict[int, MovingMesh] = {}
+        self.displacements: dict[int, MovingMesh] = {}
+        self._moves = [v for v in cache.graph.meshes if v in cache.graph.moving] if cache else []
+        if cache is None or not self._moves:
+            return
+        self._blocks = leading_to(cache.graph.blocks, self._moves, cache.graph.controls)
+        homes = {id(v.output): v.checkpoint for v in cache.graph.unmoved_meshes}
+        with self._trying([control.control for control in space.controls]) as moves:
+            for mesh, coordinates in moves:
+                if id(mesh) not in self._meshes:
+                    self._meshes[id(mesh)] = MovingMesh(mesh, homes.get(id(mesh), coordinates))
+        for control in range(len(space.controls)):
+            if (moving := self._displaced_by(control, cache.graph)) is not None:
+                self.displacements[control] = moving
+
+    def __bool__(self) -> bool:
+        return bool(self._meshes)
+
+    @property
+    def home(self) -> Placement:
+        return [(moving.mesh, moving.home) for moving in self._meshes.values()]
+
+    def at(self, values: Sequence[Value]) -> MeshConfiguration:
+        """Move the meshes alone, and raise `MeshQualityError` at the first that is spoilt."""
+        last, worst, margin = {}, 1.0, math.inf
+        with self._trying(values) as moves:
+            for mesh, coordinates in moves:
+                moving = self._meshes[id(mesh)]
+                if not (quality := moving.quality(coordinates)) > moving.least_quality:
+                    raise MeshQualityError(
+                        f"A cell would get the quality {quality:.3g}, and needs "
+                        f"{moving.least_quality:.3g}. Below 0 it is inside out."
+                    )
+                last[id(mesh)], worst = (mesh, duplicate(coordinates)), min(worst, quality)
+                margin = min(margin, quality / moving.least_quality)
+        return MeshConfiguration(list(last.values()), worst, margin)
+
+    def overlaps(self, geometry: MeshConfiguration) -> bool:
+        return any(self._meshes[id(mesh)].overlaps(where) for mesh, where in geometry.placement)
+
+    def outline(self, control: int) -> Outline | None:
+        """Return what j sees of the mesh that a control displaces, if that is only its shape."""
+        cache, moving = self._cache, self.displacements[control]
+        if cache is None or cache.inputs is None or cache.inputs.opaque or cache.is_scheduled:
+            return None
+        if self._space.fields_of(control)[0].space.ufl_element() != moving.home.ufl_element():
+            return None
+        return outline_of(cache.graph, cache.graph.controls[control], moving.mesh)
+
+    @contextmanager
+    def _trying(self, values: Sequence[Value]) -> Iterator[Iterator[tuple[object, fd.Function]]]:
+        """Yield each move before it is made, and leave the tape and the meshes as they were."""
+        assert (cache := self._cache) is not None
+        written = [variable for block in self._blocks for variable in block.get_outputs()]
+        kept = {variable: variable.checkpoint for variable in (*written, *cache.graph.controls)}
+
+        def moves() -> Iterator[tuple[object, fd.Function]]:
+            for block in self._blocks:
+                if (output := block.get_outputs()[0]) in self._moves:
+                    yield output.output, block.get_dependencies()[0].saved_output
+                cache.stand_ins.get(block, block).recompute()
+
+        try:
+            for variable in written:
+                if isinstance(variable.checkpoint, fd.Function):  # Solves overwrite it in place.
+                    variable.checkpoint = duplicate(variable.checkpoint)
+            for control, value in zip(cache.controls, values, strict=True):
+                control.update(value)
+            here = [(variable.output, variable.output.coordinates) for variable in self._moves]
+            with placed(here), cache.replaying(), marked_controls(cache.controls):
+                cache.rewind_meshes()
+                yield moves()
+        finally:
+            for variable, checkpoint in kept.items():
+                variable.checkpoint = checkpoint
+
+    def _displaced_by(self, control: int, graph: Graph) -> MovingMesh | None:
+        (own, *others), reached = self._space.fields_of(control), {graph.controls[control]}
+        if others or own.is_global or own.space.ufl_element() not in ufl.H1:
+            return None
+        for block in self._blocks:
+            if _passes_on(block, reached):
+                reached.update(block.get_outputs())
+        meshes = (variable.output for variable in self._moves if variable in reached)
+        mesh = next((mesh for mesh in meshes if mesh.topology is own.mesh.topology), None)
+        is_vector = mesh is not None and own.space.value_shape == (mesh.geometric_dimension,)
+        return self._meshes[id(mesh)] if is_vector else None
+
+
+def _passes_on(block: Block, reached: set[BlockVariable]) -> bool:
+    return kind_of(block) not in SOLVE_BLOCKS and not reached.isdisjoint(block.get_dependencies())

@@ -1,0 +1,130 @@
+"""The part of a shape's derivative that would only slide nodes about.
+
+Sliding them along the boundary or inside changes no shape, but it changes the discretisation error
+of j. A run that followed that would go on until the cells collapse.
+"""
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse
+from petsc4py import PETSc
+
+from ..fem.controls import Field
+from ..fem.elements import discontinuous_scalars
+from ..linalg.factor import LinearSolver
+from ..linalg.layout import Array, Layout
+from ..subproblem.admissible import AdmissibleSet
+from ..subproblem.preconditioner import LinearAlgebra
+from ..tape.model import Evaluation
+from .elasticity import MeshStiffness, kept_vector
+from .outline import Outline
+
+# Beside the area of a facet, a normal of this length is rounding. So is this angle, squared.
+ROUNDING = 1e-8
+SOLVER = {"ksp_type": "cg", "ksp_rtol": 1e-9}
+
+
+class Sliding:
+    """Splits a force f on the nodes into normal forces on the outline, and the rest r.
+
+    With the stiffness E and the projection P onto the sliding directions, r = E·w, where w slides
+    and P(E·w - f) = 0. So r does no work along any motion that normal forces bring about.
+    """
+
+    def __init__(self, field: Field, stiffness: MeshStiffness, outline: Outline) -> None:
+        self._field, self._stiffness, space = field, stiffness, stiffness.space
+        mesh, self._width = space.mesh(), field.width
+        self._layout = Layout(mesh.comm, field.size)
+        cells, dx = discontinuous_scalars(mesh), stiffness.dx
+        swelling = fd.div(fd.TestFunction(space))
+        forms = [
+            swelling * dx,
+            *(swelling * dx(region) for region in sorted(outline.regions, key=repr)),
+        ]
+        for material in outline.materials:
+            share = fd.Function(cells, val=material.dat.data_ro_with_halos.copy())
+            with share.dat.vec as values:
+                values.scale(1 / values.norm(PETSc.NormType.INFINITY))
+            forms.append(share * swelling * dx)
+        self._normals = [kept_vector(form) for form in forms]
+        self._is_anchored = _anchored(space, outline)
+
+    def force(
+        self, evaluation: Evaluation, gradient: Array, jacobian: Array, admissible: AdmissibleSet
+    ) -> Array:
+        """Return r for the Lagrangian, whose multipliers balance the normal forces best."""
+        own, layout, x = self._field.entries, self._layout, evaluation.x
+        is_held = ((x <= admissible.lower) | (x >= admissible.upper))[own]
+        forces, stiffness = (
+            np.vstack([gradient, jacobian])[:, own],
+            self._stiffness.matrix(evaluation),
+        )
+        diagonal = stiffness.getDiagonal().array
+        rests = self._rests(forces, stiffness, self._projection(is_held)) * ~is_held
+        normal = (forces - rests) * ~is_held
+        gram = layout.sum(normal / diagonal @ normal.T)
+        sizes = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1.0))[1:]
+        shares = np.linalg.lstsq(
+            gram[1:, 1:] / np.outer(sizes, sizes), gram[1:, 0] / sizes, ROUNDING
+        )
+        rest = np.zeros_like(gradient)
+        rest[own] = rests[0] - shares[0] / sizes @ rests[1:]
+        return rest
+
+    def _projection(self, is_held: Array) -> Array:
+        """Return, for each node, the projection onto the directions in which it slides."""
+        width = self._width
+        areas = self._stiffness.spacings()[::width, None] ** (width - 1)
+        spans = np.eye(width) * (is_held | self._is_anchored).reshape(-1, width, 1)
+        for normals in (assemble().reshape(-1, width) for assemble in self._normals):
+            lengths = np.linalg.norm(normals, axis=1, keepdims=True)
+            normals = normals / np.where(lengths > ROUNDING * areas, lengths, np.inf)
+            spans += normals[:, :, None] * normals[:, None]
+        sizes, axes = np.linalg.eigh(spans)
+        return np.asarray((axes * (sizes < ROUNDING)[:, None]) @ axes.transpose(0, 2, 1))
+
+    def _rests(self, forces: Array, stiffness: PETSc.Mat, projections: Array) -> Array:
+        layout, count = self._layout, len(projections)
+        places = (layout.start // self._width + np.arange(count), np.arange(count + 1))
+
+        def nodal(blocks: Array) -> PETSc.Mat:
+            shape = (layout.size, layout.global_size)
+            return layout.matrix(scipy.sparse.bsr_array((blocks, *places), shape))
+
+        scales = stiffness.getDiagonal().array.reshape(count, self._width).mean(axis=1)
+        projection = nodal(projections)
+        held = nodal(scales[:, None, None] * (np.eye(self._width) - projections))
+        matrix = stiffness.ptap(projection)
+        matrix.axpy(1.0, held)
+        algebra = LinearAlgebra(self._width).choose(
+            layout.global_size, layout.comm.size, len(forces)
+        )
+        solver, rests = LinearSolver(matrix, algebra | SOLVER), np.zeros_like(forces)
+        load, slide = matrix.createVecLeft(), matrix.createVecRight()
+        solver.set_up()
+        for force, rest in zip(forces, rests, strict=True):
+            projection.mult(layout.wrap(force.copy()), load)
+            solver.ksp.solve(load, slide)
+            stiffness.mult(slide, layout.wrap(rest))
+        for item in (solver, matrix, projection, held):
+            item.destroy()
+        return rests
+
+
+def _anchored(space: fd.FunctionSpace, outline: Outline) -> Array:
+    """Return the entries that may not slide: on the anchors, and where a patch ends."""
+    product, mesh = fd.inner(fd.TrialFunction(space), fd.TestFunction(space)), space.mesh()
+    whole = kept_vector(product * fd.ds(mesh), diagonal=True)()
+
+    def entries(markers: object) -> Array:
+        nodes = np.zeros((space.node_set.total_size, space.block_size), bool)
+        nodes[fd.DirichletBC(space, 0, markers).nodes] = True
+        return nodes.ravel()[: len(whole)]
+
+    is_anchored = np.zeros(len(whole), bool)
+    for markers in sorted(outline.anchors, key=repr):
+        is_anchored |= entries(markers)
+    for markers in sorted(outline.patches, key=repr):
+        part = kept_vector(product * fd.ds(markers, domain=mesh), diagonal=True)()
+        is_anchored |= entries(markers) & ((part < (1 - ROUNDING) * whole) | (whole == 0))
+    return is_anchored

@@ -1,0 +1,1 @@
+"""Continuation: stages, adaptation and refinement."""

@@ -1,0 +1,1 @@
+"""The self-check: is the tape the model, and is the cache the tape?"""
