@@ -13,7 +13,8 @@ extensions = [
     "sphinx_gallery.gen_gallery",
 ]
 exclude_patterns = ["_build"]
-myst_heading_anchors = 2
+myst_enable_extensions = ["dollarmath"]  # GitHub displays these equations too.
+myst_heading_anchors = 3
 default_role = "code"
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"

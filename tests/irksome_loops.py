@@ -2,8 +2,8 @@
 
 import irksome
 from firedrake import *
+from loop_checks import assert_right, left_over
 from loops import Loop
-from test_time_loops import assert_right, left_over
 
 import firedrake_vmpt as vmpt
 

@@ -6,9 +6,9 @@ import itertools
 
 import numpy as np
 import pytest
+from counters import counting
 from firedrake import *
 from firedrake.adjoint import *
-from firedrake.petsc import PETSc
 from problems import brinkman, cantilever, heat_control, poisson_control, run, taping
 from pyadjoint.enlisting import Enlist
 from ufl.utils.counted import Counted
@@ -325,25 +325,6 @@ def test_sees_a_change_in_a_boundary_value_that_firedrake_has_to_project():
     height.assign(2)
     after = cached(square.m)
     assert after != before and after == pytest.approx(rf(square.m), rel=1e-9)
-
-
-class counting:
-    """Count PETSc's numeric factorisations and back-substitutions."""
-
-    numbers = itertools.count()
-
-    def __enter__(self):
-        PETSc.Log.begin()
-        # A failed factorisation leaves its event open, and that stage then counts no more.
-        self.stage = PETSc.Log.Stage(f"counting {next(self.numbers)}")
-        self.stage.push()
-        return self
-
-    def __exit__(self, *_):
-        count = lambda name: PETSc.Log.Event(name).getPerfInfo()["count"]
-        self.factorisations = count("MatCholFctrNum") + count("MatLUFactorNum")
-        self.solves = count("MatSolve")
-        self.stage.pop()
 
 
 @pytest.mark.parallel([1, 2])

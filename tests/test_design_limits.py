@@ -6,7 +6,7 @@ from firedrake import *
 from firedrake.adjoint import *
 from problems import run, taping
 from pyadjoint import AdjFloat
-from test_stopping import GO_ON, Square, of_numbers
+from simple_problems import GO_ON, Square, of_numbers
 
 import firedrake_vmpt as vmpt
 from firedrake_vmpt.design import heaviside, helmholtz_filter, plane_stress, simp

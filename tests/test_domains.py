@@ -4,10 +4,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
-from firedrake import *
-from firedrake.adjoint import *
-from problems import run, taping
-from test_spaces import (
+from domains import (
     POINTS,
     QUICK,
     curved,
@@ -19,6 +16,9 @@ from test_spaces import (
     square,
     stop_at,
 )
+from firedrake import *
+from firedrake.adjoint import *
+from problems import run, taping
 
 import firedrake_vmpt as vmpt
 from firedrake_vmpt.phasefield import plot_phases

@@ -6,7 +6,7 @@ import subprocess
 import sys
 
 import pytest
-from test_manual import ROOT, examples
+from manual import ROOT, examples
 
 PIP = (sys.executable, "-m", "pip", "install", "--no-deps", "--no-build-isolation", "--no-index")
 

@@ -5,20 +5,18 @@ import re
 from pathlib import Path
 
 import pytest
+from manual import ROOT, examples
 
 import firedrake_vmpt as vmpt
 from firedrake_vmpt.drivers.options import RULES
 
-ROOT = Path(__file__).parent.parent
 PACKAGE = Path(vmpt.__file__).parent
-
-
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+FOLDERS = ["docs", "docs/guide", "docs/theory", "docs/reference"]
+PAGES = [page for folder in FOLDERS for page in sorted((ROOT / folder).glob("*.md"))]
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in sorted((ROOT / "docs").glob("*.md")) if examples(p)], ids=lambda p: p.stem
+    "page", [p for p in PAGES if examples(p)], ids=lambda p: f"{p.parent.name}-{p.stem}"
 )
 def test_the_examples_run_after_the_readmes(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -29,15 +27,29 @@ def test_the_examples_run_after_the_readmes(page, tmp_path, monkeypatch, capsys)
 
 
 def test_the_manual_names_every_option_and_reason():
-    options = (ROOT / "docs" / "options.md").read_text(encoding="utf-8")
-    reasons = (ROOT / "docs" / "stopping.md").read_text(encoding="utf-8")
+    options = (ROOT / "docs/reference/options.md").read_text(encoding="utf-8")
+    reasons = (ROOT / "docs/reference/stopping.md").read_text(encoding="utf-8")
     assert [key for key in RULES if f"`{key}`" not in options] == []
     assert [reason for reason in vmpt.Reason if f"`{reason.name}`" not in reasons] == []
 
 
+def test_the_readmes_links_lead_somewhere_and_reach_every_page():
+    """Sphinx checks the links inside the manual, but does not read the README."""
+    links = re.findall(r"\]\((docs/[^)#]+)", (ROOT / "README.md").read_text(encoding="utf-8"))
+    targets = {ROOT / link for link in links}
+    assert [target for target in targets if not target.exists()] == []
+    assert set(PAGES) - targets == {ROOT / "docs/index.md"}
+
+
+def test_no_test_file_is_imported():
+    for path in [*ROOT.glob("tests/*.py"), *ROOT.glob("benchmarks/*.py")]:
+        source = path.read_text(encoding="utf-8")
+        assert not re.search(r"^\s*(from|import) test_", source, re.M), path
+
+
 def test_only_the_tape_layer_touches_blocks_and_adjoint_values():
     for path in PACKAGE.rglob("*.py"):
-        if "tape" not in path.relative_to(PACKAGE).parts:
+        if path.relative_to(PACKAGE).parts[0] not in ("tape", "compat.py"):
             touched = r"adj_value|tlm_value|get_blocks|block_variable|saved_output"
             assert not re.search(touched, path.read_text(encoding="utf-8")), path
 

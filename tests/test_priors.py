@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+from dense_metrics import dense, dense_metric
 from firedrake import *
 from firedrake.adjoint import *
 from optimality import gathered
 from problems import cantilever, poisson_control, run, taping
-from test_metrics import dense, dense_metric
 
 import firedrake_vmpt as vmpt
 

@@ -13,10 +13,10 @@ import pytest
 from checkpoint_schedules import SingleMemoryStorageSchedule
 from firedrake import *
 from firedrake.adjoint import *
+from manual import ROOT, examples
 from problems import *
 from pyadjoint import get_working_tape
 from small_problem import FAST, fit, slowly
-from test_manual import ROOT, examples
 
 import firedrake_vmpt as vmpt
 from firedrake_vmpt.drivers.options import read_options
@@ -154,7 +154,7 @@ def test_other_files_are_not_taken_for_results(folder):
 
 def test_the_manuals_l_curve_takes_15_lines_and_a_new_process(folder, monkeypatch):
     monkeypatch.chdir(folder)
-    model, sweep, curve = examples(ROOT / "docs" / "results.md")[:3]
+    model, sweep, curve = examples(ROOT / "docs/guide/results.md")[:3]
     assert len([line for line in (sweep + curve).splitlines() if line]) <= 15
     exec(examples(ROOT / "README.md")[0].partition("source =")[0] + model + sweep, {})
     report = "\nprint(*plt.gca().lines[0].get_xydata().ravel())"

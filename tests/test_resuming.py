@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from firedrake import *
 from firedrake.adjoint import *
+from modes import Modes
 from problems import *
-from test_nonlinear import Modes
 from thin_interface import build_cantilever
 
 import firedrake_vmpt as vmpt

@@ -6,9 +6,7 @@ import sys
 import pytest
 from firedrake import *
 from firedrake.adjoint import *
-from problems import poisson_control, run, taping
-from pyadjoint import Block, get_working_tape
-from test_replay import (
+from plate import (
     DIRECT,
     SHORT,
     Plate,
@@ -16,6 +14,8 @@ from test_replay import (
     solver_object,
     solver_object_in_place,
 )
+from problems import poisson_control, run, taping
+from pyadjoint import Block, get_working_tape
 
 import firedrake_vmpt as vmpt
 from firedrake_vmpt.tape.cache.jacobian import Jacobian

@@ -4,24 +4,28 @@ import re
 import warnings
 from contextlib import nullcontext
 from pathlib import Path
-from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+from domains import (
+    POINTS,
+    QUICK,
+    curved,
+    extruded,
+    immersed,
+    last_grid,
+    misfit,
+    problem_in,
+    square,
+    stop_at,
+    target_at,
+    target_in,
+)
 from firedrake import *
 from firedrake.adjoint import *
-from problems import run, taping
-from vtkmodules.util.numpy_support import vtk_to_numpy
-from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
+from problems import run
 
 import firedrake_vmpt as vmpt
-
-QUICK = {"disp": False, "self_check": False}
-POINTS = [[0.1, 0.2], [0.45, 0.6], [0.9, 0.3], [0.7, 0.8], [0.72, 0.81]]
-
-
-def square(**keywords):
-    return UnitSquareMesh(3, 4, **keywords)
 
 
 def stretched(**keywords):
@@ -30,26 +34,8 @@ def stretched(**keywords):
     return mesh
 
 
-def mapped(mesh, degree, position):
-    position = as_vector(position(*SpatialCoordinate(mesh)))
-    space = VectorFunctionSpace(mesh, "CG", degree, dim=len(position))
-    return Mesh(Function(space).interpolate(position))
-
-
-def curved(**keywords):
-    return mapped(square(**keywords), 2, lambda x, y: [x, y * (1 + x * x)])
-
-
-def immersed(**keywords):
-    return mapped(square(**keywords), 1, lambda x, y: [x, y, x * y])
-
-
 def periodic(**keywords):
     return PeriodicUnitSquareMesh(3, 4, direction="y", **keywords)
-
-
-def extruded(**keywords):
-    return ExtrudedMesh(UnitIntervalMesh(4, **keywords), 2, layer_height=[0.2, 0.5])
 
 
 def of(*element, kind=FunctionSpace, **keywords):
@@ -88,58 +74,16 @@ KINDS = {
 
 
 def test_the_manual_shows_this_table():
-    page = (Path(__file__).parent.parent / "docs" / "spaces.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parent.parent / "docs/reference/spaces.md").read_text(encoding="utf-8")
     table = re.search(r"(^\|.*\n)+", page, re.M)[0].splitlines()
     header, _, *rows = [[cell.strip() for cell in row.strip("|").split("|")] for row in table]
     assert header[1:] == COLUMNS
     assert rows == [[name, *(k[2].get(c, YES) for c in COLUMNS)] for name, k in KINDS.items()]
 
 
-def target_at(point, shape):
-    """A field that every space of the table holds, if it has values inside the cells."""
-    if shape == (2,):
-        return np.array([0.3, 0.8])
-    factors = {(): 1.0, (4,): [1, 0.9, 0.8, 0.7], (2, 2): [[1, 0.8], [0.8, 0.9]]}[shape]
-    return np.multiply.outer(point[..., 0], factors)
-
-
-def target_in(space):
-    shape, x = space.value_shape, SpatialCoordinate(space.mesh())
-    factors = Constant(target_at(np.ones(1), shape))
-    return Function(space).interpolate(factors if shape == (2,) else factors * x[0])
-
-
-def misfit(control):
-    """The weight keeps a fitted metric from solving this in one step."""
-    space = control.function_space()
-    gap, x = control - target_in(space), SpatialCoordinate(space.mesh())
-    density = (1 + 9 * x[0]) * inner(gap, gap)
-    if space.ufl_element().family() == "HDiv Trace":
-        return density * ds + avg(density) * dS
-    return density * dx
-
-
-def problem_in(space):
-    control = Function(space, name="ρ φ")
-    form = misfit(control)
-    with taping():
-        return ReducedFunctional(assemble(form), Control(control))
-
-
 def distance(left, right):
     local = np.abs(left.dat.data_ro - right.dat.data_ro).max(initial=0)
     return max(left.comm.allgather(local))
-
-
-def last_grid(path):
-    """Read with VTK, and return the points and the arrays by name."""
-    reader = vtkXMLGenericDataObjectReader()
-    file = path.parent / list(ElementTree.parse(path).iter("DataSet"))[-1].get("file")
-    reader.SetFileName(str(file))
-    reader.Update()
-    grid, data = reader.GetOutput(), reader.GetOutput().GetPointData()
-    arrays = [data.GetArray(index) for index in range(data.GetNumberOfArrays())]
-    return vtk_to_numpy(grid.GetPoints().GetData()), {a.GetName(): vtk_to_numpy(a) for a in arrays}
 
 
 def check_run(make_mesh, make_space, cell, folder):
@@ -173,14 +117,6 @@ def check_paraview(make_mesh, make_space, cell, folder):
         points = points.reshape(-1, 3, 3).mean(axis=1).repeat(3, axis=0)
     # The facets' lengths shift a trace's mean a little from the centre.
     assert np.abs(written - target_at(points, shape)).max() < (1e-3 if cell == YES else 0.03)
-
-
-def stop_at(index):
-    def stop(iteration):
-        if iteration.index == index:
-            raise StopIteration
-
-    return stop
 
 
 def check_restart(make_mesh, make_space, cell, folder):

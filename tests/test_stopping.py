@@ -9,39 +9,15 @@ from firedrake import *
 from firedrake.adjoint import *
 from optimality import gathered
 from problems import poisson_control, run, taping
-from pyadjoint import AdjFloat
+from simple_problems import GO_ON, Square, of_numbers
 
 import firedrake_vmpt as vmpt
-
-GO_ON = {"error_on_nonconvergence": False}
-
-
-def of_numbers(formula, *start):
-    numbers = [AdjFloat(value) for value in start]
-    with taping():
-        controls = [Control(number) for number in numbers]
-        values = formula(*numbers)
-    if isinstance(values, tuple):
-        return [ReducedFunctional(value, controls) for value in values]
-    return ReducedFunctional(values, controls)
 
 
 def of_fields(density, *fields):
     with taping():
         controls = [Control(field) for field in fields]
         return ReducedFunctional(assemble(density(*fields) * dx(degree=4)), controls)
-
-
-class Square:
-    def __init__(self):
-        self.mesh = UnitSquareMesh(5, 4)
-        self.V, self.cells = FunctionSpace(self.mesh, "CG", 1), FunctionSpace(self.mesh, "DG", 0)
-        self.x, self.y = SpatialCoordinate(self.mesh)
-        self.wave = Function(self.V).interpolate(sin(5 * self.x + 2 * self.y))
-
-    def misfit(self, z):
-        """It is least at the wave, and its curvature varies in space and with z."""
-        return (1 + 30 * self.x**2) * ((z - self.wave) ** 2 + (z - self.wave) ** 4)
 
 
 def rosenbrock(a, b):

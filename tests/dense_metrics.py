@@ -1,0 +1,29 @@
+"""Metrics written out as dense matrices, to compare with their formulas."""
+
+import numpy as np
+from firedrake import *
+from firedrake.adjoint import *
+from problems import *
+
+from firedrake_vmpt.metrics.sparse import AssembledBase
+from firedrake_vmpt.metrics.stack import Stack, take_apart
+from firedrake_vmpt.problem.assembly import Constraints
+from firedrake_vmpt.problem.problem import TapedProblem
+from firedrake_vmpt.subproblem.preconditioner import LinearAlgebra
+from firedrake_vmpt.tape.model import Model
+from firedrake_vmpt.tape.wrappers import Unwrapped
+
+
+def dense(form, **keywords):
+    return assemble(form, mat_type="aij", **keywords).petscmat[:, :]
+
+
+def dense_metric(rf, metric, limits, pairs=()):
+    model = Model(Unwrapped(rf), self_check=False)
+    problem, x = TapedProblem(model, Constraints(model, None, limits["constraints"])), model.start()
+    bases, updates = take_apart(metric, [1])
+    memory = dict(zip(("steps", "changes"), zip(*pairs, strict=True), strict=False))
+    point = problem.starting_at(x)
+    base = AssembledBase(problem, bases, x, lambda: point, LinearAlgebra())
+    operator = Stack(base, updates, {"LBFGS": memory}).operator(point)
+    return np.array([operator(unit) for unit in np.eye(len(x))])
