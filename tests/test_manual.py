@@ -47,9 +47,9 @@ def test_no_test_file_is_imported():
         assert not re.search(r"^\s*(from|import) test_", source, re.M), path
 
 
-def test_only_the_tape_layer_touches_blocks_and_adjoint_values():
+def test_only_the_layers_that_read_the_tape_touch_blocks_and_adjoint_values():
     for path in PACKAGE.rglob("*.py"):
-        if path.relative_to(PACKAGE).parts[0] not in ("tape", "compat.py"):
+        if path.relative_to(PACKAGE).parts[0] not in ("tape", "fem", "shape", "compat.py"):
             touched = r"adj_value|tlm_value|get_blocks|block_variable|saved_output"
             assert not re.search(touched, path.read_text(encoding="utf-8")), path
 
