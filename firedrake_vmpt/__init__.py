@@ -11,15 +11,21 @@ from .io.export import export_design
 from .io.records import Iteration, Record
 from .io.writers import ParaViewSeries
 from .method.reason import Reason
-from .metrics.base import Metric
-from .metrics.kinds import H1, L2, Density, Euclidean, FormMetric, Prior, Shape
-from .metrics.updates import LBFGS, Newton, SecondOrder
-from .problem.kinds import Fixed, Limit, Mean, Pointwise, Simplex, Symmetric
-from .problem.objectives import L1, Maximum
+from .metrics.density import Density
+from .metrics.form import FormMetric
+from .metrics.prior import Prior
+from .metrics.shape import Shape
+from .metrics.sobolev import H1, L2, Euclidean
+from .metrics.updates import LBFGS, Metric, Newton, SecondOrder
+from .problem.kinds import Fixed, Limit, Mean, Simplex
 from .stages.continuation import continuation
 from .stages.stage import Stage
 from .tape.cached import CachedReducedFunctional
 from .tape.report import TapeReport, TapeWarning
+from .terms.l1 import L1
+from .terms.maximum import Maximum
+from .terms.pointwise import Pointwise
+from .terms.symmetry import Symmetric
 
 __all__ = [
     "H1",

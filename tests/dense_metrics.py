@@ -1,12 +1,13 @@
 """Metrics written out as dense matrices, to compare with their formulas."""
 
+from dataclasses import replace
+
 import numpy as np
 from firedrake import *
 from firedrake.adjoint import *
 from problems import *
 
-from firedrake_vmpt.metrics.sparse import AssembledBase
-from firedrake_vmpt.metrics.stack import Stack, take_apart
+from firedrake_vmpt.metrics.default import build_metric
 from firedrake_vmpt.problem.assembly import Constraints
 from firedrake_vmpt.problem.problem import TapedProblem
 from firedrake_vmpt.subproblem.preconditioner import LinearAlgebra
@@ -21,9 +22,7 @@ def dense(form, **keywords):
 def dense_metric(rf, metric, limits, pairs=()):
     model = Model(Unwrapped(rf), self_check=False)
     problem, x = TapedProblem(model, Constraints(model, None, limits["constraints"])), model.start()
-    bases, updates = take_apart(metric, [1])
     memory = dict(zip(("steps", "changes"), zip(*pairs, strict=True), strict=False))
-    point = problem.starting_at(x)
-    base = AssembledBase(problem, bases, x, lambda: point, LinearAlgebra())
-    operator = Stack(base, updates, {"LBFGS": memory}).operator(point)
+    chosen = build_metric(problem, metric, None, x, {}, LinearAlgebra())
+    operator = replace(chosen.stack, memories={"LBFGS": memory}).operator(chosen.start)
     return np.array([operator(unit) for unit in np.eye(len(x))])

@@ -54,7 +54,7 @@ def test_only_the_layers_that_read_the_tape_touch_blocks_and_adjoint_values():
             assert not re.search(touched, path.read_text(encoding="utf-8")), path
 
 
-LAYERS = ["linalg", "subproblem", "method", "tape", "problem", "metrics", "io", "drivers"]
+LAYERS = "linalg subproblem method fem tape problem terms shape metrics io drivers stages".split()
 
 
 def imports(path):

@@ -31,10 +31,7 @@ class ArrayPoint:
 
     problem: "ArrayProblem"
     x: np.ndarray
-    kinks = springs = ignored = None
-
-    def reach(self, step):
-        return np.inf
+    terms = ()
 
     @cached_property
     def value(self):
@@ -58,8 +55,6 @@ class ArrayPoint:
 
 class ArrayProblem:
     """min j(x) within the bounds, with c(x) ≤ 0."""
-
-    multipliers = None
 
     def __init__(self, j, size, bounds=(-np.inf, np.inf), c=lambda x: []):
         self.j, self.c, none = j, c, np.zeros(0)
@@ -87,21 +82,21 @@ class Diagonal:
         base = Operator(self.matrix)
         return bfgs(base, *map(np.array, zip(*self.pairs, strict=True))) if self.pairs else base
 
-    def learned(self, point, step, change):
+    def updated(self, point, step, change):
         is_kept = self.memory and step @ change > 0
         return (
             replace(self, pairs=(*self.pairs, (step, change))[-self.memory :]) if is_kept else self
         )
 
-    def retreated(self):
-        return self.afresh() if self.pairs else None
+    def restarted(self):
+        return self.without_memory() if self.pairs else None
 
-    stiffened = retreated
+    regularised = restarted
 
     def rescaled(self, factors):
         return replace(self, matrix=self.matrix.scaled(factors), pairs=())
 
-    def afresh(self):
+    def without_memory(self):
         return replace(self, pairs=())
 
 
@@ -110,7 +105,7 @@ class Log:
     limit: int = 500
     states: list = field(default_factory=list)
 
-    def reach(self, state):
+    def accept(self, state):
         self.states.append(state)
 
     def see(self, state, direction):

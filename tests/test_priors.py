@@ -93,7 +93,7 @@ def test_an_inversion_takes_few_solves(prior, bounds, best, most):
 
 
 def test_the_memory_keeps_to_its_budget(monkeypatch):
-    monkeypatch.setattr("firedrake_vmpt.metrics.choice.BUDGET", 64 * 81 * 25)
+    monkeypatch.setattr("firedrake_vmpt.metrics.default.BUDGET", 64 * 81 * 25)
     assert run(poisson_control().rf).metric.memory == 25
 
 

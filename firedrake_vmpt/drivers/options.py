@@ -9,8 +9,11 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from pyadjoint.optimization.constraints import Constraint
+
 from ..io.records import Record
 from ..method.settings import Settings
+from ..problem.term import CompositeFunctional, Feature
 from ..tape.tracked import Track, is_trackable
 
 Given: TypeAlias = Mapping[str, object] | None
@@ -134,6 +137,17 @@ def read_track(track: Track | None) -> Track:
                 "returned with annotation on, such as rf.functional, or a scalar in the Real space."
             )
     return dict(track or {})
+
+
+def read_nonsmooth(given: object) -> list[Feature]:
+    if given is None:
+        return []
+    features = []
+    for item in given if isinstance(given, list | tuple) else [given]:
+        if not isinstance(item, Feature) or isinstance(item, Constraint | CompositeFunctional):
+            raise TypeError(f"nonsmooth takes L1(weight) or a list of these, not {given!r}.")
+        features.append(item)
+    return features
 
 
 def _checked(given: Given) -> dict[str, object]:

@@ -17,7 +17,7 @@ from ..io.plot import plot_history
 from ..io.records import Record
 from ..io.result_file import Optimum, metric_row, read_metric, read_result, write_result
 from ..method.reason import Reason
-from ..metrics.base import Choice
+from ..metrics.updates import Choice
 from ..tape.report import TapeReport
 from ..tape.snapshot import Quantity, TapeValues
 
@@ -162,7 +162,9 @@ class Result:
 
     def __repr__(self) -> str:
         spent = ", ".join(f"{k} {v:.2f}" for k, v in self.timings.items() if v and k != "total")
-        hessians = f", {self.hessian_evaluations} Hessian actions" * bool(self.hessian_evaluations)
+        hessians = (
+            f", {self.hessian_evaluations} Hessian actions" if self.hessian_evaluations else ""
+        )
         lines = [
             f"VMPT {'converged' if self.converged else 'stopped'} after {self.iterations} "
             f"iterations. {self.reason.message} {self.diagnosis}".rstrip(),
@@ -272,5 +274,5 @@ class InterruptedRun(ConvergenceError, KeyboardInterrupt):  # noqa: N818
 def raise_unless_converged(result: Result) -> None:
     if result.reason is Reason.INTERRUPTED:
         raise InterruptedRun(result)
-    if not result.converged and result.reason is not Reason.CALLBACK:
+    if result.reason.is_error:
         raise ConvergenceError(result)

@@ -14,17 +14,14 @@ from pyadjoint.reduced_functional import AbstractReducedFunctional
 from ..fem.controls import Controls, one_or_list
 from ..io.callbacks import Callback, read_callbacks
 from ..io.progress import Progress
-from ..metrics.base import Choice, check_metric
-from ..problem.objectives import L1, read_nonsmooth
+from ..metrics.updates import Choice, check_metric
 from ..tape.tracked import Track
-from .options import RULES, Given, read_options, read_track, unknown_key
+from ..terms.l1 import L1
+from .options import RULES, Given, read_nonsmooth, read_options, read_track, unknown_key
 from .result import Result, raise_unless_converged
 from .solve import solve
 
-KEYWORDS = (
-    *("bounds", "constraints", "nonsmooth", "metric", "tol", "options"),
-    *("callback", "track", "full_output"),
-)
+KEYWORDS = "bounds constraints nonsmooth metric tol options callback track full_output".split()
 
 
 class VMPTSolver(OptimizationSolver):
@@ -70,8 +67,10 @@ class VMPTSolver(OptimizationSolver):
         read_options(parameters)
         check_metric(metric)
         read_callbacks(callback)
-        self.metric, self.callback, self.track = metric, callback, read_track(track)
         read_nonsmooth(nonsmooth)
+        self.metric = metric
+        self.callback = callback
+        self.track = read_track(track)
         self.nonsmooth = nonsmooth
         self.result: Result | None = None
 
@@ -83,10 +82,12 @@ class VMPTSolver(OptimizationSolver):
         ConvergenceError
             If the run does not converge, unless ``error_on_nonconvergence`` is False.
         """
-        problem, options = self.problem, read_options(self.parameters)
+        problem = self.problem
+        options = read_options(self.parameters)
         self.result = None
         with stop_annotating():
-            callbacks, keep = read_callbacks(self.callback), partial(setattr, self, "result")
+            callbacks = read_callbacks(self.callback)
+            keep = partial(setattr, self, "result")
             result = solve(
                 problem, self.metric, options, callbacks, self.track, self.nonsmooth, keep=keep
             )
@@ -148,9 +149,10 @@ def _bounds_by_control(bounds: object, count: int) -> list[tuple[object, object]
     if count == 1 and len(given) == 1:
         return _bounds_by_control(given[0], count)
     spelling = "(lower, upper)" if count == 1 else "[[lb1, lb2, …], [ub1, ub2, …]]"
+    noun = "control" if count == 1 else "controls"
     problem = ValueError(
-        f"For {count} control{'s' * (count > 1)}, minimize reads bounds={spelling}, with None for "
-        "no bound. Only MinimizationProblem reads one pair for each control."
+        f"For {count} {noun}, minimize reads bounds={spelling}, with None for no bound. "
+        "Only MinimizationProblem reads one pair for each control."
     )
     if len(given) != 2:
         raise problem

@@ -1,28 +1,28 @@
-"""The loop's observer, which hands each iterate to all that watch a run."""
+"""The loop's observer, which hands each iterate to all that watch a run, and to the result."""
 
+import math
 import time
-from collections.abc import Callable
-from typing import cast
+from typing import Any
 
 import numpy as np
 
+from ..fem.controls import one_or_list
 from ..fem.placement import place
 from ..io.callbacks import Callbacks
+from ..io.checkpoints import Checkpoints
 from ..io.interrupt import Interrupt
 from ..io.progress import Progress, scalar_controls
 from ..io.records import History, Iteration
-from ..method.direction import Direction
-from ..method.phases import is_stuck
+from ..io.result_file import Optimum
+from ..method.direction import Direction, DirectionFinder
 from ..method.reason import Reason
+from ..method.sqp import signed_violation
 from ..method.state import State
-from ..problem.problem import TapedPoint
-from ..shape.motion import MeshQualityError
-from ..tape.model import Evaluation
+from ..metrics.updates import Choice
+from ..problem.problem import TapedPoint, taped
+from ..tape.snapshot import TapeValues
 from .options import Options
-
-# Within the first factor of the least quality, a step that was cut is blocked by the mesh. Within
-# the second, the mesh is so stiff that a small step proves neither an optimum nor infeasibility.
-BLOCKED, CRUSHED = 2.0, 10.0
+from .result import Result
 
 
 class Watch:
@@ -32,103 +32,171 @@ class Watch:
     ----------
     state, direction
         The last accepted iterate, and its direction if that was found.
-    seconds
-        The time that callbacks and checkpoints took.
     """
 
     def __init__(
         self,
         first: State,
+        metric: Choice,
         options: Options,
         history: History,
         callbacks: Callbacks,
-        save: Callable[[State], None],
+        checkpoints: Checkpoints,
     ) -> None:
-        self.state, self.history, self._callbacks, self._save = first, history, callbacks, save
-        self._model, self._options = self.evaluation.model, options
-        self._progress = Progress(self._model.functional.comm, options.disp)
-        self.interrupt = Interrupt()
+        self.state = first
         self.direction: Direction | None = None
-        self.diagnosis, self.seconds, self._is_due = "", 0.0, False
+        self.diagnosis = ""
+        self.model = self.point.problem.model
+        self.interrupt = Interrupt()
+        self._metric = metric
+        self._options = options
+        self._history = history
+        self._callbacks = callbacks
+        self._checkpoints = checkpoints
+        self._progress = Progress(self.model.functional.comm, options.disp)
+        self._callback_seconds = 0.0
+        self._is_checkpoint_due = False
         callbacks.begin(history.records)
 
     @property
-    def evaluation(self) -> Evaluation:
-        return cast(TapedPoint, self.state.point).evaluation
+    def point(self) -> TapedPoint:
+        return taped(self.state.point)
 
-    def reach(self, state: State) -> None:
-        self.state, self.direction = state, None
+    def accept(self, state: State) -> None:
+        self.state = state
+        self.direction = None
 
     def see(self, state: State, direction: Direction) -> Reason | None:
-        self.direction, history = direction, self.history
-        if history.note(self._model, state, direction):
-            self._progress.show(
-                history.records[-1], scalar_controls(self._model.space, state.point.x)
-            )
+        self.direction = direction
+        if self._history.note(state, direction):
+            numbers = scalar_controls(self.model.space, state.point.x)
+            self._progress.show(self._history.records[-1], numbers)
             started = time.perf_counter()
             self.show_meshes()
-            self._callbacks.show(self._iteration(), state.index == history.first_index)
-            self.seconds += time.perf_counter() - started
-            self._is_due = state.index % self._options.checkpoint_every == 0
+            self._callbacks.show(self._iteration(), state.index == self._history.first_index)
+            self._callback_seconds += time.perf_counter() - started
+            self._is_checkpoint_due = state.index % self._options.checkpoint_every == 0
         return self._callbacks.stop or self._exhausted(state)
 
     def finds_changed(self, state: State, ending: Reason | None = None) -> bool:
-        model, current = self._model, self.evaluation
+        current = self.point.evaluation
         if ending in (Reason.LINE_SEARCH, Reason.STALLED) and self.direction is not None:
-            found = model.diagnose(current, self.direction.step)
+            found = self.model.diagnose(current, self.direction.step)
             self.diagnosis = found or ""
             return found is None
         if ending is not None:
-            return ending.converged and model.check(current, is_last=True)
-        if model.has_changed(current, self._callbacks.may_change_j):
+            return ending.converged and self.model.check(current, is_last=True)
+        if self.model.has_changed(current, self._callbacks.may_change_j):
             self._progress.say("A value on the tape has changed, so j is evaluated afresh.")
             return True
-        if model.check(current):
+        if self.model.check(current):
             return True
-        if self._is_due:  # Only now is the state known to belong to the j that is saved with it.
-            started, self._is_due = time.perf_counter(), False
-            self._save(state)
-            self.seconds += time.perf_counter() - started
+        if self._is_checkpoint_due:  # Only now is the state known to belong to the present j.
+            self._is_checkpoint_due = False
+            started = time.perf_counter()
+            self.save()
+            self._callback_seconds += time.perf_counter() - started
         return False
 
     def must_stop(self) -> bool:
         """Tell whether Ctrl-C or the clock ends the run, in the middle of a subproblem."""
-        is_late = self.interrupt.is_requested or self.history.seconds >= self._options.max_time
-        return bool(self._model.functional.comm.allreduce(is_late))
+        is_late = self.interrupt.is_requested or self._history.seconds >= self._options.max_time
+        return bool(self.model.functional.comm.allreduce(is_late))
 
     def explained(self, reason: Reason) -> Reason:
-        """Blame the mesh if a run is stuck against it, where its stiffness makes any step small."""
-        model, geometry = self._model, self.evaluation.configuration
-        if not model.has_motion:
-            return reason
-        anywhere = model.functional.comm.allreduce
-        if is_crossed := anywhere(model.motion.overlaps(geometry)):
-            self.diagnosis = "The boundary of the mesh has crossed itself."
-        is_refused = reason is Reason.EVALUATION and isinstance(model.failure, MeshQualityError)
-        is_at_rest = is_stuck(reason) or reason is Reason.INFEASIBLE
-        is_blocked = is_refused or is_at_rest and (is_crossed or geometry.margin < CRUSHED)
-        return Reason.MESH_QUALITY if anywhere(is_blocked) else reason
+        """Let the terms name a cause for the end, which may turn it into a failure."""
+        if reason is Reason.SUBPROBLEM and self.direction is not None:
+            self.diagnosis = self.direction.detail
+        for term in self.point.terms:
+            failure = term.failure(reason)
+            if failure is not None:
+                reason = failure[0]
+                self.diagnosis = failure[1] or self.diagnosis
+        if reason is Reason.EVALUATION and self.model.failure is not None:
+            self.diagnosis = f"The last failure was {self.model.failure!r}."
+        return reason
+
+    def save(self) -> None:
+        self._checkpoints.save(self.state, self._history.records)
 
     def show_meshes(self) -> None:
-        place(self.evaluation.configuration.placement)
+        place(self.point.evaluation.configuration.placement)
 
     def end(self) -> None:
         if self.direction is not None:
             self.show_meshes()
             self._callbacks.end(self._iteration())
 
+    def result(self, reason: Reason, finder: DirectionFinder, values: TapeValues) -> Result:
+        model = self.model
+        point = self.point
+        direction = self.direction if self.direction and self.direction.is_finished else None
+        multipliers, violations = self._rows(direction)
+        of_features: dict[str, dict[int, object]] = {"multipliers": {}, "violations": {}}
+        attributes: dict[str, Any] = {}
+        for term, local in zip(point.problem.terms, point.terms, strict=True):
+            report = local.report(direction)
+            ids = list(map(id, term.features))
+            of_features["multipliers"].update(zip(ids, report.multipliers, strict=False))
+            of_features["violations"].update(zip(ids, report.violations, strict=False))
+            attributes.update(report.attributes)
+        by_constraint = point.problem.constraints.by_constraint
+        placement = point.evaluation.configuration.placement
+        return Result(
+            control=one_or_list(model.space.unpack(point.x)),
+            reason=reason,
+            iterations=self.state.index,
+            objective=model.functional.sign * point.objective,
+            stationarity=math.nan if direction is None else direction.stationarity,
+            objective_evaluations=model.counts["objective"],
+            derivative_evaluations=model.counts["derivative"],
+            hessian_evaluations=model.counts["hessian"],
+            multipliers=by_constraint(multipliers, of_features["multipliers"]),
+            violations=by_constraint(violations, of_features["violations"]),
+            history=list(self._history.records),
+            timings=self._timings(finder),
+            metric=self._metric,
+            tape=model.report(),
+            diagnosis=self.diagnosis,
+            _values=values,
+            _optimum=Optimum(model.space, point.x.copy(), model.functional.comm, placement),
+            **attributes,
+        )
+
+    def _rows(self, direction: Direction | None) -> tuple[np.ndarray, np.ndarray]:
+        """Return the multiplier and the violation of each affine and each nonlinear constraint."""
+        problem = self.point.problem
+        admissible = problem.admissible
+        affine = admissible.row_values(self.point.x)
+        affine = affine - np.clip(affine, admissible.row_lower, admissible.row_upper)
+        violations = np.abs([*affine, *signed_violation(problem, self.point.constraints)])
+        if direction is None:
+            return np.full_like(violations, np.nan), violations
+        # While a run restores feasibility, the nonlinear constraints have no multipliers.
+        missing = len(violations) - len(direction.multipliers)
+        return np.pad(direction.multipliers, (0, missing)), violations
+
+    def _timings(self, finder: DirectionFinder) -> dict[str, float]:
+        timings = dict(self.model.seconds)
+        timings["subproblem"] = max(finder.seconds - timings["hessian"], 0.0)
+        timings["callbacks"] = self._callback_seconds
+        total = self._history.seconds
+        timings["other"] = max(total - sum(timings.values()), 0.0)
+        timings["total"] = total
+        return self.model.functional.comm.bcast(timings)  # One clock for all.
+
     def _iteration(self) -> Iteration:
-        return Iteration(self.history.records[-1], self.evaluation)
+        return Iteration(self._history.records[-1], self.point.evaluation)
 
     def _exhausted(self, state: State) -> Reason | None:
         """The limits on a run hold on all ranks once they do on any."""
-        is_cut = 0 < state.step_length < 1
         reached = {
             Reason.INTERRUPTED: self.interrupt.is_requested,
             Reason.MAX_ITERATIONS: state.index >= self._options.maxiter,
-            Reason.MESH_QUALITY: is_cut and self.evaluation.configuration.margin < BLOCKED,
-            Reason.MAX_EVALUATIONS: self._model.counts["objective"] >= self._options.maxfun,
-            Reason.MAX_TIME: self.history.seconds >= self._options.max_time,
+            Reason.MAX_EVALUATIONS: self.model.counts["objective"] >= self._options.maxfun,
+            Reason.MAX_TIME: self._history.seconds >= self._options.max_time,
         }
-        anywhere = np.any(self._model.functional.comm.allgather(list(reached.values())), axis=0)
-        return next((r for r, holds in zip(reached, anywhere, strict=True) if holds), None)
+        anywhere = np.any(self.model.functional.comm.allgather(list(reached.values())), axis=0)
+        reasons = [reason for reason, holds in zip(reached, anywhere, strict=True) if holds]
+        obstacles = [term.obstacle(state.step_length) for term in self.point.terms]
+        return next(filter(None, [*reasons, *obstacles]), None)

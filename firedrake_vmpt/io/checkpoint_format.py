@@ -38,7 +38,9 @@ def read_record(row: Header) -> Record:
 
 def from_format_1(header: Header) -> Header:
     """Format 1 has one flat state, no phase but the penalised one, and no marks but j."""
-    old, arrays, count = header["state"], header["arrays"], header["vectors"]
+    old = header["state"]
+    arrays = header["arrays"]
+    count = header["vectors"]
     penalty = {"attempt": 0, "nu": arrays["weights"]}
     pairs = {"steps": list(range(1, count, 2)), "changes": list(range(2, count, 2))}
     return header | {

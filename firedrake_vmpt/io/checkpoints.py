@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
-from typing import cast
 
 import firedrake as fd
 import numpy as np
@@ -14,14 +13,14 @@ from ..fem.controls import ControlSpace
 from ..fem.placement import placed
 from ..linalg.agreement import Agreement
 from ..linalg.layout import Array, on_first_rank
-from ..method.multipliers import Multipliers
-from ..method.phases import saved_phase
 from ..method.scaling import Scaling
+from ..method.settings import Settings
+from ..method.sqp import restored_phase
 from ..method.state import State
-from ..metrics.automatic import Fit
-from ..metrics.base import Memory
-from ..metrics.stack import Stack
-from ..problem.problem import TapedPoint, TapedProblem
+from ..metrics.base import Weights
+from ..metrics.compose import Stack
+from ..metrics.updates import Memory
+from ..problem.problem import TapedPoint, TapedProblem, taped
 from . import sealed
 from .checkpoint_format import Header, read_record, record_row
 from .identity import Identity
@@ -51,24 +50,35 @@ def source_of(target: Path | None, resume: bool | Path, comm: MPI.Intracomm) -> 
 
 @dataclass(frozen=True)
 class Saved:
-    """A run so far. ``vectors`` has the iterate, and then what the metric remembers."""
+    """A run so far.
+
+    Attributes
+    ----------
+    problem
+        With its terms as the run had left them.
+    vectors
+        The iterate, and then what the metric remembers.
+    """
 
     header: Header
+    problem: TapedProblem
     vectors: Sequence[Array]
-    multipliers: Multipliers | None
+
+    @property
+    def x(self) -> Array:
+        return self.vectors[0]
 
     @property
     def history(self) -> list[Record]:
         return [read_record(row) for row in self.header["history"]]
 
     @property
-    def fits(self) -> dict[int, list[Fit]]:
-        fits = self.header["fits"].items()
-        return {int(control): [_read_fit(f) for f in parts] for control, parts in fits}
+    def weights(self) -> dict[int, Weights]:
+        return {int(control): parts for control, parts in self.header["fits"].items()}
 
-    def restore(self, first: State) -> State:
-        """Give a state that starts at the saved iterate all that the run had reached there."""
-        header, iterate, phase = self.header, self.header["iterate"], first.phase
+    def state(self, point: TapedPoint, metric: Stack, settings: Settings) -> State:
+        """Return all that the run had reached at the saved iterate."""
+        header = self.header
         memories: dict[str, Memory] = {
             name: {
                 key: tuple(self.vectors[i] for i in value) if isinstance(value, list) else value
@@ -76,13 +86,15 @@ class Saved:
             }
             for name, memory in header["metric"].items()
         }
-        return State(
-            first.point,
-            saved_phase(phase.problem, phase.settings, header["phase"]),
-            replace(cast(Stack, first.metric), memories=memories),
-            Scaling(header["lambda"]["value"], header["lambda"]["trusted"]),
-            first.stopping.restored(header["stopping"]),
-            *(iterate["index"], iterate["alpha"], iterate["step_norm"]),
+        first = State.first(point.problem, settings, replace(metric, memories=memories), point)
+        return replace(
+            first,
+            phase=restored_phase(point.problem, settings, header["phase"]),
+            scaling=Scaling(header["lambda"]["value"], header["lambda"]["trusted"]),
+            stopping=first.stopping.restored(header["stopping"]),
+            index=header["iterate"]["index"],
+            step_length=header["iterate"]["alpha"],
+            step_norm=header["iterate"]["step_norm"],
         )
 
 
@@ -99,21 +111,29 @@ class Checkpoints:
     """Saves and loads the runs of one problem."""
 
     def __init__(self, problem: TapedProblem, files: Files) -> None:
-        self._problem, self._model, self._space = problem, problem.model, problem.model.space
-        self._files, self._identity = files, Identity(problem)
+        self._problem = problem
+        self._model = problem.model
+        self._space = problem.model.space
+        self._files = files
+        self._identity = Identity(problem)
         self._first: Header | None = None
+        self._weights: Mapping[int, Weights] = {}
         self._was_changed = False
         if files.source or files.target:
             self._check_supported()
 
-    def note_start(self, start: TapedPoint) -> None:
+    def note_start(self, start: TapedPoint, weights: Mapping[int, Weights]) -> None:
+        """Note the first point, and the weights of the bases that the default has chosen."""
+        self._weights = weights
         if self._first is None and self._files.target:
-            self._first = self._identity.marks(start)
+            self._first = self._identity.signature(start)
 
-    def save(self, state: State, history: Sequence[Record], fits: Mapping[int, list[Fit]]) -> None:
-        if (target := self._files.target) is None:
+    def save(self, state: State, history: Sequence[Record]) -> None:
+        target = self._files.target
+        if target is None:
             return
-        space, ensemble, vectors = self._space, self._model.functional.ensemble, [state.point.x]
+        point = taped(state.point)
+        vectors = [point.x]
 
         def stored(value: float | tuple[Array, ...]) -> float | list[int]:
             if not isinstance(value, tuple):
@@ -121,17 +141,15 @@ class Checkpoints:
             vectors.extend(value)
             return list(range(len(vectors) - len(value), len(vectors)))
 
-        memories = cast(Stack, state.metric).memories
-        header = {
+        assert isinstance(state.metric, Stack)
+        memories = state.metric.memories
+        header: Header = {
             "problem": self._identity.describe(),
-            "marks": {
-                "first": self._first,
-                "last": self._identity.marks(cast(TapedPoint, state.point)),
-            },
+            "marks": {"first": self._first, "last": self._identity.signature(point)},
             "was_changed": self._was_changed or self._model.changes.count > 0,
             "iterate": {
                 "index": state.index,
-                "j": state.point.value,
+                "j": point.value,
                 "alpha": float(state.step_length),
                 "step_norm": state.step_norm,
             },
@@ -140,67 +158,77 @@ class Checkpoints:
             "stopping": state.stopping.saved(),
             "metric": {name: {k: stored(v) for k, v in m.items()} for name, m in memories.items()},
             "vectors": len(vectors),
-            "numbers": _entries(space, vectors),
+            "numbers": _entries(self._space, vectors),
             "history": [record_row(record) for record in history],
-            "fits": {c: [_fit_row(f) for f in parts] for c, parts in fits.items()},
+            "fits": self._weights,
             "continuation": self._files.progress,
         }
-        pointwise, multipliers = (
-            self._problem.constraints.pointwise,
-            state.phase.problem.multipliers,
-        )
-        contents = [(space, vectors)]
-        if pointwise is not None and multipliers is not None:
-            contents.append((pointwise.space, [multipliers.values]))
-            header["pointwise"] = multipliers.saved() | {"numbers": _entries(*contents[1])}
+        contents: list[tuple[ControlSpace, Sequence[Array]]] = [(self._space, vectors)]
+        for term in point.problem.terms:
+            saved = term.saved()
+            if saved is not None:
+                header[term.name], own = saved
+                if term.space is not None:
+                    contents.append((term.space, own))
+                    header[term.name] |= {"vectors": len(own), "numbers": _entries(term.space, own)}
 
         def fill(file: fd.CheckpointFile) -> None:
             with placed(self._model.reference):
                 for content in contents:
                     save_vectors(file, *content)
 
+        ensemble = self._model.functional.ensemble
         with Agreement(self._model.functional.comm, "the writing of a checkpoint"):
             if ensemble is None or ensemble.ensemble_comm.rank == 0:
-                sealed.write(target, sealed.CHECKPOINT, header, space, len(vectors), fill)
+                sealed.write(target, sealed.CHECKPOINT, header, self._space, len(vectors), fill)
 
     def load(self) -> Saved | None:
-        if (source := self._files.source) is None:
+        source = self._files.source
+        if source is None:
             return None
-        space, admissible, identity = self._space, self._problem.admissible, self._identity
         header = sealed.read_header(source, self._model.functional.comm)
         if bool(header["continuation"]) != bool(self._files.progress):
             raise self._foreign("only one of the two is a continuation")
-        if why := identity.other_shape(header["problem"]):
+        if why := self._identity.other_shape(header["problem"]):
             raise self._foreign(why)
         try:
-            with (
-                placed(self._model.reference),
-                fd.CheckpointFile(str(source), "r", comm=space.comm) as file,
-            ):
-                file.load_mesh = cache(file.load_mesh)  # A file can load each mesh only once.
-                x, *memory = load_vectors(file, space, header["vectors"], header["numbers"])
-                multipliers = None
-                if (pointwise := self._problem.constraints.pointwise) is not None:
-                    (values,) = load_vectors(
-                        file, pointwise.space, 1, header["pointwise"]["numbers"]
-                    )
-                    multipliers = pointwise.multipliers.restored(header["pointwise"], values)
+            problem, (x, *memory) = self._read_vectors(source, header)
         except OtherMeshError:
             raise self._foreign("its mesh is another one") from None
-        first, last = header["marks"]["first"], header["marks"]["last"]
-        if not identity.has_limits(header["problem"], x, last):
+        first = header["marks"]["first"]
+        last = header["marks"]["last"]
+        if not self._identity.has_limits(header["problem"], x, last):
             raise self._foreign("its bounds or constraints are others")
-        inside, first_j = np.clip(x, admissible.lower, admissible.upper), (first or last)["j"]
+        x = np.clip(x, problem.admissible.lower, problem.admissible.upper)
+        first_j = (first or last)["j"]
         self._was_changed = header.get("was_changed", False)
-        if why := identity.other_marks(inside, last, first_j):
+        if why := self._identity.other_signature(x, last, first_j):
             # If a callback has changed j, then the script may well make it as it was at the start.
-            start = self._problem.constraints.start
+            start = problem.constraints.start
             was_changed = first and (self._was_changed or first["numbers"] != last["numbers"])
-            if not was_changed or identity.other_marks(start, first, first_j):
+            if not was_changed or self._identity.other_signature(start, first, first_j):
                 raise self._foreign(why)
             header["metric"] = {}
         self._first = first
-        return Saved(header, [inside, *memory], multipliers)
+        return Saved(header, problem, [x, *memory])
+
+    def _read_vectors(self, source: Path, header: Header) -> tuple[TapedProblem, Sequence[Array]]:
+        """Return the problem with its terms restored, and the vectors of the controls' space."""
+        problem = self._problem
+        with (
+            placed(self._model.reference),
+            fd.CheckpointFile(str(source), "r", comm=self._space.comm) as file,
+        ):
+            file.load_mesh = cache(file.load_mesh)  # A file can load each mesh only once.
+            vectors = load_vectors(file, self._space, header["vectors"], header["numbers"])
+            for term in (term for term in problem.terms if term.name in header):
+                saved = header[term.name]
+                own: Sequence[Array] = ()
+                if term.space is not None:
+                    count = saved.get("vectors", 1)
+                    own = list(load_vectors(file, term.space, count, saved["numbers"]))
+                problem = problem.with_term(term.restored(saved, own))
+        return problem, list(vectors)
 
     def _foreign(self, why: str) -> ValueError:
         return ValueError(
@@ -209,9 +237,8 @@ class Checkpoints:
         )
 
     def _check_supported(self) -> None:
-        pointwise = self._problem.constraints.pointwise
-        fields = [*self._space.fields, *(pointwise.space.fields if pointwise else ())]
-        fields = [field for field in fields if not field.is_global]
+        spaces = [self._space, *(term.space for term in self._problem.terms if term.space)]
+        fields = [field for space in spaces for field in space.fields if not field.is_global]
         if not self._model.functional.is_shared:
             raise ValueError(
                 "Checkpoints need controls that all ensemble members share. Save the control "
@@ -233,12 +260,3 @@ class Checkpoints:
 def _entries(space: ControlSpace, vectors: Sequence[Array]) -> Header:
     meshes = {field_name(f): f.mesh.name for f in space.fields if not f.is_global}
     return global_entries(space, vectors) | {"meshes": meshes}
-
-
-def _fit_row(fit: Fit) -> Header:
-    others = {"prior": fit.prior, "density": fit.density, "shape": fit.shape}
-    return {"l2": fit.l2, "h1": fit.h1} | others
-
-
-def _read_fit(row: Header) -> Fit:
-    return Fit(row["l2"], row["h1"], *(row.get(key, 0.0) for key in ("prior", "density", "shape")))

@@ -22,27 +22,25 @@ SAME_CONSTRAINT = 1e-5
 
 
 class Identity:
-    """A problem is known by its shape, and by its marks at the start and at the saved iterate."""
+    """A problem is known by its shape, and by a signature at the start and at the iterate."""
 
     def __init__(self, problem: TapedProblem) -> None:
-        self._problem, self._model, self._space = problem, problem.model, problem.model.space
+        self._problem = problem
+        self._model = problem.model
+        self._space = problem.model.space
         self._noise = SAME_VALUE + NOISE_FACTOR * problem.model.noise
 
     def describe(self) -> Header:
-        layout, admissible = self._space.layout, self._problem.admissible
+        layout = self._space.layout
+        admissible = self._problem.admissible
         nonlinear = self._problem.constraints.nonlinear
         limits = [admissible.row_lower, admissible.row_upper]
         limits += [side for function in nonlinear for side in (function.lower, function.upper)]
-        problem, vectors = self._problem, [admissible.lower, admissible.upper]
-        pointwise, ties = problem.multipliers, admissible.ties
-        vectors += [] if pointwise is None else [pointwise.lower, pointwise.upper]
-        vectors += [] if problem.weights is None else [problem.weights]
-        extras = {
-            "pointwise": 0 if pointwise is None else pointwise.layout.global_size,
-            "l1": int(problem.weights is not None),
-            "maximum": len(problem.others),
-            "symmetric": int(ties is not None),
-        }
+        vectors = [admissible.lower, admissible.upper]
+        counts = {}
+        for term in self._problem.terms:
+            counts[term.name], own = term.signature()
+            vectors += own
         for bound in vectors:
             finite = np.isfinite(bound)
             limits.append(layout.sum([finite.sum(), np.abs(bound[finite]).sum()]))
@@ -56,12 +54,12 @@ class Identity:
                 "affine": len(admissible.rows),
                 "nonlinear": sum(len(function.lower) for function in nonlinear),
             }
-            | {name: count for name, count in extras.items() if count},
+            | {name: count for name, count in counts.items() if count},
             "limits": np.concatenate(limits).tolist(),
             "scale": self._model.functional.scale,
         }
 
-    def marks(self, point: TapedPoint) -> Header:
+    def signature(self, point: TapedPoint) -> Header:
         """Return what j reads, and the values at the point, each with the size of its terms."""
         terms = self._space.layout.sum(np.abs(point.jacobian) @ np.abs(point.x))
         return self._model.fingerprint() | {
@@ -79,7 +77,7 @@ class Identity:
                 return f"it has the {key} {theirs[key]}, not {ours[key]}{hint}"
         return ""
 
-    def has_limits(self, theirs: Header, x: Array, marks: Header) -> bool:
+    def has_limits(self, theirs: Header, x: Array, signature: Header) -> bool:
         """Tell whether the bounds, the affine rows and all limits are those of the saved run."""
         admissible = self._problem.admissible
         inside = np.clip(x, admissible.lower, admissible.upper)
@@ -89,18 +87,21 @@ class Identity:
             and is_admissible(admissible, inside, SAME_LIMIT)
             and self._space.layout.max(np.abs(admissible.spread(x) - x))
             <= SAME_LIMIT * self._space.layout.max(np.abs(x))
-            and ("linear" not in marks or self._agree(self._moments(x)[0], *marks["linear"]))
+            and (
+                "linear" not in signature or self._agree(self._moments(x)[0], *signature["linear"])
+            )
         )
 
-    def other_marks(self, x: Array, marks: Header, first_j: float) -> str:
+    def other_signature(self, x: Array, signature: Header, first_j: float) -> str:
         """Say what differs at x. A noisy j proves little, so all that it reads must agree too."""
-        point, j = self._problem.at(x), marks["j"]
+        point = self._problem.at(x)
+        j = signature["j"]
         # A misfit that has fallen to 0 keeps the error of its state, which goes with its root.
         floor = self._noise * math.sqrt(abs(first_j) * (abs(j) + self._noise**2 * abs(first_j)))
         is_same = math.isclose(point.objective, j, rel_tol=self._noise, abs_tol=floor)
-        if not is_same or "numbers" in marks and not self._reads(marks):
+        if not is_same or "numbers" in signature and not self._reads(signature):
             return "j has other constants, data or values"
-        if "nonlinear" in marks and not self._agree(point.constraints, *marks["nonlinear"]):
+        if "nonlinear" in signature and not self._agree(point.constraints, *signature["nonlinear"]):
             return "its nonlinear constraints have other values"
         return ""
 

@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NoReturn, cast
+from typing import Any, NoReturn
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
@@ -12,10 +12,10 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from ..fem.controls import Controls, one_or_list
 from ..linalg.layout import Array
 from ..method.direction import Direction
-from ..method.phases import excess
+from ..method.sqp import signed_violation
 from ..method.state import State
-from ..problem.problem import TapedPoint
-from ..tape.model import Evaluation, Model
+from ..problem.problem import taped
+from ..tape.model import Evaluation
 from ..tape.snapshot import Quantity
 
 
@@ -89,7 +89,9 @@ class Iteration(NDArrayOperatorsMixin):
 
     def __init__(self, record: Record, evaluation: Evaluation) -> None:
         self.__dict__.update(vars(record))
-        self._record, self._evaluation, self._space = record, evaluation, evaluation.model.space
+        self._record = record
+        self._evaluation = evaluation
+        self._space = evaluation.model.space
 
     @cached_property
     def control(self) -> Controls:
@@ -145,7 +147,9 @@ class History:
     """
 
     def __init__(self, earlier: Sequence[Record] = (), stage: int = 0, pause: float = 0.0) -> None:
-        self.records, self.stage, self._started = list(earlier), stage, time.perf_counter()
+        self.records = list(earlier)
+        self.stage = stage
+        self._started = time.perf_counter()
         self.first_index = earlier[-1].index if earlier else 0
         self._seconds_before = pause + (earlier[-1].seconds if earlier else 0.0)
         self._evaluations_before = earlier[-1].objective_evaluations if earlier else 0
@@ -164,40 +168,40 @@ class History:
             history._last_index = earlier[-1].index
         return history
 
-    def note(self, model: Model, state: State, direction: Direction) -> bool:
+    def note(self, state: State, direction: Direction) -> bool:
         """Record an iterate, or renew its record. Return whether it is a new one."""
-        problem, point = state.phase.problem, cast(TapedPoint, state.point)
+        point = taped(state.point)
+        problem = point.problem
+        functional = problem.model.functional
         multipliers = direction.multipliers[len(problem.admissible.rows) :].tolist()
         multipliers = multipliers or [0.0] * len(problem.lower)
-        violations = np.abs(excess(problem, point.constraints)).tolist()
-        if limits := problem.multipliers:
-            violations += limits.violations(point.limited).tolist()
-            multipliers += limits.groups.sums(
-                limits.weights * limits.estimates(point.limited)
-            ).tolist()
+        violations = np.abs(signed_violation(problem, point.constraints)).tolist()
+        tracked: dict[str, float] = {}
+        for columns in (term.columns() for term in point.terms):
+            violations.extend(columns.violations)
+            multipliers.extend(columns.multipliers)
+            tracked |= columns.tracked
         record = Record(
-            state.index,
-            model.functional.sign * point.objective,
-            direction.stationarity,
-            state.step_norm,
-            float(state.step_length),
-            float(state.scaling.value),
-            problem.admissible.free_count(point.x),
-            direction.work,
-            self._evaluations_before + model.counts["objective"],
-            model.functional.comm.bcast(self._seconds_before + self.seconds),  # One clock for all.
-            tuple(violations),
-            tuple(multipliers),
-            self.stage,
-            Numbers(
-                (
-                    {"mesh_quality": point.evaluation.configuration.quality}
-                    if model.has_motion
-                    else {}
-                )
-                | point.evaluation.tracked
-            ),
+            index=state.index,
+            objective=functional.sign * point.objective,
+            stationarity=direction.stationarity,
+            step_norm=state.step_norm,
+            step_length=float(state.step_length),
+            scaling=float(state.scaling.value),
+            free_nodes=problem.admissible.free_count(point.x),
+            subproblem_steps=direction.work,
+            objective_evaluations=self._evaluations_before + problem.model.counts["objective"],
+            seconds=functional.comm.bcast(
+                self._seconds_before + self.seconds
+            ),  # One clock for all.
+            violations=tuple(violations),
+            multipliers=tuple(multipliers),
+            stage=self.stage,
+            tracked=Numbers(tracked | point.evaluation.tracked),
         )
-        is_new, self._last_index = state.index != self._last_index, state.index
-        self.records[len(self.records) - (not is_new) :] = [record]
+        is_new = state.index != self._last_index
+        if not is_new:
+            self.records.pop()
+        self.records.append(record)
+        self._last_index = state.index
         return is_new

@@ -15,9 +15,11 @@ from ..fem.controls import ControlSpace, Value
 from ..fem.placement import Placement, placed
 from ..linalg.agreement import Agreement
 from ..linalg.layout import Array
-from ..metrics.base import Choice
-from ..metrics.kinds import H1, L2, Density, Euclidean, Prior, Shape
-from ..metrics.updates import LBFGS, Newton, SecondOrder
+from ..metrics.density import Density
+from ..metrics.prior import Prior
+from ..metrics.shape import Shape
+from ..metrics.sobolev import H1, L2, Euclidean
+from ..metrics.updates import LBFGS, Choice, Newton, SecondOrder
 from . import sealed
 from .checkpoint_format import Header
 from .stored_vectors import field_name, global_entries, load_vectors, save_vectors
@@ -48,7 +50,9 @@ class Optimum:
 
 
 def write_result(path: Path, optimum: Optimum, multipliers: list[object], header: Header) -> None:
-    space, comm, functions = optimum.space, optimum.comm, list[fd.Function]()
+    space = optimum.space
+    comm = optimum.comm
+    functions = list[fd.Function]()
 
     def row(item: object) -> object:
         if isinstance(item, fd.Function):
@@ -76,7 +80,8 @@ def write_result(path: Path, optimum: Optimum, multipliers: list[object], header
 
 def read_result(path: Path, comm: MPI.Intracomm) -> tuple[Optimum, list[object], Header]:
     """Return the controls, the multipliers and all else."""
-    header, functions = sealed.read_header(path, comm, RESULT), list[Value]()
+    header = sealed.read_header(path, comm, RESULT)
+    functions = list[Value]()
 
     def loaded(contents: Header, role: str) -> Optimum:
         controls = [Control(_blank(file, control)) for control in contents["controls"]]

@@ -10,8 +10,8 @@ from ..subproblem.admissible import AdmissibleSet
 from ..subproblem.projection import DiagonalProjection, project_nodes
 from .direction import Direction
 from .interfaces import Point
-from .phases import Phase
-from .quasi_newton import bfgs, conjugate_pairs
+from .quasi_newton import bfgs, rayleigh_ritz
+from .sqp import Phase
 from .stopping import Gauge, round_off
 
 # A probe goes this share of a field's variation, or of a number's longest step: far beyond the
@@ -105,7 +105,7 @@ class Probes:
         base = Operator(self._sparse.scaled(self.ratios[self._gauge.parts.labels]))
         if not self.steps:
             return base, None
-        steps, changes, curvatures = conjugate_pairs(base, self.steps, self.changes)
+        steps, changes, curvatures = rayleigh_ritz(base, self.steps, self.changes)
         downhill = steps[0] / self._norm(steps[0]) if curvatures[0] < 0 else None
         return bfgs(base, steps, changes), downhill
 
@@ -143,17 +143,17 @@ class Probes:
             if 2 * self._norm(ends[0] - point.x) < self._norm(ends[1] - point.x):
                 ends.reverse()
             for end in ends:
-                change = self._phase.change(point, problem.at(end), self._gauge.direction)
+                change = self._phase.gradient_change(point, problem.at(end), self._gauge.direction)
                 if not self._layout.any(~np.isfinite(change)):
                     return end - point.x, change
         return None
 
     def _face(self, direction: Direction, base: Direction) -> AdmissibleSet:
         """Return the directions that keep the limits which both metrics hold."""
-        steps = self._phase.model(self._point, direction.operator).steps
+        steps = self._phase.subproblem(self._point, direction.operator).steps
         is_held = (direction.step <= steps.lower) & (base.step <= steps.lower)
         is_held |= (direction.step >= steps.upper) & (base.step >= steps.upper)
-        is_held |= direction.zeros & base.zeros
+        is_held |= direction.at_kinks & base.at_kinks
         is_held &= np.abs(direction.step) <= self._radii[self._gauge.parts.labels]
         free = np.where(is_held, 0.0, np.inf)
         steps = steps.with_rows(steps.equalities | (direction.multipliers != 0))

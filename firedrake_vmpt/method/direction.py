@@ -1,60 +1,78 @@
-"""The search direction: the v that minimises ½ a(v, v) + λ⟨j', v⟩ with φ + v admissible."""
+"""The search direction of the variable metric projection method (Blank and Rupprecht).
+
+    v = argmin  ½ a(v, v) + λ⟨F'(x), v⟩   over the steps v that the constraints allow.
+
+A term that is better known than by its derivative puts its own model in, around this solver.
+"""
 
 import time
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-
-import numpy as np
+from typing import TYPE_CHECKING, TypeAlias
 
 from ..linalg.layout import Array
 from ..linalg.operator import Operator
 from ..subproblem.admissible import AdmissibleSet
 from ..subproblem.quadratic import Quadratic, Status, SubproblemSolver
-from .kinks import Kinks
-from .springs import Springs
 
-# Few pieces of a model with kinks are needed, so after this many, rounding makes them cycle.
+if TYPE_CHECKING:
+    from .interfaces import LocalTerm
+
+# The relative errors of a v that decides something, and of one of which only the size counts.
+ACCURATE, ROUGH = 1e-3, 0.1
+# A piecewise model needs few pieces. If it takes this many, rounding makes them cycle.
 MOST_PIECES = 100
 
 
 @dataclass(frozen=True)
-class LocalModel:
-    """What a phase asks of a step.
+class Subproblem:
+    """min ½ a(v, v) + λ⟨gradient, v⟩ over ``steps``, with a = ``operator`` and λ = ``scaling``.
 
     Attributes
     ----------
-    steps
-        The admissible steps. The rows of nonlinear constraints follow the first ``affine_rows``.
-    inside
-        One such step, unless 0 is one.
-    kinks
-        What stands in for ⟨gradient, v⟩, if j has kinks.
-    springs
-        Terms of j that are known beyond their gradient.
+    affine_rows
+        The number of linear constraints in ``steps`` that are exact. The others are linearised.
+    terms
+        Those that have yet to put their models in, the outermost first.
+    feasible_step
+        A member of ``steps``, if 0 may not be one.
+    accuracy
+        The relative error allowed in v.
     """
 
     gradient: Array
     steps: AdmissibleSet
-    affine_rows: int
-    inside: Array | None = None
-    kinks: Kinks | None = None
-    springs: Springs | None = None
+    operator: Operator
+    affine_rows: int = 0
+    terms: Sequence["LocalTerm"] = ()
+    feasible_step: Array | None = None
+    scaling: float = 1.0
+    accuracy: float = ACCURATE
+
+    def stationarity(self, step: Array) -> float:
+        """Return ‖v‖ / min(λ, 1), in the norm of the metric's sparse part.
+
+        A regularised Hessian shortens v as a small λ does, and that is undone likewise.
+        """
+        return self.operator.sparse.norm(step) * self.operator.damping / min(self.scaling, 1.0)
 
 
 @dataclass(frozen=True)
 class Direction:
-    """The subproblem's solution v at an iterate.
+    """The subproblem's solution v.
 
     Attributes
     ----------
     slope
-        ⟨j', v⟩.
-    stationarity
-        ‖v‖ / min(λ, 1), in the norm of the metric's sparse part. A shift of the Hessian by more
-        than the base metric shortens v as a small λ does, and is undone likewise.
+        The change along v that the linear model of F predicts: ⟨F', v⟩ if F is smooth.
     multipliers
-        Those of the rows, for j itself.
-    shares, zeros
-        If j has kinks: the multiplier of each functional, and the entries that v holds at 0.
+        Those of the linear constraints, for F itself and not λF.
+    work
+        The number of linear systems that were solved.
+    term_multipliers
+        Those of the terms' own models, by a name that each term chooses.
+    at_kinks
+        The entries that v leaves on a kink of F, which holds them as an active bound does.
     """
 
     step: Array
@@ -65,8 +83,8 @@ class Direction:
     work: int
     status: Status
     detail: str
-    shares: Array = field(default_factory=lambda: np.ones(1))
-    zeros: Array | bool = False
+    term_multipliers: Mapping[str, Array] = field(default_factory=dict)
+    at_kinks: Array | bool = False
 
     @property
     def is_finished(self) -> bool:
@@ -74,97 +92,69 @@ class Direction:
         return self.status not in (Status.FAILED, Status.INTERRUPTED)
 
 
+Solve: TypeAlias = Callable[[Subproblem], Direction]
+
+
 class DirectionFinder:
     """Hands subproblems to a solver, and adds up their ``seconds``."""
 
     def __init__(self, solver: SubproblemSolver) -> None:
-        self._solver, self.seconds = solver, 0.0
+        self._solver = solver
+        self.seconds = 0.0
 
-    def __call__(
-        self, model: LocalModel, operator: Operator, scaling: float, accuracy: float
-    ) -> Direction:
-        if (springs := model.springs) is None:
-            return self._tied(model, operator, scaling, accuracy)
-        # Newton's method on the pieces, whose line search keeps it from cycling.
-        layout, kinks, step = operator.layout, model.kinks, np.zeros_like(model.gradient)
-        found: list[Direction] = []
-        for _ in range(MOST_PIECES):
-            stiffer, shift = springs.around(step, operator, scaling)
-            shifted = kinks and replace(kinks, gradients=kinks.gradients + shift)
-            local = replace(model, gradient=model.gradient + shift, kinks=shifted)
-            new = self._tied(local, stiffer, scaling, accuracy)
-            new = replace(new, slope=new.slope - layout.dot(shift, new.step), operator=operator)
-            stationarity = operator.sparse.norm(new.step) * operator.damping / min(scaling, 1.0)
-            work = new.work + (found[-1].work if found else 0)
-            found.append(replace(new, stationarity=stationarity, work=work))
-            if not new.is_finished or not layout.any(
-                springs.sides(new.step) != springs.sides(step)
-            ):
-                return found[-1]
-            step = springs.towards(step, new.step, model.gradient, operator, scaling)
-        descending = [direction for direction in found if direction.slope < 0] or found
-        return replace(descending[-1], status=Status.INEXACT)
+    def __call__(self, subproblem: Subproblem) -> Direction:
+        if subproblem.terms:
+            outermost, *others = subproblem.terms
+            return outermost.solve(replace(subproblem, terms=others), self)
+        if subproblem.steps.ties is not None:
+            return self._in_subspace(subproblem)
+        return self._quadratic(subproblem)
 
-    def _tied(
-        self, model: LocalModel, operator: Operator, scaling: float, accuracy: float
-    ) -> Direction:
-        if (ties := model.steps.ties) is None:
-            return self._by_pieces(model, operator, scaling, accuracy)
-        inside, kinks = model.inside, model.kinks
-        free = LocalModel(
-            *(ties.collect(model.gradient), model.steps.untied(), model.affine_rows),
-            None if inside is None else inside * ~ties.is_tied,
-            kinks and replace(kinks, gradients=ties.collect(kinks.gradients)),
+    def _in_subspace(self, subproblem: Subproblem) -> Direction:
+        """With v = Pw for the prolongation P, solve for w with PᵀAP and Pᵀ·gradient."""
+        prolongation = subproblem.steps.ties
+        assert prolongation is not None
+        feasible = subproblem.feasible_step
+        reduced = replace(
+            subproblem,
+            gradient=prolongation.collect(subproblem.gradient),
+            steps=subproblem.steps.untied(),
+            operator=prolongation.reduced(subproblem.operator),
+            feasible_step=None if feasible is None else feasible * ~prolongation.is_tied,
         )
-        direction = self._by_pieces(free, ties.reduced(operator), scaling, accuracy)
-        return replace(direction, step=ties.spread(direction.step), operator=operator)
+        direction = self._quadratic(reduced)
+        step = prolongation.spread(direction.step)
+        return replace(direction, step=step, operator=subproblem.operator)
 
-    def _by_pieces(
-        self, model: LocalModel, operator: Operator, scaling: float, accuracy: float
-    ) -> Direction:
-        if (kinks := model.kinks) is None:
-            return self._on_piece(model, operator, scaling, accuracy)
-        layout, count, inside, work = operator.layout, len(model.steps.rows), model.inside, 0
-        piece = kinks.piece_at(np.zeros_like(kinks.x) if inside is None else inside, model.steps)
-        for _ in range(MOST_PIECES):
-            gradient, constant, steps = kinks.on(piece, model.steps)
-            local = LocalModel(gradient, steps, model.affine_rows, inside)
-            found = self._on_piece(local, operator, scaling, accuracy)
-            inside, added, work = found.step, found.multipliers[count:], work + found.work
-            slope = found.slope + constant - float(added @ steps.row_values(inside)[count:])
-            shares = kinks.shares(piece, added)
-            forces = operator(inside) / scaling + gradient + found.multipliers @ steps.rows
-            pulls = kinks.pulls(piece, model.steps, inside, forces)
-            gain = scaling * layout.dot(pulls, pulls / operator.diagonal)
-            following = kinks.after(piece, shares, (pulls > 0) & (gain > accuracy**2 * abs(slope)))
-            kept = found.multipliers[:count]
-            found = replace(found, slope=slope, multipliers=kept, shares=shares, work=work)
-            if following is None or not found.is_finished:
-                return replace(found, zeros=kinks.zeros(inside))
-            piece = following
-        return replace(found, zeros=kinks.zeros(found.step), status=Status.INEXACT)
-
-    def _on_piece(
-        self, model: LocalModel, operator: Operator, scaling: float, accuracy: float
-    ) -> Direction:
-        steps, inside, linear = model.steps, model.inside, scaling * model.gradient
-        started, solved = time.perf_counter(), operator.preconditioned
+    def _quadratic(self, subproblem: Subproblem) -> Direction:
+        operator = subproblem.operator
+        steps = subproblem.steps
+        linear = subproblem.scaling * subproblem.gradient
+        origin = subproblem.feasible_step
+        started = time.perf_counter()
         try:
-            if inside is None:
-                solution = self._solver.solve(Quadratic(solved, linear, steps), accuracy)
-                step = solution.step
-            else:
-                shifted = Quadratic(solved, linear + operator(inside), steps.steps_from(inside))
-                solution = self._solver.solve(shifted, accuracy)
-                step = steps.move(inside, solution.step)
+            if origin is None:
+                quadratic = Quadratic(operator.preconditioned, linear, steps)
+            else:  # The solvers need a set that holds 0.
+                shifted = linear + operator(origin)
+                quadratic = Quadratic(operator.preconditioned, shifted, steps.steps_from(origin))
+            solution = self._solver.solve(quadratic, subproblem.accuracy)
         finally:
             self.seconds += time.perf_counter() - started
-        is_held = steps.rows_at_limits(step, linear / operator.diagonal)
-        multipliers = solution.multipliers / scaling * is_held
-        # Without the rows' share, rounding in a large multiple of them could swamp the slope.
-        held = multipliers * steps.equalities
-        held[model.affine_rows :] = multipliers[model.affine_rows :]
-        slope = operator.layout.dot(model.gradient + held @ steps.rows, step)
-        stationarity = operator.sparse.norm(step) * operator.damping / min(scaling, 1.0)
-        outcome = (solution.work, solution.status, solution.detail)
-        return Direction(step, operator, slope, stationarity, multipliers, *outcome)
+        step = solution.step if origin is None else steps.move(origin, solution.step)
+        is_active = steps.rows_at_limits(step, linear / operator.diagonal)
+        multipliers = solution.multipliers / subproblem.scaling * is_active
+        # This is the Lagrangian's slope, since rounding in a large multiple of an equality could
+        # swamp that of F. The merit function takes the linearised constraints' part out again.
+        added = multipliers * steps.equalities
+        added[subproblem.affine_rows :] = multipliers[subproblem.affine_rows :]
+        return Direction(
+            step=step,
+            operator=operator,
+            slope=operator.layout.dot(subproblem.gradient + added @ steps.rows, step),
+            stationarity=subproblem.stationarity(step),
+            multipliers=multipliers,
+            work=solution.work,
+            status=solution.status,
+            detail=solution.detail,
+        )

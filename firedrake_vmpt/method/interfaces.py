@@ -1,18 +1,96 @@
-"""What the method is given: a problem and a metric."""
+"""What the method is given: a problem, the terms of its objective, and a metric.
 
+The problem is
+
+    min  F(x) = j(x) + Σ terms(x)   over x in Φ,   with  lower ≤ c(x) ≤ upper.
+
+Φ is convex and holds every iterate (Blank and Rupprecht). c is nonlinear and holds at the end.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Protocol, Self
 
 from ..linalg.layout import Array
 from ..linalg.operator import Operator
 from ..subproblem.admissible import AdmissibleSet
-from .kinks import Kinks
-from .multipliers import Multipliers
+from .direction import Direction, Solve, Subproblem
 from .parts import Parts
-from .springs import Springs
+from .reason import Reason
+from .settings import Settings
+
+
+@dataclass(frozen=True)
+class InnerProgress:
+    """How far the minimisation has got, for a term that has an outer iteration around it.
+
+    Attributes
+    ----------
+    index
+        The number of steps so far.
+    predicted_reduction
+        What further steps are expected to lower F by.
+    is_finished
+        Whether no further step is worth taking.
+    """
+
+    index: int
+    predicted_reduction: float
+    is_finished: bool
+    settings: Settings
+
+
+class LocalTerm:
+    """One term of F at one point. As it stands here it adds nothing: override what yours does.
+
+    Attributes
+    ----------
+    penalty
+        What the term adds to F, but not to the objective that users see.
+    """
+
+    penalty = 0.0
+
+    def objective(self, inner: float) -> float:
+        """Return the objective with this term, given that of j and the earlier terms."""
+        return inner
+
+    def gradient(self, inner: Callable[[], Array]) -> Array:
+        """Likewise for F'. What `solve` holds exactly may be left out."""
+        return inner()
+
+    def solve(self, subproblem: Subproblem, inner: Solve) -> Direction:
+        """Solve the subproblem with this term's own model in it, by calls of ``inner``."""
+        return inner(subproblem)
+
+    def lagrangian_gradient(self, gradient: Array, direction: Direction) -> Array:
+        """Turn F' into the derivative whose curvature the metric has to learn."""
+        return gradient
+
+    def unmodelled_change(self, step: Array) -> float:
+        """Return the first-order change of F along a step that `gradient` leaves out on purpose."""
+        return 0.0
+
+    def longest_step(self, step: Array) -> float:
+        """Return the largest multiple of a step that may be tried."""
+        return math.inf
+
+    def corrected(self, trial: Self, direction: Direction, required: float) -> Self | None:
+        """Return a second-order correction of the model, if that may change F by ``required``."""
+        return None
+
+    def is_settled(self, direction: Direction) -> bool:
+        """Tell whether the run may end here, if the direction is small."""
+        return True
+
+    def outer_update(self, progress: InnerProgress) -> "Problem | Reason | None":
+        """Return the next problem of an outer iteration if it is due, or why that has failed."""
+        return None
 
 
 class Point(Protocol):
-    """A control x, with j and the nonlinear constraints c there. Each is computed when asked for.
+    """A control x, with F and c there. Derivatives are computed when they are asked for.
 
     Values are infinite, and derivatives NaN, where they are not defined.
     """
@@ -27,10 +105,6 @@ class Point(Protocol):
     def gradient(self) -> Array: ...
 
     @property
-    def ignored(self) -> Array | None:
-        """A part of j' that is only a discretisation error, and that ``gradient`` leaves out."""
-
-    @property
     def constraints(self) -> Array: ...
 
     @property
@@ -38,43 +112,22 @@ class Point(Protocol):
         """c'(x), with one dual vector in each row."""
 
     @property
-    def kinks(self) -> Kinks | None:
-        """The model of a j that has kinks. ``gradient`` is then only typical of its pieces."""
-
-    @property
-    def springs(self) -> Springs | None: ...
-
-    @property
-    def levels(self) -> Array:
-        """The functionals of which j is the largest."""
-
-    @property
-    def limited(self) -> Array:
-        """The values u that have multipliers. Their term is part of ``value`` and ``gradient``."""
-
-    def reach(self, step: Array) -> float:
-        """Return the multiple of a step beyond which the metric here means nothing."""
-
-    def pull_back(self, duals: Array) -> Array:
-        """Return the derivative of ⟨duals, u⟩."""
+    def terms(self) -> Sequence[LocalTerm]: ...
 
 
 class Problem(Protocol):
-    """min j(x) over an admissible set, with lower ≤ c(x) ≤ upper."""
+    """The set Φ, the limits on c, and a way to evaluate."""
 
     admissible: AdmissibleSet
     lower: Array
     upper: Array
     parts: Parts
-    multipliers: Multipliers | None
 
     def at(self, x: Array) -> Point: ...
 
-    def with_multipliers(self, multipliers: Multipliers) -> Self: ...
-
 
 class VariableMetric(Protocol):
-    """The inner product a_k. It is a value: what it learns gives a new one."""
+    """The inner product a. It is a value: what it learns gives a new one."""
 
     @property
     def scalings(self) -> tuple[float, float]:
@@ -86,17 +139,17 @@ class VariableMetric(Protocol):
 
     def operator(self, point: Point) -> Operator: ...
 
-    def learned(self, point: Point, step: Array, change: Array) -> Self:
-        """Take in a step from the point, and the change in the derivative along it."""
+    def updated(self, point: Point, s: Array, y: Array) -> Self:
+        """Take in the step s from the point, and the change y in the derivative along it."""
 
-    def retreated(self) -> Self | None:
-        """Move towards the base metric after a failure, unless this is there already."""
+    def restarted(self) -> Self | None:
+        """Move towards the base metric after a failed search, unless this is there already."""
 
-    def stiffened(self) -> Self | None:
-        """Respond to negative curvature, unless nothing can be done."""
+    def regularised(self) -> Self | None:
+        """Respond to negative curvature in the subproblem, unless nothing can be done."""
 
     def rescaled(self, factors: Array) -> Self:
         """Multiply the curvature of the base by a factor for each entry, and forget the rest."""
 
-    def afresh(self) -> Self:
+    def without_memory(self) -> Self:
         """Forget what was learned, since the function to minimise is another one."""

@@ -1,4 +1,9 @@
-"""Backtracking along a feasible direction."""
+"""Backtracking line search along a feasible direction (Nocedal and Wright, section 3.1).
+
+It returns an α in 1, β, β², … that meets Armijo's condition
+
+    F(x + αv) - F(x) ≤ σ·α·⟨F'(x), v⟩.
+"""
 
 import math
 from collections.abc import Callable
@@ -7,47 +12,52 @@ from .reason import Reason
 from .settings import Settings
 
 # The first rejected trial shortens the step by at most this factor, the next by its square, and so
-# on. A parabola would cut a step too far where j explodes, and halving it would take too long.
+# on. A parabola would cut a step too far where F explodes, and halving it would take too long.
 DEEPEST_CUT = 0.1
-# Where j is not defined, the powers of β that are skipped double from trial to trial, up to this.
+# Where F is not defined, the powers of β that are skipped double from trial to trial, up to this.
 MOST_POWERS = 16
 
 
 def search_line(
-    rise: Callable[[float], float],
+    actual_change: Callable[[float], float],
     slope: float,
     resolution: float,
-    reach: float,
+    longest: float,
     settings: Settings,
 ) -> float | Reason:
-    """Return an α in 1, β, β², … with j(φ + αv) - j(φ) ≤ σ α ⟨j'(φ), v⟩.
+    """Return α, or why none was found.
 
-    It is the largest one if j is a parabola. Powers that the last trial rules out are skipped.
+    It is the largest one if F is a parabola. Powers of β that a trial rules out are skipped.
 
     Parameters
     ----------
-    rise
-        α ↦ j(φ + αv) - j(φ), or infinity where j or j' is not defined.
+    actual_change
+        α ↦ F(x + αv) - F(x), or infinity where F or F' is not defined.
     slope
-        ⟨j'(φ), v⟩.
+        ⟨F'(x), v⟩.
     resolution
-        The least decrease that ``rise`` can show.
-    reach
-        The longest α to try.
+        The least reduction that ``actual_change`` can show.
+    longest
+        The largest α to try.
     """
-    length, beta, found = min(reach, 1.0), settings.armijo_beta, math.inf
-    if settings.line_search == "exact" and reach >= 1:
-        curvature = 2 * (rise(1.0) - slope)
+    beta = settings.armijo_beta
+    length = min(longest, 1.0)
+    change = math.inf
+    if settings.line_search == "exact" and longest >= 1:
+        curvature = 2 * (actual_change(1.0) - slope)
         if -slope < curvature < math.inf:
             length = -slope / curvature
     for trial in range(settings.maxls):
-        if (found := rise(length)) <= settings.armijo_sigma * length * slope:
+        change = actual_change(length)
+        if change <= settings.armijo_sigma * length * slope:
             return length
         powers = 2**trial
-        if math.isfinite(found):  # The parabola through it is back at j(φ) at this share of α.
-            share = max(-slope * length / (found - slope * length), DEEPEST_CUT ** (trial + 1))
-            powers = max(math.floor(math.log(share, beta)), 1)
+        if math.isfinite(change):
+            # The parabola through this trial is back at F(x) at this fraction of α.
+            fraction = -slope * length / (change - slope * length)
+            fraction = max(fraction, DEEPEST_CUT ** (trial + 1))
+            powers = max(math.floor(math.log(fraction, beta)), 1)
         length *= beta ** min(powers, MOST_POWERS)
-        if -length * slope <= resolution and math.isfinite(found):
+        if -length * slope <= resolution and math.isfinite(change):
             break
-    return Reason.LINE_SEARCH if math.isfinite(found) else Reason.EVALUATION
+    return Reason.LINE_SEARCH if math.isfinite(change) else Reason.EVALUATION

@@ -1,77 +1,88 @@
-"""Limited-memory BFGS updates of any operator, in compact form."""
+"""Limited-memory BFGS updates of any operator a₀, in compact form.
+
+With the steps s as the rows of S, and the changes y in the derivative as those of Y,
+
+    a = θa₀ - Wᵀ N⁻¹ W,   W = [θa₀S; Y],   N = [[θ·a₀(S, S), L], [Lᵀ, -D]].
+
+L and D are the strictly lower and the diagonal part of S Yᵀ (Nocedal and Wright, section 7.2).
+"""
 
 import numpy as np
 
 from ..linalg.layout import Array, Layout
 from ..linalg.operator import Operator
 
-# A pair counts only if its curvature is at least this share of what its terms add up to.
+# A pair counts only if sᵀy is at least this fraction of what its terms add up to.
 LEAST_CURVATURE = 1e-10
-# Pairs that repeat each other make N singular, to about this share of its size.
+# Pairs that repeat each other make N singular, to about this fraction of its size.
 DEPENDENT = 1e-14
 # Relative to the base, a measured curvature below this cannot be told from none.
 LEAST_MEASURED = 1e-10
-# Where j's curvature is within the first share of the metric's, that falls to the second share.
-# Otherwise a run that starts with short steps would creep along a straight stretch of j.
-STRAIGHT, SOFTENING = 1e-2, 0.1
+# Where |sᵀy| is below the first fraction of a(s, s), the damped update lowers that to the second.
+# Otherwise a run that starts with short steps would creep along a straight stretch of F.
+STRAIGHT, DAMPING = 1e-2, 0.1
 
 
-def is_curved(layout: Layout, step: Array, change: Array) -> bool:
-    curvature, terms = layout.sum([step @ change, np.abs(step) @ np.abs(change)])
+def has_positive_curvature(layout: Layout, s: Array, y: Array) -> bool:
+    curvature, terms = layout.sum([s @ y, np.abs(s) @ np.abs(y)])
     return bool(curvature > LEAST_CURVATURE * terms)
 
 
 def bfgs(base: Operator, steps: Array, changes: Array) -> Operator:
-    """Return θa₀ - Wᵀ N⁻¹ W, with W = [θa₀P; Y] and N = [[θ a₀(P, P), L], [Lᵀ, -D]].
+    """Return the updated operator.
 
-    The rows of P and Y are the steps and the changes in j'. L and D are the strictly lower and
-    the diagonal part of P Yᵀ. θ is the base's ``softest`` factor or 1, unless j's curvature along
-    all the steps is above that multiple of a₀, or below it: then θ is the nearest of those ratios.
+    θ is the base's lower spectral bound or 1, unless sᵀy/a₀(s, s) is above that for all pairs, or
+    below it for all. Then θ is the nearest of those ratios.
     """
-    images = np.array([base(step) for step in steps])
+    images = np.array([base(s) for s in steps])
     gram, cross = base.layout.sum([steps @ images.T, steps @ changes.T])
     if np.any(np.diag(gram) <= 0):
         return base
     curvatures = np.diag(cross) / np.diag(gram)
-    scale = np.clip(base.softest or 1.0, curvatures.min(), curvatures.max())
+    theta = np.clip(base.softest or 1.0, curvatures.min(), curvatures.max())
     lower = np.tril(cross, -1)
-    small = np.block([[scale * gram, lower], [lower.T, -np.diag(np.diag(cross))]])
+    small = np.block([[theta * gram, lower], [lower.T, -np.diag(np.diag(cross))]])
     lengths = np.sqrt(np.abs(np.diag(small)))
     middle = -np.linalg.pinv(small / np.outer(lengths, lengths), rcond=DEPENDENT, hermitian=True)
-    columns = np.vstack([scale * images, changes])
+    columns = np.vstack([theta * images, changes])
     columns /= lengths[:, None]
-    return base.times(scale).plus_low_rank(columns, middle)
+    return base.times(theta).plus_low_rank(columns, middle)
 
 
-def softening(operator: Operator, step: Array, change: Array) -> Array | None:
-    """Return a change in j' that softens the metric along a step on which j is straight."""
-    image = operator(step)
-    curvature, own = operator.layout.sum([step @ change, step @ image])
-    return SOFTENING * image if abs(curvature) < STRAIGHT * own else None
+def damped_change(operator: Operator, s: Array, y: Array) -> Array | None:
+    """Return a y that lowers the metric's curvature along s, if F is nearly straight there."""
+    image = operator(s)
+    curvature, modelled = operator.layout.sum([s @ y, s @ image])
+    return DAMPING * image if abs(curvature) < STRAIGHT * modelled else None
 
 
-def conjugate_pairs(
+def rayleigh_ritz(
     base: Operator, probes: list[Array], responses: list[Array]
 ) -> tuple[Array, Array, Array]:
-    """Mix probes into pairs that do not undo each other's updates, with |curvature| along each.
+    """Combine pairs (s, y) into Ritz pairs of the Hessian, relative to the base.
+
+    Those are conjugate, so their BFGS updates do not undo each other.
 
     Returns
     -------
-    steps, changes, curvatures
-        The last are j's over the base's, with their signs, in rising order.
+    steps, changes, ritz_values
+        The Ritz values rise, and have their signs. The changes have their absolute values.
     """
-    steps, changes = np.array(probes), np.array(responses)
-    images = np.array([base(step) for step in steps])
+    steps = np.array(probes)
+    changes = np.array(responses)
+    images = np.array([base(s) for s in steps])
     gram, cross = base.layout.sum([steps @ images.T, steps @ changes.T])
     lengths = np.sqrt(np.maximum(np.diag(gram), np.finfo(float).tiny))
     squares, axes = np.linalg.eigh(gram / np.outer(lengths, lengths))
     kept = squares > DEPENDENT * squares.max()
     whitening = (axes[:, kept] / np.sqrt(squares[kept])).T / lengths
-    curvatures, axes = np.linalg.eigh(whitening @ (cross + cross.T) / 2 @ whitening.T)
+    ritz_values, axes = np.linalg.eigh(whitening @ (cross + cross.T) / 2 @ whitening.T)
     mixing = axes.T @ whitening
-    steps, images, changes = mixing @ steps, mixing @ images, mixing @ changes
-    wanted = np.maximum(np.abs(curvatures), LEAST_MEASURED)
+    steps = mixing @ steps
+    images = mixing @ images
+    changes = mixing @ changes
+    wanted = np.maximum(np.abs(ritz_values), LEAST_MEASURED)
     changes += (np.diag(wanted) - (mixing @ cross @ mixing.T).T) @ images
     is_flat = wanted == LEAST_MEASURED
     changes[is_flat] = LEAST_MEASURED * images[is_flat]
-    return steps, changes, np.where(is_flat, 0.0, curvatures)
+    return steps, changes, np.where(is_flat, 0.0, ritz_values)

@@ -46,3 +46,17 @@ class Reason(Enum):
     @property
     def converged(self) -> bool:
         return self in (Reason.CONVERGED, Reason.NOISE, Reason.SMALL_DECREASE)
+
+    @property
+    def is_at_rest(self) -> bool:
+        """Whether the steps have come to an end by themselves, with or without success."""
+        return self.converged or self in (Reason.LINE_SEARCH, Reason.STALLED)
+
+    @property
+    def is_error(self) -> bool:
+        """Whether a run that ends so raises ``ConvergenceError``, unless told not to."""
+        return not self.converged and self is not Reason.CALLBACK
+
+    @property
+    def ends_continuation(self) -> bool:
+        return self in (Reason.CALLBACK, Reason.INTERRUPTED, Reason.MAX_TIME)

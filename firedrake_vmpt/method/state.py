@@ -5,19 +5,19 @@ from typing import Self
 
 import numpy as np
 
-from .direction import Direction
 from .interfaces import Point, Problem, VariableMetric
-from .multipliers import Multipliers
-from .phases import Phase, first_phase
-from .reason import Reason
 from .scaling import Scaling
 from .settings import Settings
+from .sqp import Phase, first_phase
 from .stopping import StoppingTest
 
 
 @dataclass(frozen=True)
 class State:
     """An iterate, with the values that the parts of the method have reached there.
+
+    Its fields are never assigned. The point and the metric keep what they have computed, but that
+    follows from x, the problem and the metric's memory.
 
     Attributes
     ----------
@@ -44,28 +44,24 @@ class State:
         index: int = 0,
     ) -> Self:
         stopping = StoppingTest(settings, np.zeros(len(problem.parts.is_number)))
-        scaling = Scaling.first(settings, metric)
+        scaling = Scaling.first(settings, metric.scalings)
         return cls(point, first_phase(problem, settings), metric, scaling, stopping, index)
 
-    def after_phase(self, direction: Direction, reason: Reason) -> Self | Reason:
-        """Start the next phase from this iterate, or return why the run ends."""
-        phase = self.phase.after(self.point, direction, reason)
-        if isinstance(phase, Reason):
-            return phase
-        scaling = Scaling.first(phase.settings, self.metric)
-        return replace(self._afresh(), phase=phase, scaling=scaling, step_length=0.0)
+    def in_phase(self, phase: Phase) -> Self:
+        """Start another phase from this iterate."""
+        scaling = Scaling.first(phase.settings, self.metric.scalings)
+        return replace(self._without_memory(), phase=phase, scaling=scaling, step_length=0.0)
 
     def evaluated_again(self) -> Self:
         """Go on from this iterate after j has become another function."""
-        return replace(self._afresh(), point=self.phase.problem.at(self.point.x))
+        return replace(self._without_memory(), point=self.phase.problem.at(self.point.x))
 
-    def with_multipliers(self, multipliers: Multipliers) -> Self:
-        """Go on with another term for the pointwise limits, whose curvature is much the same."""
-        problem = self.phase.problem.with_multipliers(multipliers)
+    def with_problem(self, problem: Problem) -> Self:
+        """Go on with the next problem of an outer iteration, whose curvature is much the same."""
         stopping = StoppingTest(self.phase.settings, self.stopping.travel)
         phase = replace(self.phase, problem=problem)
         return replace(self, point=problem.at(self.point.x), phase=phase, stopping=stopping)
 
-    def _afresh(self) -> Self:
+    def _without_memory(self) -> Self:
         stopping = StoppingTest(self.phase.settings, self.stopping.travel)
-        return replace(self, metric=self.metric.afresh(), stopping=stopping)
+        return replace(self, metric=self.metric.without_memory(), stopping=stopping)

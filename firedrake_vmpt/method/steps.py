@@ -1,4 +1,11 @@
-"""The parts of one iteration: finding the direction, and moving along it."""
+"""One step: the direction, the line search along it, and the updates that follow.
+
+Where the predicted reduction is below the noise in F, Armijo's test uses the trapezoidal rule
+
+    F(x + s) - F(x) ≈ ⟨F'(x), s⟩ + ½ sᵀy
+
+in place of the values (the approximate Armijo condition of Hager and Zhang, 2005).
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,24 +14,20 @@ from functools import cache, cached_property
 from ..linalg.layout import Array
 from ..linalg.operator import NegativeCurvatureError, Operator
 from ..subproblem.quadratic import Status
-from .direction import Direction, DirectionFinder
+from .direction import ACCURATE, Direction, DirectionFinder
 from .interfaces import Point
 from .line_search import search_line
 from .reason import Reason
 from .state import State
 from .stopping import Gauge
 
-# A small step counts only if the subproblem was solved to this relative error.
-CONFIRMING_ACCURACY = 1e-3
-# A decrease within this many times the noise in j is measured by j' instead.
-BLIND = 10
-# A search goes on until the decrease that it expects is this share of what it can measure.
-RESOLUTION = 0.1
+# A reduction is visible if it is this many times the noise in F.
+VISIBLE = 10
 
 
 @dataclass(frozen=True)
 class Plan:
-    """A direction, and the state with the metric and the penalty that suit it."""
+    """A direction, and the state with the metric and the merit function that suit it."""
 
     state: State
     direction: Direction
@@ -43,9 +46,9 @@ class Plan:
         return self.gauge.is_small() or tol is not None and self.direction.stationarity <= tol
 
     @property
-    def is_blind(self) -> bool:
-        """Whether j is too noisy or too coarse to show what the step gains."""
-        return self.gauge.promise <= BLIND * self.gauge.noise
+    def is_below_noise(self) -> bool:
+        """Whether F is too noisy or too coarse to show the predicted reduction."""
+        return self.gauge.promise <= VISIBLE * self.gauge.noise
 
     def trial(self, step: Array) -> Point:
         problem = self.state.phase.problem
@@ -53,19 +56,20 @@ class Plan:
 
 
 def plan_with(state: State, finder: DirectionFinder, operator: Operator, accuracy: float) -> Plan:
-    model = state.phase.model(state.point, operator)
-    direction = finder(model, operator, state.scaling.value, accuracy)
-    phase, direction = state.phase.along(state.point, direction)
+    subproblem = state.phase.subproblem(state.point, operator)
+    direction = finder(replace(subproblem, scaling=state.scaling.value, accuracy=accuracy))
+    phase, direction = state.phase.with_descent(state.point, direction)
     return Plan(replace(state, phase=phase), direction, finder)
 
 
 def plan_step(state: State, finder: DirectionFinder) -> Plan:
-    """Solve the subproblem, with a stiffer metric for as long as it meets negative curvature."""
+    """Solve the subproblem, and regularise the metric for as long as it is indefinite."""
     while True:
         try:
             return _plan(state, finder)
         except NegativeCurvatureError:
-            if (metric := state.metric.stiffened()) is None:
+            metric = state.metric.regularised()
+            if metric is None:
                 raise
             state = replace(state, metric=metric)
 
@@ -75,69 +79,86 @@ def _plan(state: State, finder: DirectionFinder) -> Plan:
     plan = plan_with(state, finder, state.metric.operator(state.point), accuracy)
     if plan.direction.status is Status.FAILED:  # An update, such as a Hessian, may be at fault.
         plan = plan_with(state, finder, plan.direction.operator.sparse_part(), accuracy)
-    if not plan.is_small or accuracy <= CONFIRMING_ACCURACY:
+    if not plan.is_small or accuracy <= ACCURATE:
         return plan
-    accurate = plan_with(state, finder, plan.direction.operator, CONFIRMING_ACCURACY)
+    accurate = plan_with(state, finder, plan.direction.operator, ACCURATE)
     work = plan.direction.work + accurate.direction.work
     return replace(accurate, direction=replace(accurate.direction, work=work))
 
 
 def take_step(plan: Plan) -> State | Reason:
     """Search along the direction and move, or return why that failed."""
-    state, direction, gauge = plan.state, plan.direction, plan.gauge
-    phase, settings, layout = state.phase, state.phase.settings, direction.operator.layout
-    is_blind, is_defined = plan.is_blind, list[bool]()
+    start = plan.state.point
+    phase = plan.state.phase
+    direction = plan.direction
+    layout = direction.operator.layout
+    noise = plan.gauge.noise
+    is_below_noise = plan.is_below_noise
+    is_defined: list[bool] = []
 
     @cache
     def trial(length: float) -> tuple[Point, float]:
+        """Return the point at this α, and the change in the merit that Armijo's test gets."""
         point = plan.trial(length * direction.step)
-        enough = settings.armijo_sigma * length * direction.slope
-        if length == 1 and phase.rise(state.point, point) > max(enough, is_blind * gauge.noise):
-            point = _corrected(plan, point, enough)
-        rise, step = phase.rise(state.point, point), point.x - state.point.x
-        if layout.any(step):
+        required = phase.settings.armijo_sigma * length * direction.slope
+        allowed = noise if is_below_noise else required
+        if length == 1 and phase.actual_change(start, point) > max(allowed, 0.0):
+            point = _corrected(plan, point, required)
+        change = phase.actual_change(start, point)
+        s = point.x - start.x
+        has_moved = layout.any(s)
+        if has_moved:
             is_defined.append(math.isfinite(point.value))
-        if rise > (gauge.noise if is_blind else enough) or not math.isfinite(rise):
-            return point, rise
-        bend = layout.dot(step, phase.change(state.point, point, direction))
-        if not math.isfinite(bend):
+        if change > allowed or not math.isfinite(change):
+            return point, change
+        curvature = layout.dot(s, phase.gradient_change(start, point, direction))
+        if not math.isfinite(curvature):
             return point, math.inf
-        is_hidden = is_blind and abs(rise) <= gauge.noise and layout.any(step)
-        return point, length * direction.slope + bend / 2 if is_hidden else rise
+        if is_below_noise and abs(change) <= noise and has_moved:
+            return point, length * direction.slope + curvature / 2
+        return point, change
 
     if not direction.slope < 0:
         return Reason.LINE_SEARCH
-    resolution = RESOLUTION * (-direction.slope / BLIND if is_blind else gauge.noise)
-    reach = state.point.reach(direction.step)
-    length = search_line(lambda a: trial(a)[1], direction.slope, resolution, reach, settings)
+    resolution = (-direction.slope / VISIBLE if is_below_noise else noise) / VISIBLE
+    longest = min((term.longest_step(direction.step) for term in start.terms), default=math.inf)
+    length = search_line(
+        lambda alpha: trial(alpha)[1], direction.slope, resolution, longest, phase.settings
+    )
     if isinstance(length, Reason):
         return Reason.EVALUATION if is_defined and not any(is_defined) else length
     return moved(plan, *trial(length), length)
 
 
-def moved(plan: Plan, point: Point, rise: float, length: float) -> State:
-    state, direction, phase, before = plan.state, plan.direction, plan.state.phase, plan.gauge.value
-    step, change = point.x - state.point.x, phase.change(state.point, point, direction)
-    scaling = state.scaling.after(length, rise / direction.slope, phase.settings, state.metric)
+def moved(plan: Plan, point: Point, change: float, length: float) -> State:
+    """Return the state at an accepted point, at which the merit has changed by ``change``."""
+    state = plan.state
+    phase = state.phase
+    s = point.x - state.point.x
+    y = phase.gradient_change(state.point, point, plan.direction)
+    ratio = change / plan.direction.slope
+    scaling = state.scaling.after(length, ratio, phase.settings, state.metric.scalings)
+    before = plan.gauge.value
     # L-BFGS-B's test waits until λ no longer holds the steps back.
-    is_slow = -rise < phase.settings.ftol * max(abs(before), abs(before + rise), 1.0)
+    is_slow = -change < phase.settings.ftol * max(abs(before), abs(before + change), 1.0)
     is_slow &= not (length == 1 and scaling.value > scaling.trusted)
-    stopping = state.stopping.after(
-        plan.gauge, step, -phase.rise(state.point, point), bool(is_slow)
-    )
-    metric = state.metric.learned(state.point, step, change)
-    norm = direction.operator.sparse.norm(step)
+    reduction = -phase.actual_change(state.point, point)
+    stopping = state.stopping.after(plan.gauge, s, reduction, bool(is_slow))
+    metric = state.metric.updated(state.point, s, y)
+    norm = plan.direction.operator.sparse.norm(s)
     return State(point, phase, metric, scaling, stopping, state.index + 1, length, norm)
 
 
-def _corrected(plan: Plan, rejected: Point, enough: float) -> Point:
-    """Bend a full step back onto curved constraints, if straying from them is what spoilt it."""
-    state, operator = plan.state, plan.direction.operator
-    model = state.phase.correction(state.point, rejected, plan.direction, enough)
-    if model is None:
+def _corrected(plan: Plan, rejected: Point, required: float) -> Point:
+    """Return the point of a second-order correction if that is acceptable, or the rejected one."""
+    state = plan.state
+    direction = plan.direction
+    subproblem = state.phase.second_order_correction(state.point, rejected, direction, required)
+    if subproblem is None:
         return rejected
-    step = plan.finder(model, operator, state.scaling.value, CONFIRMING_ACCURACY).step
-    if operator.sparse.norm(step - plan.direction.step) > operator.sparse.norm(plan.direction.step):
+    step = plan.finder(replace(subproblem, scaling=state.scaling.value)).step
+    norm = direction.operator.sparse.norm
+    if norm(step - direction.step) > norm(direction.step):
         return rejected
     corrected = plan.trial(step)
-    return corrected if state.phase.rise(state.point, corrected) <= enough else rejected
+    return corrected if state.phase.actual_change(state.point, corrected) <= required else rejected

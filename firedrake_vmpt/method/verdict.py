@@ -11,11 +11,12 @@ from ..subproblem.projection import project_nodes
 from ..subproblem.quadratic import Status
 from .curvature import Probes, can_judge, radii_for
 from .differences import measured_noise
-from .quasi_newton import conjugate_pairs
+from .direction import ACCURATE
+from .quasi_newton import rayleigh_ritz
 from .reason import Reason
 from .scaling import Scaling
 from .state import State
-from .steps import BLIND, CONFIRMING_ACCURACY, Plan, moved, plan_with, take_step
+from .steps import VISIBLE, Plan, moved, plan_with, take_step
 from .stopping import PATIENCE, Gauge, round_off
 
 # How far another estimate of the step may exceed the tolerance, when the metric's own meets it.
@@ -45,13 +46,15 @@ def judge(plan: Plan, stop: Reason | None) -> State | Reason | None:
     state, direction = plan.state, plan.direction
     if not direction.is_finished:
         return Reason.SUBPROBLEM if direction.status is Status.FAILED else stop or state
-    verdict: State | Reason | None = state.phase.verdict(state.point, state.step_length)
-    may_rest = plan.is_small and state.phase.may_rest(state.point, direction)
+    verdict: State | Reason | None = (
+        Reason.STALLED if state.phase.is_over(state.point, state.step_length) else None
+    )
+    may_rest = plan.is_small and state.phase.is_settled(state.point, direction)
     if verdict is None and may_rest and _meets_tol(plan):
         verdict = Reason.CONVERGED
     if verdict is None and stop in (None, Reason.MAX_ITERATIONS):
         # A tol that j is too coarse to verify is not claimed.
-        is_exhausted = not state.stopping.rtol and plan.is_blind and plan.gauge.is_near
+        is_exhausted = not state.stopping.rtol and plan.is_below_noise and plan.gauge.is_near
         if may_rest and plan.gauge.is_small():
             verdict = _confirmed(plan, Reason.CONVERGED, Reason.STALLED)
         elif state.stopping.is_slow:
@@ -68,14 +71,14 @@ def recover(plan: Plan, failure: Reason) -> State | Reason:
     """Find out why a line search failed: noise, an optimum, or a poor metric."""
     state = plan.state
     if failure is Reason.LINE_SEARCH:
-        if not plan.is_blind:
+        if not plan.is_below_noise:
             stopping = replace(state.stopping, noise=DEVIATIONS * _noise(plan))
             plan = replace(plan, state=replace(state, stopping=stopping))
-            if plan.is_blind and isinstance(new := take_step(plan), State):
+            if plan.is_below_noise and isinstance(new := take_step(plan), State):
                 return new
         if (outcome := _confirmed(plan, Reason.NOISE, failure)) is not failure:
             return outcome
-    metric = state.metric.retreated()
+    metric = state.metric.restarted()
     return failure if metric is None else replace(plan.state, metric=metric)
 
 
@@ -136,10 +139,10 @@ def _agrees(own: Gauge, measured: Gauge) -> bool:
 
 def _measured_plan(plan: Plan, probes: Probes) -> Plan:
     state = replace(plan.state, scaling=Scaling(1.0))
-    fresh = plan_with(state, plan.finder, probes.operator()[0], CONFIRMING_ACCURACY)
+    fresh = plan_with(state, plan.finder, probes.operator()[0], ACCURATE)
     # Within a field, the first probe sees the stiff directions, and this one the softer ones.
     if probes.add(fresh.direction.step):
-        fresh = plan_with(state, plan.finder, probes.operator()[0], CONFIRMING_ACCURACY)
+        fresh = plan_with(state, plan.finder, probes.operator()[0], ACCURATE)
     return fresh
 
 
@@ -150,9 +153,9 @@ def _taught(state: State, probes: Probes) -> State:
         metric = metric.rescaled(probes.ratios[state.phase.problem.parts.labels])
     if probes.steps:
         base = metric.operator(state.point).sparse_part()
-        steps, changes, _ = conjugate_pairs(base, probes.steps, probes.changes)
+        steps, changes, _ = rayleigh_ritz(base, probes.steps, probes.changes)
         for step, change in zip(steps, changes, strict=True):
-            metric = metric.learned(state.point, step, change)
+            metric = metric.updated(state.point, step, change)
     doubts = state.stopping.doubts + 1
     stopping = replace(state.stopping, idle=0, least_promise=math.inf, doubts=doubts)
     return replace(state, metric=metric, stopping=stopping)
@@ -163,19 +166,25 @@ def _escape(plan: Plan, probes: Probes) -> State | None:
     state, gauge, (operator, downhill) = plan.state, plan.gauge, probes.operator()
     if downhill is None:
         return None
-    model, phase = state.phase.model(state.point, operator), state.phase
+    model, phase = state.phase.subproblem(state.point, operator), state.phase
     downhill = downhill / np.max(gauge.sizes(downhill) / gauge.reaches)
     downhill *= -1 if operator.layout.dot(model.gradient, downhill) > 0 else 1
-    enough = max(BLIND * gauge.noise, gauge.test.rtol**2 * gauge.energy, gauge.promise)
+    enough = max(VISIBLE * gauge.noise, gauge.test.rtol**2 * gauge.energy, gauge.promise)
     for share in ESCAPES:
         pushed = replace(
-            model, gradient=-share * operator.sparse(downhill), kinks=None, springs=None
+            model,
+            gradient=-share * operator.sparse(downhill),
+            terms=(),
+            operator=operator.sparse_part(),
+            accuracy=BASE_ACCURACY,
         )
-        point = plan.trial(plan.finder(pushed, operator.sparse_part(), 1.0, BASE_ACCURACY).step)
-        if (rise := phase.rise(state.point, point)) >= -enough:
+        point = plan.trial(plan.finder(pushed).step)
+        if (rise := phase.actual_change(state.point, point)) >= -enough:
             continue
-        if not operator.layout.any(~np.isfinite(phase.change(state.point, point, plan.direction))):
-            state = replace(state, metric=state.metric.afresh())
+        if not operator.layout.any(
+            ~np.isfinite(phase.gradient_change(state.point, point, plan.direction))
+        ):
+            state = replace(state, metric=state.metric.without_memory())
             leaving = Plan(state, replace(plan.direction, slope=rise), plan.finder)
             return moved(leaving, point, rise, 1.0)
     return None

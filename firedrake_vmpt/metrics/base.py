@@ -1,111 +1,175 @@
-"""What a metric is given, and what it must provide."""
+"""The interface of a base metric: a sparse matrix on one control."""
 
 import copy
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import ClassVar, Self, TypeAlias
+import math
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias, TypeVar
 
+import firedrake as fd
+import ufl
+from petsc4py import PETSc
+from pyadjoint import Control
+
+from ..fem.controls import Field
+from ..fem.measures import Weight, is_zero
 from ..linalg.layout import Array
-from ..linalg.operator import Operator
-from ..tape.model import Evaluation
+from ..problem.problem import TapedPoint, TapedProblem
+from ..tape.snapshot import detached
 
-Memory: TypeAlias = Mapping[str, float | tuple[Array, ...]]
-Choice: TypeAlias = "Metric | SparseMetric | list[Choice] | tuple[Choice, ...] | None"
+if TYPE_CHECKING:
+    from .evidence import Evidence
 
-# The paper's first λ, and a largest one that no run reaches.
-PAPERS_SCALINGS = (0.005, 1e12)
-
-
-class SparseMetric:
-    """A metric that is a sparse matrix on one control."""
+T = TypeVar("T")
+# A matrix, or its diagonal if that is all there is.
+Block: TypeAlias = PETSc.Mat | Array
+# What a checkpoint keeps of a base that the default has chosen: weights by name, for each part.
+Weights: TypeAlias = Sequence[Mapping[str, float]]
 
 
 @dataclass(frozen=True)
-class Context:
-    """What a `Metric` builds on.
+class Site:
+    """One control of a problem, at the iterate x.
 
     Attributes
     ----------
-    base
-        The operator of the base metric.
-    memory
-        What the metric's `learn` returned last. It starts empty.
-    evaluation
-        j at the iterate: its ``x``, ``value``, ``gradient`` and ``hessian(v)``.
+    evaluate
+        Returns the point at x. A base that does not call it is checked before j is evaluated.
     """
 
-    base: Operator
-    memory: Memory
-    evaluation: Evaluation
+    problem: TapedProblem
+    control: int
+    x: Array
+    evaluate: Callable[[], TapedPoint]
+    _kept: dict[object, Any] = field(default_factory=dict)
+
+    @property
+    def fields(self) -> list[Field]:
+        return self.problem.model.space.fields_of(self.control)
+
+    @property
+    def entries(self) -> slice:
+        return self.problem.model.space.entries_of(self.control)
+
+    @property
+    def name(self) -> str:
+        return self.problem.model.space.name(self.control)
+
+    def once(self, make: Callable[["Site"], T]) -> T:
+        """Return what ``make`` gave when it was first called for this control in this run."""
+        if make not in self._kept:
+            self._kept[make] = make(self)
+        return self._kept[make]
+
+
+@dataclass(frozen=True)
+class Suggestion:
+    """Why a base suits a control, and with which weights.
+
+    Attributes
+    ----------
+    factors
+        For each entry of the control, a factor on the curvature, if its components need their own.
+    """
+
+    reason: str
+    weights: Weights
+    factors: Array | float = 1.0
+
+
+class BaseMetric:
+    """A base metric. A subclass needs `_blocks`, and the default can choose it by two more methods.
+
+    Attributes
+    ----------
+    _may_be_indefinite
+        Whether its blocks must be checked, and given a dominant diagonal if the check fails.
+    _wants_long_memory
+        Whether many quasi-Newton pairs pay over it.
+    """
+
+    _may_be_indefinite: ClassVar[bool] = False
+    _wants_long_memory: ClassVar[bool] = False
+
+    def _blocks(self, site: Site) -> list[Block]:
+        """Return the diagonal blocks of its matrix on the control, in order."""
+        raise NotImplementedError
+
+    def _is_stale(self, assembled: Site, site: Site) -> bool:
+        """Tell whether the blocks at a new iterate differ from those that were assembled."""
+        return False
+
+    @classmethod
+    def _suggest(cls, evidence: "Evidence", control: int) -> Suggestion | None:
+        """Tell whether this kind suits a control."""
+        return None
+
+    @classmethod
+    def _from_weights(cls, weights: Weights, control: Control) -> "BaseMetric | None":
+        """Return the base that a suggestion or a checkpoint stands for, if it is of this kind."""
+        return None
+
+    def _low_rank(self, site: Site) -> Array | None:
+        """Return rows u on the control's entries, such that Σ uuᵀ is taken from the blocks."""
+        return None
+
+    def _lower_bound(self) -> float | None:
+        """Return the least curvature that j can have, in multiples of this base, if known."""
+        return None
+
+    def _pairs_to_keep(self, site: Site, s: Array, y: Array) -> float:
+        """Return how many of the latest quasi-Newton pairs still hold: 0, 1 or infinity."""
+        return math.inf
+
+    def _is_surely_positive(self) -> bool:
+        """Tell whether its weights are numbers, whose signs have been checked."""
+        return not any(
+            isinstance(value, ufl.classes.Expr) and not isinstance(value, fd.Constant)
+            for value in vars(self).values()
+        )
+
+    def _may_be_seminorm(self) -> bool:
+        return False
+
+    def _with_l2(self, site: Site, diagonal: Array) -> "BaseMetric":
+        """Return a norm in place of a seminorm whose matrix has this diagonal."""
+        return self
+
+    def _detached(self) -> Self:
+        """Return a copy that later changes of its weights leave alone."""
+        twin = copy.copy(self)
+        vars(twin).update({name: detached(value) for name, value in vars(self).items()})
+        return twin
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Metric:
-    """A metric that builds on another one, for all controls together. Subclass it to add your own.
+class WeightedBase(BaseMetric):
+    """A base with one number as its weight."""
 
-    Vectors are NumPy arrays of the degrees of freedom that a rank owns. A metric never changes:
-    what it remembers is a dictionary of numbers and tuples of vectors, which checkpoints store.
-
-    Parameters
-    ----------
-    base
-        A metric, a list with one for each control, or None to have one fitted.
-    """
-
-    base: Choice = None
-
-    # Of several, the one with the highest rank is applied last.
-    _rank: ClassVar[int] = 0
-    _accuracy: ClassVar[float] = 0.05
-    _needs_tangents: ClassVar[bool] = False
-    # The first λ and the largest. A model of the Hessian needs no longer step than its own.
-    _scalings: ClassVar[tuple[float, float]] = (1.0, 1.0)
+    weight: Weight = 1
 
     def __post_init__(self) -> None:
-        check_metric(self.base)
+        check_weights(type(self).__name__, float(self.weight))
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.base!r})"
-
-    def build(self, context: Context) -> Operator:
-        """Return the inner product at an iterate.
-
-        Start from ``context.base``, and use its ``times(factor)``, ``plus_action(function)`` and
-        ``plus_low_rank(rows, matrix)``. ``context.base.layout.dot`` sums over the ranks.
-        """
-        raise NotImplementedError(f"{type(self).__name__} must define build(context).")
-
-    def learn(self, context: Context, step: Array, change: Array) -> Memory:
-        """Return the memory after a step, along which j' has changed by ``change``."""
-        return context.memory
-
-    def retreat(self, memory: Memory) -> Memory | None:
-        """Return a memory that is closer to the base, after a failed search, or None."""
-        return {} if memory else None
-
-    def stiffen(self, memory: Memory) -> Memory | None:
-        """Return a memory that gives a stiffer metric, after negative curvature, or None."""
-        return self.retreat(memory)
-
-    def _over(self, base: Choice) -> Self:
-        twin = copy.copy(self)
-        object.__setattr__(twin, "base", base)
-        return twin
-
-    def _joined(self, other: "Metric") -> "Metric":
-        """Return the one metric that stands for two of the same rank."""
-        if type(self) is not type(other):
-            names = f"{type(self).__name__} and {type(other).__name__}"
-            raise ValueError(f"{names} both model j's curvature. Use only one.")
-        return self
+        return f"{type(self).__name__}({shown(self.weight)})"
 
 
-def check_metric(metric: object) -> None:
-    if isinstance(metric, list | tuple):
-        for item in metric:
-            check_metric(item)
-    elif metric is not None and not isinstance(metric, Metric | SparseMetric):
-        raise TypeError(
-            f"{metric!r} is not a metric. Use an object such as L2(), H1(weight) or "
-            "LBFGS(H1(weight)), or a list with one for each control."
-        )
+def check_weights(name: str, *weights: Weight) -> None:
+    for weight in weights:
+        is_scalar = isinstance(weight, ufl.classes.Expr) and not weight.ufl_shape
+        if not is_scalar and not isinstance(weight, numbers.Real):
+            raise TypeError(f"A weight of {name} must be a scalar, not {weight!r}.")
+        if isinstance(weight, numbers.Real | fd.Constant) and not 0 <= float(weight) < math.inf:
+            raise ValueError(
+                f"A weight of {name} is {float(weight)}, which makes the metric indefinite or "
+                "undefined. Give a positive, finite weight."
+            )
+    if all(map(is_zero, weights)):
+        raise ValueError(f"The metric {name} is zero. Give it a positive weight.")
+
+
+def shown(weight: Weight) -> str:
+    is_number = isinstance(weight, numbers.Real | fd.Constant)
+    return f"{float(weight):.12g}" if is_number else str(weight)

@@ -2,14 +2,15 @@
 
 from dataclasses import replace
 
+import firedrake as fd
 import numpy as np
 
 from ..fem.controls import Field
+from ..fem.nodal import is_nodal, shaped_for
 from ..linalg.layout import Array
 from ..method.stopping import round_off
 from ..problem.problem import TapedPoint, TapedProblem
 from ..subproblem.projection import project_nodes
-from .patterns import pattern
 
 # The perturbations' size, relative to the control's.
 AMPLITUDE = 1e-2
@@ -34,8 +35,11 @@ class Prober:
     """
 
     def __init__(self, problem: TapedProblem, start: TapedPoint) -> None:
-        self._problem, self._start, self._admissible = problem, start, problem.admissible
-        self._layout, parts = problem.admissible.layout, problem.parts
+        self._problem = problem
+        self._start = start
+        self._admissible = problem.admissible
+        self._layout = problem.admissible.layout
+        parts = problem.parts
         movable = np.flatnonzero(~self._admissible.pinned)
         movable = movable[np.argsort(parts.labels[movable], kind="stable")]
         ends = np.searchsorted(parts.labels[movable], np.arange(1, len(parts.is_number)))
@@ -43,7 +47,9 @@ class Prober:
 
     def probes(self, fields: list[Field]) -> list[Probe]:
         """Return a smooth perturbation of the fields and, unless they are numbers, a rough one."""
-        is_global, chosen, probes = fields[0].is_global, self.movable(fields), []
+        is_global = fields[0].is_global
+        chosen = self.movable(fields)
+        probes = []
         if not self._layout.any(chosen):
             return []
         size = AMPLITUDE * self.sizes * chosen
@@ -69,12 +75,13 @@ class Prober:
         return None if is_undefined or self._layout.any(~np.isfinite(point.jacobian)) else point
 
     def _is_parabola(self, centre: TapedPoint, point: TapedPoint) -> bool:
-        step, change = point.x - centre.x, point.gradient - centre.gradient
+        step = point.x - centre.x
+        change = point.gradient - centre.gradient
         terms = [centre.gradient @ step, change @ step, np.abs(centre.gradient) @ np.abs(step)]
         slope, bend, pull = self._layout.sum(terms)
-        misfit = abs(np.mean(point.levels - centre.levels) - slope - bend / 2) - round_off(
-            centre.value
-        )
+        misfit = abs(
+            point.evaluation.value - centre.evaluation.value - slope - bend / 2
+        ) - round_off(centre.value)
         return not (0 < pull < abs(bend) and misfit > BENT * abs(bend) / 2)
 
     def movable(self, fields: list[Field]) -> Array:
@@ -85,7 +92,9 @@ class Prober:
 
     def _size(self, chosen: Array) -> float:
         """Guess how far the entries of these numbers may move, in their own units."""
-        admissible, layout, start = self._admissible, self._layout, self._start
+        admissible = self._admissible
+        layout = self._layout
+        start = self._start
         if not layout.any(len(chosen)):
             return 0.0
         width = layout.max(admissible.upper[chosen] - admissible.lower[chosen])
@@ -101,7 +110,8 @@ class Prober:
 
     def _off_the_bounds(self, chosen: Array, margin: Array) -> Array:
         """Move inwards if the bounds would cut off most perturbations, and so smooth them."""
-        admissible, x = self._admissible, self._start.x
+        admissible = self._admissible
+        x = self._start.x
         room = np.minimum(x - admissible.lower, admissible.upper - x)
         if self._layout.count(chosen & (room < margin)) <= self._layout.count(chosen) / 2:
             return x
@@ -113,3 +123,30 @@ class Prober:
 
     def _inside(self, x: Array) -> Array:
         return project_nodes(self._admissible, np.ones_like(x), x)[0]
+
+
+def pattern(field: Field, is_rough: bool, number: int) -> Array:
+    """Return values in [-1, 1] that depend on the position alone, and not on the numbering.
+
+    The constants are arbitrary. They only keep the patterns free of any symmetry.
+    """
+    if field.is_global:
+        return np.cos(2.0 * (number + np.arange(field.size)))
+    mesh = field.mesh
+    corners = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
+    lows = np.min(mesh.comm.allgather(corners.min(axis=0, initial=np.inf)), axis=0)
+    highs = np.max(mesh.comm.allgather(corners.max(axis=0, initial=-np.inf)), axis=0)
+    if is_nodal(field):
+        components = [fd.SpatialCoordinate(mesh)[axis] for axis in range(len(lows))]
+        places = [
+            field.read(fd.Function(field.space).interpolate(shaped_for(field, [c] * field.width)))
+            for c in components
+        ]
+        points = (np.column_stack(places) - lows) / np.where(highs > lows, highs - lows, 1.0)
+    else:
+        points = np.random.default_rng(mesh.comm.rank).random((field.size, len(lows)))
+    phase = 2.0 * (np.arange(field.size) % field.width) + 0.7 * number
+    if is_rough:
+        scramble = points @ np.sqrt([2.0, 3.0, 5.0])[: len(lows)] + (points**2).sum(axis=1)
+        return np.sin(1e5 * scramble + phase)
+    return np.prod(np.sin(2 * np.pi * points + 0.5), axis=1) * np.cos(phase + 0.3)

@@ -1,16 +1,24 @@
-"""The metrics that add j's curvature to a base."""
+"""The metrics that build on another one: users' own, and those that add j's curvature."""
 
+import copy
 import numbers
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import ClassVar, Self, TypeAlias, cast
 
 import numpy as np
 
 from ..linalg.layout import Array
 from ..linalg.operator import Operator
-from ..method.quasi_newton import bfgs, is_curved, softening
-from .base import PAPERS_SCALINGS, Context, Memory, Metric
+from ..method.quasi_newton import bfgs, damped_change, has_positive_curvature
+from ..tape.model import Evaluation, Model
+from .base import BaseMetric
 
+Memory: TypeAlias = Mapping[str, float | tuple[Array, ...]]
+Choice: TypeAlias = "Metric | BaseMetric | list[Choice] | tuple[Choice, ...] | None"
+
+# The paper's first λ, and a largest one that no run reaches.
+PAPERS_SCALINGS = (0.005, 1e12)
 # The Hessian's shift, in multiples of the base: its first size, below which it is dropped, and
 # the size at which the metric is taken to be indefinite for good.
 FIRST_SHIFT, SMALLEST_SHIFT, LARGEST_SHIFT = 1e-2, 1e-3, 1e12
@@ -18,12 +26,108 @@ FIRST_SHIFT, SMALLEST_SHIFT, LARGEST_SHIFT = 1e-2, 1e-3, 1e12
 SHIFT_RISE, SHIFT_FALL = 5, 3
 
 
+@dataclass(frozen=True)
+class Context:
+    """What a `Metric` builds on.
+
+    Attributes
+    ----------
+    base
+        The operator of the base metric.
+    memory
+        What the metric's `learn` returned last. It starts empty.
+    evaluation
+        j at the iterate: its ``x``, ``value``, ``gradient`` and ``hessian(v)``.
+    """
+
+    base: Operator
+    memory: Memory
+    evaluation: Evaluation
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Metric:
+    """A metric that builds on another one. Subclass it to add your own.
+
+    Vectors are NumPy arrays of the degrees of freedom that a rank owns. A metric never changes:
+    what it remembers is a dictionary of numbers and tuples of vectors, which checkpoints store.
+
+    Metrics act as they are nested, the innermost first. One that stands in a list changes only the
+    block of its own control, and learns from steps that are zero on the others.
+
+    Parameters
+    ----------
+    base
+        A metric, a list with one for each control, or None to have one fitted.
+    """
+
+    base: Choice = None
+
+    # Those of one family act on all controls together, and count once wherever they stand.
+    _family: ClassVar[str | None] = None
+    _accuracy: ClassVar[float] = 0.05
+    # The first λ and the largest. A model of the Hessian needs no longer step than its own.
+    _scalings: ClassVar[tuple[float, float]] = (1.0, 1.0)
+
+    def __post_init__(self) -> None:
+        check_metric(self.base)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.base!r})"
+
+    def build(self, context: Context) -> Operator:
+        """Return the inner product at an iterate.
+
+        Start from ``context.base``, and use its ``times(factor)``, ``plus_action(function)`` and
+        ``plus_low_rank(rows, matrix)``. ``context.base.layout.dot`` sums over the ranks.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define build(context).")
+
+    def learn(self, context: Context, step: Array, change: Array) -> Memory:
+        """Return the memory after a step, along which j' has changed by ``change``."""
+        return context.memory
+
+    def retreat(self, memory: Memory) -> Memory | None:
+        """Return a memory that is closer to the base, after a failed search, or None."""
+        return {} if memory else None
+
+    def stiffen(self, memory: Memory) -> Memory | None:
+        """Return a memory that gives a stiffer metric, after negative curvature, or None."""
+        return self.retreat(memory)
+
+    def _check_model(self, model: Model) -> None:
+        """Refuse a functional that this metric cannot work with."""
+
+    def _over(self, base: Choice) -> Self:
+        twin = copy.copy(self)
+        object.__setattr__(twin, "base", base)
+        return twin
+
+    def _joined(self, other: "Metric") -> "Metric":
+        """Return the one metric that stands for two of one family."""
+        if type(self) is not type(other):
+            names = f"{type(self).__name__} and {type(other).__name__}"
+            raise ValueError(f"{names} both model j's curvature. Use only one.")
+        return self
+
+
+def check_metric(metric: object) -> None:
+    if isinstance(metric, list | tuple):
+        for item in metric:
+            check_metric(item)
+    elif metric is not None and not isinstance(metric, Metric | BaseMetric):
+        raise TypeError(
+            f"{metric!r} is not a metric. Use an object such as L2(), H1(weight) or "
+            "LBFGS(H1(weight)), or a list with one for each control."
+        )
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class LBFGS(Metric):
     """The BFGS update a ← a - a(p,·)a(p,·)/a(p,p) + ⟨y,·⟩⟨y,·⟩/⟨y,p⟩ of another metric.
 
     Here p is a step and y the change in j' along it. Pairs with ⟨y,p⟩ ≤ 0 are skipped,
-    except that the metric is softened along a p on which j is nearly straight.
+    except that a damped update lowers the metric along a p on which j is nearly straight.
 
     Parameters
     ----------
@@ -34,7 +138,7 @@ class LBFGS(Metric):
     """
 
     memory: int = 10
-    _rank = 1
+    _family = "quasi-Newton"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -51,10 +155,11 @@ class LBFGS(Metric):
         return bfgs(context.base, *(np.array(context.memory[key]) for key in ("steps", "changes")))
 
     def learn(self, context: Context, step: Array, change: Array) -> Memory:
-        if not is_curved(context.base.layout, step, change):
-            if (softer := softening(self.build(context), step, change)) is None:
+        if not has_positive_curvature(context.base.layout, step, change):
+            damped = damped_change(self.build(context), step, change)
+            if damped is None:
                 return context.memory
-            change = softer
+            change = damped
         known = cast(dict[str, tuple[Array, ...]], context.memory)
         pair = {"steps": step, "changes": change}
         return {key: (*known.get(key, ()), new)[-self.memory :] for key, new in pair.items()}
@@ -63,7 +168,19 @@ class LBFGS(Metric):
         return other if isinstance(other, LBFGS) and other.memory > self.memory else self
 
 
-class SecondOrder(Metric):
+class _HessianModel(Metric):
+    _family = "Hessian"
+
+    def _check_model(self, model: Model) -> None:
+        if model.is_scheduled or model.functional.ensemble is not None:
+            kind = "a checkpoint schedule" if model.is_scheduled else "an ensemble"
+            raise ValueError(
+                f"{type(self).__name__} needs second derivatives, which pyadjoint does not give "
+                f"with {kind}. Use LBFGS instead."
+            )
+
+
+class SecondOrder(_HessianModel):
     """a = base + 2·Bᵀ A⁻¹ B, for a state equation A(φ)u = f with B = ∂(A(φ)u)/∂φ.
 
     A and B are taken from the tape, and A must be symmetric positive definite. With several
@@ -71,23 +188,24 @@ class SecondOrder(Metric):
     """
 
     # It leaves out the negative terms of j'', so it is too stiff, and λ must be free to rise.
-    _needs_tangents, _scalings = True, (1.0, PAPERS_SCALINGS[1])
+    _scalings = (1.0, PAPERS_SCALINGS[1])
 
     def build(self, context: Context) -> Operator:
         operator = context.base.plus_action(context.evaluation.state_curvature)
         return replace(operator, likeness=context.evaluation.local_state_curvature)
 
 
-class Newton(Metric):
+class Newton(_HessianModel):
     """a = j''(φ) + s·base, with s = 0 wherever the Hessian is positive definite.
 
     ``base`` also preconditions the Hessian, so it should model the highest derivatives in j.
     """
 
-    _accuracy, _needs_tangents = 1e-3, True
+    _accuracy = 1e-3
 
     def build(self, context: Context) -> Operator:
-        base, shift = context.base, _shift(context.memory)
+        base = context.base
+        shift = _shift(context.memory)
         scale = base.scale * (1 + shift)
 
         def action(v: Array) -> Array:

@@ -1,6 +1,6 @@
-"""Sorts the user's constraints into the admissible set and the nonlinear rest."""
+"""Sorts the user's constraints into the admissible set, the nonlinear constraints and the terms."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import firedrake as fd
@@ -15,10 +15,9 @@ from ..tape.model import Model
 from .box import Bounds, Box
 from .feasibility import check_nodes, is_admissible, nearest_admissible
 from .functions import ConstraintFunction, constraint_function
-from .kinds import Fixed, Mean, Pointwise, Simplex, Symmetric
+from .kinds import Fixed, Mean, Simplex
 from .means import mean_rows
-from .pointwise import PointwiseLimits
-from .symmetry import symmetry_ties
+from .term import Feature, build_terms
 
 # The subproblem works on dense matrices of this order, and each nonlinear row costs an adjoint.
 MOST_ROWS = 50
@@ -36,16 +35,18 @@ class Constraints:
         The set that holds every iterate.
     nonlinear
         The other constraints, each with its lower and upper limits as arrays.
-    pointwise
-        The `Pointwise` constraints, if there are any.
+    terms
+        Those of the ``features``, and of the constraints that are features.
     start, was_projected
         An admissible point, and whether it differs from the one given.
     """
 
-    def __init__(self, model: Model, bounds: Bounds, constraints: object) -> None:
-        given = _flattened(constraints)
-        self._space, self._layout = model.space, model.space.layout
-        self._count = len(given)
+    def __init__(
+        self, model: Model, bounds: Bounds, constraints: object, features: Sequence[Feature] = ()
+    ) -> None:
+        self._given = given = _flattened(constraints)
+        self._space = model.space
+        self._layout = model.space.layout
         self._rows: list[tuple[Array, float, float, str]] = []
         self._row_owners: list[int] = []
         self._nonlinear_owners: list[int] = []
@@ -55,19 +56,10 @@ class Constraints:
         if count := self._layout.count(~np.isfinite(start)):
             raise ValueError(f"The start is NaN or infinite at {count} nodes. Give it a value.")
         box, dense = self._box(model, bounds, given, start)
-        symmetries = [constraint for constraint in given if isinstance(constraint, Symmetric)]
-        mirrored = {self._space.find(symmetry.control, "Symmetric") for symmetry in symmetries}
-        if mirrored & model.motion.displacements.keys():
-            raise ValueError(
-                "Symmetric does not flip a vector, so it cannot mirror a shape. Mesh half of the "
-                "shape, and let its plane of symmetry slide, as in Fixed([0, None], marker)."
-            )
-        ties = symmetry_ties(self._space, symmetries, box) if symmetries else None
+        own_features = [constraint for constraint in given if isinstance(constraint, Feature)]
+        self.terms = build_terms([*own_features, *features], model, box)
         check_nodes(box)
-        nodal = replace(box.admissible(box.parts), ties=ties)
-        self._pointwise_owners = [n for n, c in enumerate(given) if isinstance(c, Pointwise)]
-        limits = [constraint for constraint in given if isinstance(constraint, Pointwise)]
-        self.pointwise = PointwiseLimits(model, limits) if limits else None
+        nodal = replace(box.admissible(box.parts), ties=box.prolongation)
         self._widths = nodal.upper - nodal.lower
         inside, _ = project_nodes(nodal, np.ones_like(start), start)
         for owner, constraint in dense:
@@ -79,16 +71,28 @@ class Constraints:
         self.admissible = self._with_rows(nodal)
         self.start = self._admissible_start(start, box)
         self.was_projected = not is_admissible(self.admissible, start)
-        if ties is not None:
+        if box.prolongation is not None:
             self.was_projected |= self._layout.any(~np.isclose(start, self.start, atol=0))
 
-    def by_constraint(self, numbers: Array, pointwise: Sequence[object]) -> list[object]:
-        """Sort one number for each row by the user's constraints: None, a number or an array."""
+    def by_constraint(self, numbers: Array, of_features: Mapping[int, object]) -> list[object]:
+        """Return an item for each of the user's constraints: None, a number or an array.
+
+        Parameters
+        ----------
+        numbers
+            One for each affine and then each nonlinear row.
+        of_features
+            The items of the constraints that are features, by their ids.
+        """
         owners = np.array(self._row_owners + self._nonlinear_owners)
-        groups = [numbers[owners == owner] for owner in range(self._count)]
-        found = [g if len(g) > 1 else float(g[0]) if len(g) else None for g in groups]
-        others = dict(zip(self._pointwise_owners, pointwise, strict=True))
-        return [others.get(owner, item) for owner, item in enumerate(found)]
+        items: list[object] = []
+        for owner, constraint in enumerate(self._given):
+            own = numbers[owners == owner]
+            if len(own) == 0:
+                items.append(of_features.get(id(constraint)))
+            else:
+                items.append(own if len(own) > 1 else float(own[0]))
+        return items
 
     def confirm_affine(self, x: Array) -> None:
         """Check at x the constraints that were taken for affine without proof."""
@@ -100,7 +104,8 @@ class Constraints:
                 )
 
     def _admissible_start(self, start: Array, box: Box) -> Array:
-        admissible, ties = self.admissible, self.admissible.ties
+        admissible = self.admissible
+        ties = self.admissible.ties
         # Far from zero, a miss that is too small to mention may still be too large to keep.
         is_untied = ties is None or not self._layout.any(ties.spread(start) != start)
         if is_untied and is_admissible(admissible, start, SUM_ROUND_OFF):
@@ -118,7 +123,8 @@ class Constraints:
     def _box(
         self, model: Model, bounds: Bounds, given: Sequence[object], start: Array
     ) -> tuple[Box, list[tuple[int, object]]]:
-        box, dense = Box(self._space, bounds), []
+        box = Box(self._space, bounds)
+        dense = []
         for owner, constraint in enumerate(given):
             if isinstance(constraint, Simplex):
                 box.add_simplex(constraint)
@@ -126,14 +132,10 @@ class Constraints:
                 box.add_fixed(constraint)
             elif isinstance(constraint, fd.DirichletBC):
                 box.add_condition(constraint)
-            elif not isinstance(constraint, Pointwise | Symmetric):
+            elif not isinstance(constraint, Feature):
                 dense.append((owner, constraint))
-        is_nodal = not dense and not any(isinstance(c, Symmetric) for c in given)
-        if not is_nodal and not model.functional.is_shared:
-            raise ValueError(
-                "With scatter_control=False, only bounds, Simplex and Fixed are supported. For "
-                "other constraints, share the controls among the ensemble's members."
-            )
+        if dense:
+            check_shared(model)
         if wanted := getattr(model.functional.local, "derivative_components", None):
             for control in set(range(len(self._space.controls))) - set(wanted):
                 box.hold(control, start)
@@ -192,7 +194,7 @@ class Constraints:
         x: Array,
     ) -> bool:
         """Compare the linearisation with the function at far points within the bounds."""
-        size = self._reach(rows, offsets, x)
+        size = self._typical_moves(rows, offsets, x)
         noise = np.random.default_rng(self._layout.comm.rank).uniform(-1, 3, len(x))
         points = [project_nodes(nodal, np.ones_like(x), x + s * size * noise)[0] for s in (1, -1)]
         if all(self._predicts(function, rows, offsets, point) for point in points):
@@ -204,9 +206,10 @@ class Constraints:
             )
         return False
 
-    def _reach(self, rows: Array, offsets: Array, x: Array) -> Array:
+    def _typical_moves(self, rows: Array, offsets: Array, x: Array) -> Array:
         """Guess how far each entry may move, in its control's own units."""
-        layout, sizes = self._layout, np.empty_like(x)
+        layout = self._layout
+        sizes = np.empty_like(x)
         for field in self._space.fields:
             slopes = layout.sum(np.abs(rows[:, field.entries]).sum(axis=1))
             to_cancel = np.abs(offsets)[slopes > 0] / slopes[slopes > 0]
@@ -224,6 +227,15 @@ class Constraints:
         slack += SUM_ROUND_OFF * np.abs(offsets) + AFFINE_TOLERANCE * constant
         return bool(
             np.all(np.abs(values - linear - offsets) <= slack) and np.isfinite(values).all()
+        )
+
+
+def check_shared(model: Model) -> None:
+    """Refuse a constraint that couples nodes, if each member of an ensemble has its own."""
+    if not model.functional.is_shared:
+        raise ValueError(
+            "With scatter_control=False, only bounds, Simplex and Fixed are supported. For "
+            "other constraints, share the controls among the ensemble's members."
         )
 
 

@@ -22,6 +22,7 @@ from ..fem.nodal import (
 from ..linalg.layout import EPSILON, Array
 from ..subproblem.admissible import AdmissibleSet, SimplexBlock
 from ..subproblem.projection import project_nodes
+from ..subproblem.ties import Ties
 from .kinds import Fixed, Simplex
 
 # A fixed value that should be on a bound may miss it by this share of the values' size.
@@ -42,17 +43,26 @@ class Part:
 
 
 class Box:
-    """The nodal constraints, kept apart so that a conflict can name them."""
+    """The nodal constraints, kept apart so that a conflict can name them.
+
+    Attributes
+    ----------
+    prolongation
+        A subspace that a term keeps the controls in, if any.
+    """
 
     def __init__(self, space: ControlSpace, bounds: Bounds) -> None:
-        self._space, self._layout = space, space.layout
+        self._space = space
+        self._layout = space.layout
+        self.prolongation: Ties | None = None
         self.parts: list[Part] = []
         for control, pair in enumerate([] if bounds is None else bounds):
             self._bound(control, *pair)
 
     def admissible(self, parts: Sequence[Part]) -> AdmissibleSet:
         """Return the set that some of the parts allow."""
-        size, none = self._layout.size, np.zeros(0)
+        size = self._layout.size
+        none = np.zeros(0)
         lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
         for part in parts:
             entries = self._space.entries_of(part.control)
@@ -76,29 +86,34 @@ class Box:
         self.parts.append(Part(self._named(repr(simplex), control), control, 0.0, 1.0, block))
 
     def add_fixed(self, fixed: Fixed) -> None:
-        space, what = self._space, "The value of Fixed"
+        space = self._space
+        what = "The value of Fixed"
         control = space.find(fixed.control, "Fixed")
         values = nodal_values(space, control, fixed.value, what)
         chosen = region_mask(space, control, fixed.where)
         self._pin(control, chosen & given_entries(space, control, fixed.value, what), values, fixed)
 
     def add_condition(self, condition: fd.DirichletBC) -> None:
-        space, whole = self._space, condition.parent_function_space
+        space = self._space
+        whole = condition.parent_function_space
         matches = space.in_space(whole)
         if len(matches) != 1:
             raise ValueError(
                 f"A DirichletBC among the constraints is on the space of {len(matches)} controls, "
                 "not of one. Use Fixed(value, where, control=…) instead."
             )
-        control, values = matches[0], fd.Function(whole)
+        control = matches[0]
+        values = fd.Function(whole)
         condition.apply(values)
         markers = ", ".join(map(str, listed(condition.sub_domain) or [condition.sub_domain]))
-        chosen, name = condition_mask(space, control, condition), f"the DirichletBC on {markers}"
+        chosen = condition_mask(space, control, condition)
+        name = f"the DirichletBC on {markers}"
         self._pin(control, chosen, space.pack_one(control, values), name)
 
     def hold(self, control: int, start: Array) -> None:
         """Keep a control that is not to be optimised where it is."""
-        values, name = start[self._space.entries_of(control)], "derivative_components"
+        values = start[self._space.entries_of(control)]
+        name = "derivative_components"
         self.parts = [part for part in self.parts if part.control != control]
         self.parts.append(Part(self._named(name, control), control, values, values))
 
@@ -130,7 +145,8 @@ class Box:
             self._pin(control, chosen[entries], x[entries], name)
 
     def _bound(self, control: int, lower: object, upper: object) -> None:
-        space, name = self._space, self._space.name(control)
+        space = self._space
+        name = self._space.name(control)
         low = nodal_values(space, control, lower, f"The lower bound of {name}", -np.inf)
         high = nodal_values(space, control, upper, f"The upper bound of {name}", np.inf)
         for side, bound in (("lower", low), ("upper", high)):
@@ -152,7 +168,8 @@ class Box:
         self.parts.append(Part(self._named("the bounds", control), control, low, high))
 
     def _pin(self, control: int, chosen: Array, values: Array, source: Fixed | str) -> None:
-        entries, layout = self._space.entries_of(control), self._layout
+        entries = self._space.entries_of(control)
+        layout = self._layout
         if not layout.any(chosen):
             raise ValueError(
                 f"{source} picks no node of {self._space.name(control)}. Check its markers. A "

@@ -49,7 +49,8 @@ def nearest_admissible(
     """Project x in the metric diag(``weights``). ``names`` says where each row came from."""
 
     def only(rows: Sequence[int], parts: Sequence[Part]) -> AdmissibleSet:
-        nodal, kept = box.admissible(parts), admissible.with_rows(np.array(rows, int))
+        nodal = box.admissible(parts)
+        kept = admissible.with_rows(np.array(rows, int))
         return replace(kept, lower=nodal.lower, upper=nodal.upper, simplices=nodal.simplices)
 
     def conflict(rows: Sequence[int], parts: Sequence[Part]) -> bool:
@@ -74,7 +75,8 @@ def _needed(items: Sequence[T], conflict: Callable[[list[T]], bool]) -> list[T]:
 def _empty_nodes(nodal: AdmissibleSet) -> int:
     crossed = nodal.lower > nodal.upper
     for block in nodal.simplices:
-        least, most = block.of(nodal.lower).sum(axis=1), block.of(nodal.upper).sum(axis=1)
+        least = block.of(nodal.lower).sum(axis=1)
+        most = block.of(nodal.upper).sum(axis=1)
         is_empty = (least > 1 + SUM_TOLERANCE) | (most < 1 - SUM_TOLERANCE)
         is_empty |= block.of(crossed).any(axis=1)
         block.of(crossed)[:] = is_empty[:, None] & (np.arange(block.phases) == 0)
@@ -83,16 +85,19 @@ def _empty_nodes(nodal: AdmissibleSet) -> int:
 
 def _projected(admissible: AdmissibleSet, weights: Array, x: Array) -> Array | None:
     """Return the projection, or None if it misses a row."""
-    layout, nearest = admissible.layout, DiagonalProjection(admissible, weights)(x, x).x
+    layout = admissible.layout
+    nearest = DiagonalProjection(admissible, weights)(x, x).x
     # Measured against the values themselves, any miss would pass if their offset is large.
-    widths, spread = admissible.upper - admissible.lower, layout.max(nearest) - layout.min(nearest)
+    widths = admissible.upper - admissible.lower
+    spread = layout.max(nearest) - layout.min(nearest)
     sizes = np.minimum(np.abs(nearest), np.where(np.isfinite(widths), widths, spread))
     slack = ROW_TOLERANCE * layout.sum(np.abs(admissible.rows) @ sizes)
     slack += ROUNDINGS * admissible.row_round_off(nearest)
     if _meets_rows(admissible, nearest, slack):
         return nearest
     # The rounding of a row in large units may have hidden the miss of one in small units.
-    values, origin = admissible.row_values(nearest), np.zeros_like(x)
+    values = admissible.row_values(nearest)
+    origin = np.zeros_like(x)
     gaps = (limit - values for limit in (admissible.row_lower, admissible.row_upper))
     below, above = (np.where(np.abs(gap) <= slack, 0.0, gap) for gap in gaps)
     steps = replace(admissible.steps_from(nearest), row_lower=below, row_upper=above)
@@ -123,7 +128,8 @@ def _digits(low: float, high: float) -> int:
 
 def _reach(admissible: AdmissibleSet, side: int) -> float:
     """Return the extreme of the only row over the bounds and simplices."""
-    layout, (row,) = admissible.layout, admissible.rows
+    layout = admissible.layout
+    (row,) = admissible.rows
     extreme = np.where(side * row > 0, admissible.upper, admissible.lower)
     target = FAR * side * row / (layout.max(np.abs(row)) or 1.0)
     corners, _ = project_nodes(admissible, np.ones_like(row), target)

@@ -10,9 +10,9 @@ from firedrake.adjoint.ufl_constraints import UFLConstraint
 from firedrake.exceptions import ConvergenceError
 from pyadjoint.optimization.constraints import Constraint, EqualityConstraint, InequalityConstraint
 
-from ..fem.controls import ControlSpace
 from ..linalg.layout import Array
 from ..tape.forms import is_affine
+from ..tape.in_step import agreement
 from ..tape.model import Model
 from .kinds import Limit, limits
 
@@ -29,7 +29,9 @@ class ConstraintFunction(ABC):
     affine: bool | None = None
 
     def __init__(self, name: str, lower: Array | float, upper: Array | float) -> None:
-        self.name, self.lower, self.upper = name, np.asarray(lower), np.asarray(upper)
+        self.name = name
+        self.lower = np.asarray(lower)
+        self.upper = np.asarray(upper)
 
     @abstractmethod
     def values(self, x: Array) -> Array:
@@ -53,14 +55,15 @@ def constraint_function(constraint: object, model: Model) -> ConstraintFunction:
     upper = 0.0 if isinstance(constraint, EqualityConstraint) else np.inf
     if isinstance(constraint, UFLConstraint):
         return _Integral(constraint, model, upper)
-    return _HandWritten(constraint, model.space, upper)
+    return _HandWritten(constraint, model, upper)
 
 
 class _Taped(ConstraintFunction):
     def __init__(self, limit: Limit, model: Model) -> None:
         super().__init__(repr(limit), *limits(limit))
         self.affine = limit.affine
-        self._model, self._output = model, model.output(limit.functional, self.name)
+        self._model = model
+        self._output = model.output(limit.functional, self.name)
 
     def values(self, x: Array) -> Array:
         return np.array([self._model.value_of(self._output, x)])
@@ -72,7 +75,8 @@ class _Taped(ConstraintFunction):
 class _Integral(ConstraintFunction):
     def __init__(self, constraint: UFLConstraint, model: Model, upper: float) -> None:
         super().__init__(type(constraint).__name__, 0.0, upper)
-        self._constraint, self._space = constraint, model.space
+        self._space = model.space
+        self._function, self._jacobian = _failing_together(constraint, model)
         self.affine = is_affine(constraint.form, constraint.u)
         # The constraint holds a copy of its control, and any other function as itself.
         matches = self._space.in_space(constraint.V)
@@ -87,19 +91,20 @@ class _Integral(ConstraintFunction):
 
     def values(self, x: Array) -> Array:
         control = self._space.unpack_one(self._control, x)
-        return np.array([float(self._constraint.function(control))])
+        return np.array([float(self._function(control))])
 
     def gradients(self, x: Array) -> Array:
-        (row,) = self._constraint.jacobian(self._space.unpack_one(self._control, x))
+        (row,) = self._jacobian(self._space.unpack_one(self._control, x))
         return self._space.embed(self._control, row)[None]
 
 
 class _HandWritten(ConstraintFunction):
     """A subclass of pyadjoint's. Each of pyadjoint's optimisers passes the controls its own way."""
 
-    def __init__(self, constraint: Constraint, space: ControlSpace, upper: float) -> None:
+    def __init__(self, constraint: Constraint, model: Model, upper: float) -> None:
         super().__init__(type(constraint).__name__, 0.0, upper)
-        self._constraint, self._space = constraint, space
+        self._space = space = model.space
+        self._function, self._jacobian = _failing_together(constraint, model)
         self._styles: list[Callable[[Array], object]] = [space.unpack]
         self._found: dict[str, Callable[[Array], object]] = {}
         if len(space.controls) == 1:
@@ -136,11 +141,12 @@ class _HandWritten(ConstraintFunction):
         ) from failures[0]
 
     def _values(self, controls: object) -> Array:
-        return np.array(_flat(self._constraint.function(controls)))
+        return np.array(_flat(self._function(controls)))
 
     def _rows(self, controls: object) -> Array:
-        pieces = _leaves(self._constraint.jacobian(controls))
-        space, count = self._space, len(self._space.controls)
+        pieces = _leaves(self._jacobian(controls))
+        space = self._space
+        count = len(self._space.controls)
         if any(isinstance(piece, fd.Function | fd.Cofunction) for piece in pieces):
             firsts = range(0, len(pieces), count)
             return np.array([space.pack(pieces[i : i + count]) for i in firsts])
@@ -148,6 +154,15 @@ class _HandWritten(ConstraintFunction):
         if not space.layout.serial:
             raise TypeError("under MPI, the rows must be Cofunctions, not arrays")
         return entries.reshape(-1, space.layout.size)
+
+
+def _failing_together(constraint: Constraint, model: Model) -> list[Callable[..., Any]]:
+    """Return its ``function`` and its ``jacobian``, which then fail on all ranks or on none."""
+    name = type(constraint).__name__
+    return [
+        agreement(model.functional.comm, f"{name}.{method}").around(getattr(constraint, method))
+        for method in ("function", "jacobian")
+    ]
 
 
 def _leaves(nested: fd.Cofunction) -> list[fd.Cofunction]:

@@ -1,13 +1,12 @@
 """The constraints that users write."""
 
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
 import ufl
-from pyadjoint import AdjFloat, Control
 from pyadjoint.optimization.constraints import Constraint
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
@@ -51,12 +50,14 @@ class Fixed(Constraint):
     """
 
     def __init__(self, value: object, where: object, *, control: object = None) -> None:
-        self.value, self.where, self.control = value, where, control
+        self.value = value
+        self.where = where
+        self.control = control
         if all(item is None for item in listed(value) or [value]):
             raise ValueError("Fixed needs a value for at least one component.")
 
     def __repr__(self) -> str:
-        return f"Fixed({_brief(self.value)}, {_brief(self.where)})"
+        return f"Fixed({brief(self.value)}, {brief(self.where)})"
 
 
 class Mean(Constraint):
@@ -87,8 +88,12 @@ class Mean(Constraint):
         weight: Weight | Sequence[Weight] | Array | None = None,
         control: object = None,
     ) -> None:
-        self.value, self.at_most, self.at_least = value, at_most, at_least
-        self.measure, self.weight, self.control = measure, weight, control
+        self.value = value
+        self.at_most = at_most
+        self.at_least = at_least
+        self.measure = measure
+        self.weight = weight
+        self.control = control
         limits(self)
 
     def __repr__(self) -> str:
@@ -118,8 +123,11 @@ class Limit(Constraint):
         at_least: Numbers = None,
         affine: bool = False,
     ) -> None:
-        self.functional, self.affine = functional, affine
-        self.value, self.at_most, self.at_least = value, at_most, at_least
+        self.functional = functional
+        self.affine = affine
+        self.value = value
+        self.at_most = at_most
+        self.at_least = at_least
         if not hasattr(functional, "controls"):
             raise TypeError("Limit takes a functional: Limit(ReducedFunctional(c, control), …).")
         if len(limits(self)[0]) != 1:
@@ -129,83 +137,10 @@ class Limit(Constraint):
         return f"Limit({_arguments(self)})"
 
 
-class Pointwise(Constraint):
-    """Limits a taped quantity at each of its nodes, for one adjoint solve in each iteration.
-
-    Parameters
-    ----------
-    u
-        A ``Function`` on the tape of j, with the value that it has there now, such as the state or
-        a stress. Or a taped number, or a list of these.
-    at_least, at_most
-        A number, a ``Constant``, a ``Function`` or an expression. A list has one for each item of
-        a list, or else for each component.
-    where
-        The region, as for `Fixed`. The default is all nodes.
-    """
-
-    def __init__(
-        self, u: object, at_least: object = None, at_most: object = None, *, where: object = None
-    ) -> None:
-        self.at_least, self.at_most, self.where = at_least, at_most, where
-        self.is_list = isinstance(u, list | tuple | np.ndarray)
-        items = list(u) if self.is_list else [u]  # type: ignore[call-overload]
-        if not items or not all(isinstance(item, fd.Function | AdjFloat) for item in items):
-            raise TypeError(
-                "Pointwise takes a taped Function or number, or a list of these. Interpolate an "
-                "expression into a Function first, with annotation on."
-            )
-        if at_least is None and at_most is None:
-            raise ValueError("Give Pointwise at_least, at_most or both.")
-        self.quantities = [Control(item) for item in items]
-        self.limits()
-
-    def limits(self) -> list[tuple[object, ...]]:
-        """Return the lower and the upper limit of each quantity."""
-        count, sides = len(self.quantities), []
-        for side in (self.at_least, self.at_most):
-            is_each = self.is_list and listed(side) is not None
-            sides.append(list(side) if is_each else [side] * count)  # type: ignore[call-overload]
-            if len(sides[-1]) != count:
-                raise ValueError(
-                    f"Pointwise has {count} quantities, but {len(sides[-1])} limits. Give one for "
-                    "each, or a single one for all."
-                )
-        return list(zip(*sides, strict=True))
-
-    def __repr__(self) -> str:
-        given = {"at_least": self.at_least, "at_most": self.at_most}
-        shown = (
-            f"{key}={'…' if listed(value) else _brief(value)}"
-            for key, value in given.items()
-            if value is not None
-        )
-        return f"Pointwise({', '.join(shown)})"
-
-
-class Symmetric(Constraint):
-    """The control has the same value at x and at ``mapping(x)``, wherever both are in the mesh.
-
-    Parameters
-    ----------
-    mapping
-        A mirror, a rotation or a shift, as a function from UFL coordinates to UFL coordinates.
-    control
-        As for `Simplex`.
-    """
-
-    def __init__(self, mapping: Callable[..., object], *, control: object = None) -> None:
-        if isinstance(mapping, ufl.classes.Expr) or not callable(mapping):
-            raise TypeError("Symmetric takes a function, as in lambda x: as_vector([-x[0], x[1]]).")
-        self.mapping, self.control = mapping, control
-
-    def __repr__(self) -> str:
-        return "Symmetric(…)"
-
-
 def limits(constraint: Mean | Limit) -> tuple[Array, Array]:
     """Return the lower and the upper limits, with the present value of any ``Constant``."""
-    name, value = type(constraint).__name__, constraint.value
+    name = type(constraint).__name__
+    value = constraint.value
     if (value is None) == (constraint.at_least is None and constraint.at_most is None):
         raise ValueError(f"Give {name} either a value, or at_most, at_least or both.")
     lower = _numbers(constraint.at_least if value is None else value, -np.inf, name)
@@ -235,22 +170,22 @@ def _numbers(given: Any, missing: float, name: str) -> Array:
 def _arguments(constraint: Mean | Limit) -> str:
     def shown(given: Numbers) -> str:
         items = [None if np.isnan(n) and listed(given) else n for n in _numbers(given, np.nan, "")]
-        return _brief(items[0] if len(items) == 1 else items)
+        return brief(items[0] if len(items) == 1 else items)
 
     given = {"": constraint.value, "at_least=": constraint.at_least, "at_most=": constraint.at_most}
     return ", ".join(key + shown(value) for key, value in given.items() if value is not None)
 
 
-def _brief(given: object) -> str:
+def brief(given: object) -> str:
     """Show an argument well enough for users to tell which of their constraints it is."""
     if (items := listed(given)) is not None:
-        return f"[{', '.join(map(_brief, items))}]"
+        return f"[{', '.join(map(brief, items))}]"
     if isinstance(given, fd.Constant):
-        return _brief(given.values() if given.ufl_shape else float(given))
+        return brief(given.values() if given.ufl_shape else float(given))
     if isinstance(given, numbers.Real):
         return f"{float(given):.15g}"
     if isinstance(given, ufl.Measure):
         name = ufl.measure.integral_type_to_measure_name[given.integral_type()]
         markers = given.subdomain_id()
-        return name if markers == "everywhere" else f"{name}({_brief(markers)})"
+        return name if markers == "everywhere" else f"{name}({brief(markers)})"
     return repr(given) if given is None or isinstance(given, str) else "…"

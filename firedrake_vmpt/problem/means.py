@@ -22,7 +22,8 @@ from .kinds import Mean, limits
 
 def mean_rows(space: ControlSpace, mean: Mean) -> Iterator[tuple[Array, float, float, str]]:
     """Yield each row with its lower and upper limits and its name."""
-    control, (lower, upper) = space.find(mean.control, repr(mean)), limits(mean)
+    control = space.find(mean.control, repr(mean))
+    (lower, upper) = limits(mean)
     fields = space.fields_of(control)
     if fields[0].space is None:
         raise TypeError(f"{mean!r} needs a Function as its control. For a number, use bounds.")

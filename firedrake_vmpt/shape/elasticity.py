@@ -26,20 +26,20 @@ class MeshStiffness:
     """∫ μ·(ε(p):ε(y) + ω(p):ω(y)/10 + 0.03·p·y/L²) on the moved mesh, as `Shape` has it."""
 
     def __init__(self, field: Field, moving: MovingMesh) -> None:
-        self._field, self._moving = field, moving
-        self._mesh = mesh = moving.twin_at(moving.home)
+        self._field = field
+        self._moving = moving
+        self._mesh = mesh = moving.twin_at(moving.reference)
         self.space = fd.FunctionSpace(mesh, field.space.ufl_element())
         self._modulus = modulus = fd.Function(cells := discontinuous_scalars(mesh))
         self._step = fd.Function(self.space)
         self._at: fd.Function | None = None
-        p, y, cell = (
-            fd.TrialFunction(self.space),
-            fd.TestFunction(self.space),
-            fd.TestFunction(cells),
-        )
+        p = fd.TrialFunction(self.space)
+        y = fd.TestFunction(self.space)
+        cell = fd.TestFunction(cells)
         # A fixed degree, since the estimate explodes on quadrilaterals and curved cells.
         self.dx = dx = fd.dx(mesh, degree=2 * self.space.ufl_element().embedded_superdegree)
-        strain, own = fd.sym(fd.grad(y)), fd.sym(fd.grad(self._step))
+        strain = fd.sym(fd.grad(y))
+        own = fd.sym(fd.grad(self._step))
         energy = fd.inner(fd.grad(p), strain + TURNING * fd.skew(fd.grad(y)))
         energy += fd.Constant(UNIFORM / extent(mesh) ** 2) * fd.inner(p, y)
         self._assembler = get_assembler(modulus * energy * dx, mat_type="aij")
@@ -49,24 +49,27 @@ class MeshStiffness:
         self._strains = kept_vector(fd.inner(own, own) * cell * dx)
         self._direction = fd.Constant(np.zeros(strain.ufl_shape))
         self._mean_strain = kept_vector(modulus * fd.inner(self._direction, strain) * dx)
-        self._home_sizes = self._log_sizes()
+        self._reference_sizes = self._log_sizes()
 
     def matrix(self, evaluation: Evaluation) -> PETSc.Mat:
         """Bring the twin of the mesh to a point, and return a matrix that the next call reuses."""
         coordinates = self._move_to(evaluation)
         if self._at is not coordinates:
             cells = self._modulus.function_space().cell_node_list[: self._mesh.cell_set.size, 0]
-            logs = SIZE_POWER * (np.abs(self._log_sizes() - self._home_sizes) - self._home_sizes)
+            logs = SIZE_POWER * (
+                np.abs(self._log_sizes() - self._reference_sizes) - self._reference_sizes
+            )
             logs[cells] -= np.log(self._moving.qualities(coordinates))
             self._modulus.dat.data_wo[:] = np.exp(self._centred(logs))
             self._assembler.assemble(tensor=self._matrix)
             self._at = coordinates
         return self._matrix.petscmat
 
-    def relief(self, evaluation: Evaluation) -> Array:
+    def low_rank_correction(self, evaluation: Evaluation) -> Array:
         """Return rows u, such that Σ (u·p)² is what the mean strain of p is spared."""
         self.matrix(evaluation)
-        rows, width = [], self._field.width
+        rows = []
+        width = self._field.width
         for unit in np.eye(width**2):
             self._direction.assign(unit.reshape(width, width))
             rows.append(self._mean_strain())

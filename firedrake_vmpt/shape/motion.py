@@ -6,7 +6,6 @@ from contextlib import contextmanager
 
 import firedrake as fd
 import ufl
-from firedrake.exceptions import ConvergenceError
 from pyadjoint import Block
 from pyadjoint.block_variable import BlockVariable
 from pyadjoint.drivers import marked_controls
@@ -15,13 +14,14 @@ from ..compat import SOLVE_BLOCKS, kind_of
 from ..fem.controls import ControlSpace, Value
 from ..fem.placement import MeshConfiguration, Placement, placed
 from ..fem.values import duplicate
+from ..problem.problem import UndefinedError
 from ..tape.cache.cache import Cache
 from ..tape.graph import Graph, leading_to
 from .outline import Outline, outline_of
 from .quality import MovingMesh
 
 
-class MeshQualityError(ConvergenceError):
+class MeshQualityError(UndefinedError):
     """A control would turn a cell inside out, or nearly."""
 
 
@@ -35,18 +35,19 @@ class Motion:
     """
 
     def __init__(self, cache: Cache | None, space: ControlSpace) -> None:
-        self._cache, self._space = cache, space
+        self._cache = cache
+        self._space = space
         self._meshes: dict[int, MovingMesh] = {}
         self.displacements: dict[int, MovingMesh] = {}
         self._moves = [v for v in cache.graph.meshes if v in cache.graph.moving] if cache else []
         if cache is None or not self._moves:
             return
         self._blocks = leading_to(cache.graph.blocks, self._moves, cache.graph.controls)
-        homes = {id(v.output): v.checkpoint for v in cache.graph.unmoved_meshes}
+        references = {id(v.output): v.checkpoint for v in cache.graph.unmoved_meshes}
         with self._trying([control.control for control in space.controls]) as moves:
             for mesh, coordinates in moves:
                 if id(mesh) not in self._meshes:
-                    self._meshes[id(mesh)] = MovingMesh(mesh, homes.get(id(mesh), coordinates))
+                    self._meshes[id(mesh)] = MovingMesh(mesh, references.get(id(mesh), coordinates))
         for control in range(len(space.controls)):
             if (moving := self._displaced_by(control, cache.graph)) is not None:
                 self.displacements[control] = moving
@@ -55,33 +56,40 @@ class Motion:
         return bool(self._meshes)
 
     @property
-    def home(self) -> Placement:
-        return [(moving.mesh, moving.home) for moving in self._meshes.values()]
+    def reference(self) -> Placement:
+        return [(moving.mesh, moving.reference) for moving in self._meshes.values()]
 
     def at(self, values: Sequence[Value]) -> MeshConfiguration:
         """Move the meshes alone, and raise `MeshQualityError` at the first that is spoilt."""
-        last, worst, margin = {}, 1.0, math.inf
+        last = {}
+        worst = 1.0
+        margin = math.inf
         with self._trying(values) as moves:
             for mesh, coordinates in moves:
                 moving = self._meshes[id(mesh)]
                 if not (quality := moving.quality(coordinates)) > moving.least_quality:
                     raise MeshQualityError(
-                        f"A cell would get the quality {quality:.3g}, and needs "
-                        f"{moving.least_quality:.3g}. Below 0 it is inside out."
+                        f"spoils the mesh. A cell would get the quality {quality:.3g}, and needs "
+                        f"{moving.least_quality:.3g}. Below 0 it is inside out.",
+                        "Start from a smaller move, and check what the bounds and Fixed ask for.",
                     )
-                last[id(mesh)], worst = (mesh, duplicate(coordinates)), min(worst, quality)
+                last[id(mesh)] = (mesh, duplicate(coordinates))
+                worst = min(worst, quality)
                 margin = min(margin, quality / moving.least_quality)
         return MeshConfiguration(list(last.values()), worst, margin)
 
-    def overlaps(self, geometry: MeshConfiguration) -> bool:
-        return any(self._meshes[id(mesh)].overlaps(where) for mesh, where in geometry.placement)
+    def overlaps(self, configuration: MeshConfiguration) -> bool:
+        return any(
+            self._meshes[id(mesh)].overlaps(where) for mesh, where in configuration.placement
+        )
 
     def outline(self, control: int) -> Outline | None:
         """Return what j sees of the mesh that a control displaces, if that is only its shape."""
-        cache, moving = self._cache, self.displacements[control]
+        cache = self._cache
+        moving = self.displacements[control]
         if cache is None or cache.inputs is None or cache.inputs.opaque or cache.is_scheduled:
             return None
-        if self._space.fields_of(control)[0].space.ufl_element() != moving.home.ufl_element():
+        if self._space.fields_of(control)[0].space.ufl_element() != moving.reference.ufl_element():
             return None
         return outline_of(cache.graph, cache.graph.controls[control], moving.mesh)
 
@@ -113,7 +121,8 @@ class Motion:
                 variable.checkpoint = checkpoint
 
     def _displaced_by(self, control: int, graph: Graph) -> MovingMesh | None:
-        (own, *others), reached = self._space.fields_of(control), {graph.controls[control]}
+        (own, *others) = self._space.fields_of(control)
+        reached = {graph.controls[control]}
         if others or own.is_global or own.space.ufl_element() not in ufl.H1:
             return None
         for block in self._blocks:

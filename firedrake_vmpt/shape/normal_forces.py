@@ -1,7 +1,8 @@
-"""The part of a shape's derivative that would only slide nodes about.
+"""The tangential and interior part of a discrete shape derivative.
 
-Sliding them along the boundary or inside changes no shape, but it changes the discretisation error
-of j. A run that followed that would go on until the cells collapse.
+By Hadamard's structure theorem, only the normal forces on the outline change a shape. The rest
+slides nodes along the boundary or inside, which changes the discretisation error of j. A run that
+followed it would go on until the cells collapse.
 """
 
 import firedrake as fd
@@ -24,7 +25,7 @@ ROUNDING = 1e-8
 SOLVER = {"ksp_type": "cg", "ksp_rtol": 1e-9}
 
 
-class Sliding:
+class TangentialPart:
     """Splits a force f on the nodes into normal forces on the outline, and the rest r.
 
     With the stiffness E and the projection P onto the sliding directions, r = E·w, where w slides
@@ -32,10 +33,14 @@ class Sliding:
     """
 
     def __init__(self, field: Field, stiffness: MeshStiffness, outline: Outline) -> None:
-        self._field, self._stiffness, space = field, stiffness, stiffness.space
-        mesh, self._width = space.mesh(), field.width
+        self._field = field
+        self._stiffness = stiffness
+        space = stiffness.space
+        mesh = space.mesh()
+        self._width = field.width
         self._layout = Layout(mesh.comm, field.size)
-        cells, dx = discontinuous_scalars(mesh), stiffness.dx
+        cells = discontinuous_scalars(mesh)
+        dx = stiffness.dx
         swelling = fd.div(fd.TestFunction(space))
         forms = [
             swelling * dx,
@@ -49,16 +54,16 @@ class Sliding:
         self._normals = [kept_vector(form) for form in forms]
         self._is_anchored = _anchored(space, outline)
 
-    def force(
+    def of(
         self, evaluation: Evaluation, gradient: Array, jacobian: Array, admissible: AdmissibleSet
     ) -> Array:
         """Return r for the Lagrangian, whose multipliers balance the normal forces best."""
-        own, layout, x = self._field.entries, self._layout, evaluation.x
+        own = self._field.entries
+        layout = self._layout
+        x = evaluation.x
         is_held = ((x <= admissible.lower) | (x >= admissible.upper))[own]
-        forces, stiffness = (
-            np.vstack([gradient, jacobian])[:, own],
-            self._stiffness.matrix(evaluation),
-        )
+        forces = np.vstack([gradient, jacobian])[:, own]
+        stiffness = self._stiffness.matrix(evaluation)
         diagonal = stiffness.getDiagonal().array
         rests = self._rests(forces, stiffness, self._projection(is_held)) * ~is_held
         normal = (forces - rests) * ~is_held
@@ -84,7 +89,8 @@ class Sliding:
         return np.asarray((axes * (sizes < ROUNDING)[:, None]) @ axes.transpose(0, 2, 1))
 
     def _rests(self, forces: Array, stiffness: PETSc.Mat, projections: Array) -> Array:
-        layout, count = self._layout, len(projections)
+        layout = self._layout
+        count = len(projections)
         places = (layout.start // self._width + np.arange(count), np.arange(count + 1))
 
         def nodal(blocks: Array) -> PETSc.Mat:
@@ -99,8 +105,10 @@ class Sliding:
         algebra = LinearAlgebra(self._width).choose(
             layout.global_size, layout.comm.size, len(forces)
         )
-        solver, rests = LinearSolver(matrix, algebra | SOLVER), np.zeros_like(forces)
-        load, slide = matrix.createVecLeft(), matrix.createVecRight()
+        solver = LinearSolver(matrix, algebra | SOLVER)
+        rests = np.zeros_like(forces)
+        load = matrix.createVecLeft()
+        slide = matrix.createVecRight()
         solver.set_up()
         for force, rest in zip(forces, rests, strict=True):
             projection.mult(layout.wrap(force.copy()), load)
@@ -113,7 +121,8 @@ class Sliding:
 
 def _anchored(space: fd.FunctionSpace, outline: Outline) -> Array:
     """Return the entries that may not slide: on the anchors, and where a patch ends."""
-    product, mesh = fd.inner(fd.TrialFunction(space), fd.TestFunction(space)), space.mesh()
+    product = fd.inner(fd.TrialFunction(space), fd.TestFunction(space))
+    mesh = space.mesh()
     whole = kept_vector(product * fd.ds(mesh), diagonal=True)()
 
     def entries(markers: object) -> Array:

@@ -40,9 +40,12 @@ def outline_of(graph: Graph, control: BlockVariable, mesh: fd.MeshGeometry) -> O
     """
     if mesh.topological_dimension < mesh.geometric_dimension:
         return None
-    outline, direct, intrinsic = Outline(), {control}, set[BlockVariable]()
+    outline = Outline()
+    direct = {control}
+    intrinsic = set[BlockVariable]()
     for block in graph.blocks:
-        read, outputs = _read(block, graph), block.get_outputs()
+        read = _read(block, graph)
+        outputs = block.get_outputs()
         if kind_of(block) in MESH_BLOCKS:
             continue
         if not direct.isdisjoint(read):

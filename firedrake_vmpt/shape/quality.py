@@ -19,24 +19,27 @@ class MovingMesh:
 
     Attributes
     ----------
-    home
+    reference
         The coordinates before the move, which decide which way round each cell is.
     least_quality
         Below this, j is not evaluated.
     """
 
-    def __init__(self, mesh: fd.MeshGeometry, home: fd.Function) -> None:
-        self.mesh, self.home = mesh, duplicate(home)
-        self.twin = fd.Mesh(duplicate(home))
-        is_simplex, degree = mesh.ufl_cell().is_simplex, home.ufl_element().embedded_superdegree
+    def __init__(self, mesh: fd.MeshGeometry, reference: fd.Function) -> None:
+        self.mesh = mesh
+        self.reference = duplicate(reference)
+        self.twin = fd.Mesh(duplicate(reference))
+        is_simplex = mesh.ufl_cell().is_simplex
+        degree = reference.ufl_element().embedded_superdegree
         # The Jacobian is constant on a straight simplex. Otherwise it is worst at a corner, or
         # between the nodes of a curved edge.
         degree = 2 * (degree - 1) if is_simplex else 2 * degree - 1
-        family, variant = "DG" if is_simplex else "DQ", "equispaced" if degree else None
+        family = "DG" if is_simplex else "DQ"
+        variant = "equispaced" if degree else None
         self._samples = fd.FunctionSpace(self.twin, family, degree, variant=variant)
         self._measure = kept_interpolation(fd.interpolate(_mean_ratio(self.twin), self._samples))
-        self._orientation = np.sign(self._ratios(home))
-        self.least_quality = LEAST_SHARE * self.quality(home)
+        self._orientation = np.sign(self._ratios(reference))
+        self.least_quality = LEAST_SHARE * self.quality(reference)
 
     def qualities(self, coordinates: fd.Function) -> Array:
         """Return the mean ratio of each owned cell, which is negative if that is inverted."""
@@ -49,9 +52,10 @@ class MovingMesh:
         """Tell whether the boundary has crossed itself, which no single cell shows."""
         dimension = self.mesh.topological_dimension
         is_plain = (
-            1 < dimension == self.mesh.geometric_dimension and self.home.ufl_element() in ufl.H1
+            1 < dimension == self.mesh.geometric_dimension
+            and self.reference.ufl_element() in ufl.H1
         )
-        return is_plain and self._covered(coordinates) > self._covered(self.home)
+        return is_plain and self._covered(coordinates) > self._covered(self.reference)
 
     def _covered(self, coordinates: fd.Function) -> int:
         """Count the boundary nodes that have a cell just outside them."""
@@ -60,7 +64,8 @@ class MovingMesh:
         normals = fd.assemble(fd.dot(test, fd.FacetNormal(mesh)) * fd.ds).dat.data_ro
         areas = np.linalg.norm(normals, axis=1, keepdims=True)
         is_outer = areas[:, 0] > OUTSIDE**3 * areas.max(initial=0.0)
-        normals, areas = normals[is_outer], areas[is_outer]
+        normals = normals[is_outer]
+        areas = areas[is_outer]
         offsets = OUTSIDE * areas ** (1 / (mesh.topological_dimension - 1)) * normals / areas
         keywords = {
             "missing_points_behaviour": "ignore",

@@ -26,7 +26,6 @@ from ..io.checkpoints import Files, source_of
 from ..io.progress import Progress
 from ..io.records import History, Record
 from ..linalg.agreement import Agreement
-from ..method.reason import Reason
 from ..problem.box import Bounds
 from .adaptation import Adaptation
 from .refinement import refined_uniformly
@@ -35,7 +34,6 @@ from .transfer import moved
 
 Build = Callable[..., VMPTSolver | OptimizationProblem]
 COUNTS = ("objective_evaluations", "derivative_evaluations", "hessian_evaluations")
-ENDS_ALL_STAGES = (Reason.CALLBACK, Reason.INTERRUPTED, Reason.MAX_TIME)
 
 
 def continuation(
@@ -125,7 +123,7 @@ class _Continuation:
             reason = self._ended[number].reason
             if is_strict:
                 raise_unless_converged(self._combined())
-            if reason in ENDS_ALL_STAGES or number == len(self._stages) - 1:
+            if reason.ends_continuation or number == len(self._stages) - 1:
                 break
             self._progress.say(f"The stage ends. {reason.message}")
         result = self._combined()

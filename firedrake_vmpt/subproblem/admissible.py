@@ -132,6 +132,10 @@ class AdmissibleSet:
         """Return the whole step, given an `untied` one."""
         return step if self.ties is None else self.ties.spread(step)
 
+    def collect(self, dual: Array) -> Array:
+        """Return the dual vector that acts on `untied` steps as this one does on whole ones."""
+        return dual if self.ties is None else self.ties.collect(dual)
+
     def move(self, x: Array, step: Array) -> Array:
         """Return x + step, exactly on each bound that it reaches to within rounding."""
         moved = x + step

@@ -1,4 +1,4 @@
-"""Turns `Symmetric` constraints into ties between the entries of the controls.
+"""`Symmetric`, which keeps a control in a subspace x = Px, with a prolongation P.
 
 The mappings carry each node through its orbit. The point of the orbit that lies lowest along one
 direction stands for all, and a node that is not that point takes the control's value there.
@@ -12,20 +12,23 @@ import numpy as np
 import scipy.sparse
 import ufl
 from petsc4py import PETSc
+from pyadjoint.optimization.constraints import Constraint
 
 from ..fem.controls import ControlSpace, Field
 from ..fem.elements import can_overshoot, discontinuous_scalars
 from ..fem.measures import extent
 from ..fem.nodal import is_nodal, node_positions
 from ..linalg.layout import Array, Layout, owned_rows
+from ..problem.assembly import check_shared
+from ..problem.box import Box, Part
+from ..problem.term import Feature, Term
 from ..subproblem.admissible import AdmissibleSet
 from ..subproblem.ties import Ties
-from .box import Box, Part
-from .kinds import Symmetric
+from ..tape.model import Model
 
-# Two points are the same within this share of the mesh's extent, and a weight below it is 0.
+# Two points are the same within this fraction of the mesh's extent, and a weight below it is 0.
 SAME = 1e-8
-# An image may lie this share of a cell outside the mesh, as it does beside a curved boundary.
+# An image may lie this fraction of a cell outside the mesh, as it does beside a curved boundary.
 OUTSIDE = 0.2
 # Mappings that give a point more images than this do not repeat.
 MOST_IMAGES = 256
@@ -37,9 +40,47 @@ SUBSTITUTIONS = 2
 ASKEW = np.array([0.8191, 0.4871, 0.3029])
 
 
-def symmetry_ties(space: ControlSpace, constraints: Sequence[Symmetric], box: Box) -> Ties:
-    """Return the ties, and give the ``box`` the bounds that tied entries pass on to free ones."""
-    layout, nodal, by_control = space.layout, box.admissible(box.parts), defaultdict(list)
+class _SymmetryTerm(Term):
+    name = "symmetric"
+    position = 0  # Other terms may need the prolongation.
+
+    def __init__(self, features: Sequence["Symmetric"], model: Model, box: Box) -> None:
+        super().__init__(features, model, box)
+        check_shared(model)
+        box.prolongation = _prolongation(model.space, features, box)
+
+    def signature(self) -> tuple[int, Sequence[Array]]:
+        return 1, ()
+
+
+class Symmetric(Feature, Constraint):
+    """The control has the same value at x and at ``mapping(x)``, wherever both are in the mesh.
+
+    Parameters
+    ----------
+    mapping
+        A mirror, a rotation or a shift, as a function from UFL coordinates to UFL coordinates.
+    control
+        As for `Simplex`.
+    """
+
+    _term = _SymmetryTerm
+
+    def __init__(self, mapping: Callable[..., object], *, control: object = None) -> None:
+        if isinstance(mapping, ufl.classes.Expr) or not callable(mapping):
+            raise TypeError("Symmetric takes a function, as in lambda x: as_vector([-x[0], x[1]]).")
+        self.mapping = mapping
+        self.control = control
+
+    def __repr__(self) -> str:
+        return "Symmetric(…)"
+
+
+def _prolongation(space: ControlSpace, constraints: Sequence[Symmetric], box: Box) -> Ties:
+    """Return P, and give the ``box`` the bounds that tied entries pass on to free ones."""
+    layout = space.layout
+    nodal = box.admissible(box.parts)
+    by_control = defaultdict(list)
     for constraint in constraints:
         by_control[space.find(constraint.control, "Symmetric")].append(constraint.mapping)
     blocks = []
@@ -88,7 +129,8 @@ def _images(
     scalars = fd.FunctionSpace(
         field.mesh, element.sub_elements[0] if field.space.value_shape else element
     )
-    layout, (weights, ranges) = space.layout, _weights(scalars, mappings)
+    layout = space.layout
+    (weights, ranges) = _weights(scalars, mappings)
     weights = scipy.sparse.kron(weights, scipy.sparse.eye_array(field.width), format="csr")
     weights.data[np.repeat(np.diff(weights.indptr) == 1, np.diff(weights.indptr))] = 1.0
     starts = field.width * ranges
@@ -106,7 +148,8 @@ def _weights(
     Single images would read some nodes often and others never. A design could then hide wiggles
     from them, and be lopsided on any mesh. So a node takes the mean over the region around it.
     """
-    mesh, degree = scalars.mesh(), scalars.ufl_element().embedded_superdegree
+    mesh = scalars.mesh()
+    degree = scalars.ufl_element().embedded_superdegree
     if degree == 0:
         return _regional(scalars, mappings)
     weights, ranges = _at_images(scalars, scalars, mappings)
@@ -174,9 +217,11 @@ def _lowest_images(
     positions: fd.Function, mappings: list[Callable[..., object]]
 ) -> tuple[Array, Array]:
     """Return the nodes, and for each the lowest point of its orbit within the mesh."""
-    mesh, comm = positions.function_space().mesh(), positions.comm
+    mesh = positions.function_space().mesh()
+    comm = positions.comm
     nodes = positions.dat.data_ro.reshape(-1, mesh.geometric_dimension).copy()
-    near, images = SAME * extent(mesh), [nodes]
+    near = SAME * extent(mesh)
+    images = [nodes]
     formulas = [_formula(mapping, positions) for mapping in mappings]
 
     def mapped(formula: ufl.classes.Expr, points: Array) -> Array:
@@ -245,11 +290,13 @@ def _freeing(layout: Layout, rows: scipy.sparse.csr_array, chosen: Array) -> sci
 
 def _passed_on(layout: Layout, rows: scipy.sparse.csr_array, nodal: AdmissibleSet) -> list[Array]:
     """Return, for each entry, the tightest bounds among those of the entries that read it."""
-    tightest, pattern = [], rows.tocoo()
+    tightest = []
+    pattern = rows.tocoo()
     for sign, bound in ((1, nodal.lower), (-1, nodal.upper)):
         values = scipy.sparse.csr_array((sign * bound[pattern.row], pattern.coords), rows.shape)
         transposed = owned_rows(layout.matrix(values).transpose())
-        is_read, own = np.diff(transposed.indptr) > 0, sign * bound
+        is_read = np.diff(transposed.indptr) > 0
+        own = sign * bound
         own[is_read] = np.maximum.reduceat(transposed.data, transposed.indptr[:-1][is_read])
         tightest.append(sign * own)
     return tightest

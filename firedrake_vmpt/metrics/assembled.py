@@ -1,0 +1,247 @@
+"""The base metrics of all controls, as one block-diagonal matrix."""
+
+import copy
+from collections import defaultdict
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+from petsc4py import PETSc
+
+from ..fem.controls import ControlSpace
+from ..fem.nodal import component_masks
+from ..linalg.layout import EPSILON, Array, owned_rows
+from ..linalg.operator import NegativeCurvatureError, Operator, SparseMatrix
+from ..problem.problem import TapedPoint
+from ..subproblem.admissible import AdmissibleSet
+from ..subproblem.face import Face
+from ..subproblem.face_solver import FaceSolver
+from ..subproblem.preconditioner import LinearAlgebra
+from ..subproblem.quadratic import Quadratic
+from .base import BaseMetric, Block, Site
+
+# Relative to the diagonal, a product or a residual of this size is rounding.
+ROUNDING = 1e-14
+# The conditions on constants have entries of size 1, so below this they count as 0.
+RANK_TOLERANCE = 1e-8
+# A dominant diagonal exceeds the rest of its row by this fraction of their difference.
+DOMINANCE = 1e-2
+
+
+class AssembledBase:
+    """Keeps the last matrix, and assembles another when a base says that it is stale."""
+
+    matrix: SparseMatrix
+    _scaled: tuple[Array, SparseMatrix] | None
+    _is_outdated: bool
+
+    def __init__(
+        self, bases: Sequence[BaseMetric], sites: Sequence[Site], algebra: LinearAlgebra
+    ) -> None:
+        self._bases = list(bases)
+        self._algebra = algebra
+        self._space = sites[0].problem.model.space
+        self._admissible = sites[0].problem.admissible
+        self._assemble(sites)
+        seminorms = self._seminorms()
+        for control in seminorms:
+            diagonal = self.matrix.diagonal[sites[control].entries]
+            self._bases[control] = bases[control]._with_l2(sites[control], diagonal)
+        if seminorms:
+            self._assemble(sites)
+        if not all(base._is_surely_positive() for base in bases):
+            check_definite(self.matrix, self._admissible.steps_from(sites[0].x), algebra)
+        of_fields = [b for b, s in zip(bases, sites, strict=True) if not s.fields[0].is_global]
+        bounds = [base._lower_bound() or 0.0 for base in of_fields]
+        self._lower_bound = max(bounds) if bounds and all(bounds) else None
+
+    def operator(self, point: TapedPoint, factors: Array | None) -> Operator:
+        """Return the base at a point, with its curvature multiplied by a factor for each entry."""
+        sites = self._sites_at(point)
+        if self._is_outdated or self._is_stale(sites):
+            self._assemble(sites)
+        if factors is None:
+            operator = Operator(self.matrix, softest=self._lower_bound)
+        else:
+            if self._scaled is None or self._scaled[0] is not factors:
+                self._scaled = (factors, self.matrix.scaled(factors))
+            bound = self._lower_bound and self._lower_bound / self._space.layout.max(factors)
+            operator = Operator(self._scaled[1], softest=bound)
+        for base, site in zip(self._bases, sites, strict=True):
+            own = base._low_rank(site)
+            if own is not None:
+                rows = np.zeros((len(own), len(point.x)))
+                rows[:, site.entries] = own
+                rows *= 1.0 if factors is None else np.sqrt(factors)
+                operator = operator.plus_low_rank(rows, -np.eye(len(rows)))
+        return operator
+
+    def pairs_to_keep(self, point: TapedPoint, s: Array, y: Array) -> float:
+        pairs = zip(self._bases, self._sites_at(point), strict=True)
+        return min(base._pairs_to_keep(site, s, y) for base, site in pairs)
+
+    def outdated(self) -> Self:
+        """Return a base that is assembled anew, since j or a weight in it may have changed."""
+        twin = copy.copy(self)
+        twin._is_outdated = True
+        return twin
+
+    def _sites_at(self, point: TapedPoint) -> list[Site]:
+        return [replace(site, x=point.x, evaluate=lambda: point) for site in self._sites]
+
+    def _is_stale(self, sites: Sequence[Site]) -> bool:
+        if not self._space.layout.any(sites[0].x != self._sites[0].x):
+            return False
+        triples = zip(self._bases, self._sites, sites, strict=True)
+        return any(base._is_stale(assembled, site) for base, assembled, site in triples)
+
+    def _assemble(self, sites: Sequence[Site]) -> None:
+        self._sites = sites
+        self._scaled = None
+        self._is_outdated = False
+        if not any(base._may_be_indefinite for base in self._bases):
+            self.matrix = self._joined(make_dominant=False)
+            return
+        try:
+            self.matrix = self._joined(make_dominant=False)
+            check_definite(self.matrix, self._admissible.steps_from(sites[0].x), self._algebra)
+        except NegativeCurvatureError:
+            self.matrix = self._joined(make_dominant=True)
+
+    def _joined(self, make_dominant: bool) -> SparseMatrix:
+        blocks: list[Block] = []
+        for base, site in zip(self._bases, self._sites, strict=True):
+            own = base._blocks(site)
+            blocks += map(_dominant, own) if make_dominant and base._may_be_indefinite else own
+        matrix = block_diagonal(self._space, blocks)
+        layout = self._space.layout
+        diagonal = matrix.petsc.getDiagonal().array_r
+        if layout.any(~np.isfinite(diagonal)):
+            raise ValueError("The metric has entries that are NaN or infinite. Check its weights.")
+        if layout.any(diagonal < 0):
+            raise NegativeCurvatureError
+        if not layout.any(diagonal > 0):
+            raise ValueError("The metric is zero on the control. Add an L2 term to its form.")
+        return matrix
+
+    def _seminorms(self) -> list[int]:
+        """Find the controls to which a constant can be added that the metric does not see."""
+        layout = self._space.layout
+        components = [
+            (site, number, site.entries.start + np.flatnonzero(mask))
+            for base, site in zip(self._bases, self._sites, strict=True)
+            if base._may_be_seminorm()
+            for number, mask in enumerate(component_masks(site.fields))
+        ]
+        # The controls do not couple, so one product serves a component of each.
+        constants: dict[int, Array] = defaultdict(lambda: np.zeros(layout.size))
+        for _, number, entries in components:
+            constants[number][entries] = 1.0
+        images = {number: np.abs(self.matrix(vector)) for number, vector in constants.items()}
+        owners = []
+        unseen = []
+        for site, number, entries in components:
+            sums = [images[number][site.entries].sum(), self.matrix.diagonal[entries].sum()]
+            image, diagonal = layout.sum(sums)
+            if image <= ROUNDING * diagonal:
+                owners.append(site.control)
+                unseen.append(entries)
+        if not unseen:
+            return []
+        columns = np.concatenate(unseen)
+        starts = np.cumsum([0, *map(len, unseen)])
+        shape = (len(unseen), layout.size)
+        vectors = scipy.sparse.csr_array((np.ones(len(columns)), columns, starts), shape)
+        combinations = _admissible_combinations(self._admissible, vectors)
+        is_free = np.abs(combinations).sum(axis=1) > RANK_TOLERANCE
+        return np.unique(np.array(owners)[is_free]).tolist()
+
+
+def block_diagonal(space: ControlSpace, blocks: Sequence[Block]) -> SparseMatrix:
+    """Join blocks that cover all entries, in order, and free the matrices."""
+    layout = space.layout
+    first = layout.start
+    rows = []
+    for block in blocks:
+        if isinstance(block, PETSc.Mat):
+            local = _significant_rows(block)
+            ranges = np.array(block.getOwnershipRanges())
+            block.destroy()  # Its assembler would keep it until the next full collection.
+            owners = np.searchsorted(ranges, local.indices, side="right") - 1
+            columns = local.indices + (space.comm.allgather(first) - ranges[:-1])[owners]
+            pieces = (local.data, columns, local.indptr)
+        else:
+            pieces = (block, first + np.arange(len(block)), np.arange(len(block) + 1))
+        size = len(pieces[2]) - 1
+        rows.append(scipy.sparse.csr_array(pieces, shape=(size, layout.global_size)))
+        first += size
+    joined = scipy.sparse.vstack(rows, format="csr")
+    joined.eliminate_zeros()
+    return SparseMatrix(layout, layout.matrix(joined))
+
+
+def check_definite(matrix: SparseMatrix, steps: AdmissibleSet, algebra: LinearAlgebra) -> None:
+    """Raise `NegativeCurvatureError` if a solve on all admissible directions meets any."""
+    layout = steps.layout
+    diagonal = matrix.petsc.getDiagonal().array_r
+    lack = np.maximum(abs(owned_rows(matrix.petsc)).sum(axis=1) - 2 * diagonal, 0.0)
+    if not layout.any(lack > ROUNDING * diagonal):
+        return  # By Gershgorin's theorem.
+    operator = Operator(matrix)
+    chosen = algebra.choose(layout.count(~steps.pinned), layout.comm.size, 0)
+    if chosen.get("pc_type") != "cholesky":
+        # Multigrid would invert the negative modes too, and so hide them from conjugate gradients.
+        operator = Operator(matrix.plus_diagonal(2 * lack)).plus_action(lambda v: -2 * lack * v)
+    noise = np.random.default_rng(layout.comm.rank).normal(size=layout.size)
+    problem = Quadratic(operator, noise * np.sqrt(matrix.diagonal), steps)
+    face = Face(-steps.pinned.astype(np.int8), -steps.equalities.astype(np.int8))
+    with closing(FaceSolver(algebra)) as faces:
+        faces.minimise(problem, face, problem.origin, np.zeros(len(steps.rows)), ROUNDING)
+
+
+def _dominant(block: Block) -> Block:
+    """Make a block positive definite, by a diagonal that outweighs the rest of its row."""
+    if not isinstance(block, PETSc.Mat):
+        return np.abs(block)
+    diagonal = block.getDiagonal()
+    own = np.abs(diagonal.array_r)
+    rest = abs(owned_rows(block)).sum(axis=1) - own
+    diagonal.array[:] = np.maximum(own, rest) + DOMINANCE * np.abs(own - rest)
+    block.setDiagonal(diagonal)
+    return block
+
+
+def _significant_rows(matrix: PETSc.Mat) -> scipy.sparse.csr_array:
+    """Return this rank's rows, without the entries that are only rounding.
+
+    Edges at right angles have no coupling in H¹. On a box of tetrahedra, what rounding leaves of
+    these zeros would make up 40% of the matrix. One limit for all rows keeps the symmetry.
+    """
+    diagonal = matrix.getDiagonal()
+    diagonal.abs()
+    rows = owned_rows(matrix)
+    limit = 16 * EPSILON * diagonal.min()[1]
+    rows.data[(-limit < rows.data) & (rows.data < limit)] = 0.0
+    rows.eliminate_zeros()
+    return rows
+
+
+def _admissible_combinations(admissible: AdmissibleSet, vectors: scipy.sparse.csr_array) -> Array:
+    """Return a basis of the combinations that keep pinned entries, equalities and nodal sums."""
+    layout = admissible.layout
+    rows = admissible.rows[admissible.equalities]
+    sizes = layout.sum(np.abs(rows).sum(axis=1))
+    kept = layout.sum(rows @ vectors.T) / np.where(sizes > 0, sizes, 1.0)[:, None]
+    conditions: list[Array] = [
+        kept,
+        np.diag(layout.sum(vectors @ admissible.pinned.astype(float)) > 0),
+    ]
+    for block in admissible.simplices:
+        conditions.append(layout.sum(vectors[:, block.entries].sum(axis=1))[None] > 0)
+    # The extra 1 gives the rank decision an absolute scale.
+    stacked = scipy.linalg.block_diag(np.vstack(conditions), 1.0)
+    return scipy.linalg.null_space(stacked, rcond=RANK_TOLERANCE)[:-1]

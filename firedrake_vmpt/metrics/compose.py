@@ -1,0 +1,219 @@
+"""The user's metric as the loop sees it: one sparse base, and the updates on top of it."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from ..fem.controls import ControlSpace
+from ..linalg.agreement import Agreement
+from ..linalg.layout import Array, owned_rows
+from ..linalg.operator import Operator
+from ..method.interfaces import Point
+from ..problem.problem import TapedPoint, taped
+from ..tape.in_step import agreement
+from .assembled import AssembledBase
+from .base import BaseMetric
+from .sobolev import ByPart, FieldMetric
+from .updates import LBFGS, PAPERS_SCALINGS, Choice, Context, Memory, Metric, check_metric
+
+# The key of the base's own memory. No class has this name.
+BASE = "the base"
+
+
+@dataclass(frozen=True)
+class Update:
+    """A `Metric` without its base, and the one ``control`` that it acts on, if not on all."""
+
+    metric: Metric
+    control: int | None = None
+
+    def with_memory(self, pairs: int) -> Self:
+        if not isinstance(self.metric, LBFGS):
+            return self
+        return replace(self, metric=replace(self.metric, memory=pairs))
+
+
+def take_apart(metric: Choice, space: ControlSpace) -> tuple[list[BaseMetric | None], list[Update]]:
+    """Return each control's base, or None for the default, and the updates, innermost first."""
+    check_metric(metric)
+    count = len(space.controls)
+    bases: list[BaseMetric | None] = [None] * count
+
+    def take(item: Choice, control: int | None, is_outermost: bool) -> list[Update]:
+        controls = list(range(count)) if control is None else [control]
+        if item is None and is_outermost:
+            item = LBFGS()
+        if isinstance(item, Metric):
+            return _over(take(item.base, control, False), item, control if count > 1 else None)
+        if not isinstance(item, list | tuple):
+            for each in controls:
+                bases[each] = item
+            return []
+        if len(controls) == 1 < len(item) == len(space.fields_of(controls[0])):
+            parts = [part for part in item if isinstance(part, FieldMetric)]
+            if len(parts) < len(item):
+                raise TypeError("The parts of a mixed control take L2, H1 or Euclidean.")
+            bases[controls[0]] = ByPart(parts)
+            return []
+        if len(item) != len(controls):
+            raise ValueError(
+                f"There are {len(item)} metrics for {len(controls)} controls. Give one for each, "
+                "or a single one for all."
+            )
+        found = []
+        for part, each in zip(item, controls, strict=True):
+            found += take(part, each, is_outermost)
+        if len(item) == 1:
+            return found
+        updates = [update for update in found if update.control is not None]
+        joint = [update.metric for update in found if update.control is None]
+        # LBFGS comes last, since it learns the curvature that the others leave out.
+        for outer in sorted(joint, key=lambda update: isinstance(update, LBFGS)):
+            updates = _over(updates, outer, None)
+        return updates
+
+    return bases, take(metric, None, True)
+
+
+def _over(inner: list[Update], metric: Metric, control: int | None) -> list[Update]:
+    """Put an update over others. The package's own act on all controls, and once each."""
+    if metric._family is None:
+        if control is not None and any(update.control is None for update in inner):
+            name = type(metric).__name__
+            raise ValueError(
+                f"{name} is on one control, but holds {type(inner[-1].metric).__name__}, which "
+                f"acts on all. Put that outside the list, as in LBFGS([{name}(…), …])."
+            )
+        return [*inner, Update(metric, control)]
+    for number, update in enumerate(inner):
+        if update.metric._family == metric._family:
+            return [*inner[:number], *inner[number + 1 :], Update(metric._joined(update.metric))]
+    return [*inner, Update(metric)]
+
+
+def put_together(bases: Sequence[BaseMetric], updates: Sequence[Update]) -> Choice:
+    """Return the metric as a user would write it, with copies of its weights."""
+    items: list[Choice] = [
+        [part._detached() for part in base.parts] if isinstance(base, ByPart) else base._detached()
+        for base in bases
+    ]
+    for update in updates:
+        if update.control is not None:
+            items[update.control] = update.metric._over(items[update.control])
+    is_one = len(set(map(repr, items))) == 1 and all(update.control is None for update in updates)
+    metric = items[0] if is_one else items
+    for update in updates:
+        if update.control is None:
+            metric = update.metric._over(metric)
+    return metric
+
+
+@dataclass(frozen=True)
+class Stack:
+    """The base, its updates, and their ``memories`` by the names of their classes."""
+
+    base: AssembledBase
+    updates: Sequence[Update]
+    memories: Mapping[str, Memory]
+
+    @property
+    def scalings(self) -> tuple[float, float]:
+        return self.updates[-1].metric._scalings if self.updates else PAPERS_SCALINGS
+
+    @property
+    def accuracy(self) -> float:
+        return self.updates[-1].metric._accuracy if self.updates else Metric._accuracy
+
+    def operator(self, point: Point, depth: int | None = None) -> Operator:
+        point = taped(point)
+        operator = self.base.operator(point, self._factors)
+        for number, update in enumerate(self.updates[:depth]):
+            context = Context(operator, self._memory(number), point.evaluation)
+            with self._failing_together(point, number, "build"):
+                built = update.metric.build(context)
+            if update.control is not None:
+                built = _on_entries(built, operator, self._mask(point, update))
+            operator = built
+        return operator
+
+    def updated(self, point: Point, s: Array, y: Array) -> Self:
+        point = taped(point)
+        kept = self.base.pairs_to_keep(point, s, y)
+        stack = self if kept == math.inf else self._with_base_alone()
+        if kept == 0:
+            return stack
+        memories = dict(stack.memories)
+        for number, update in enumerate(self.updates):
+            context = Context(
+                stack.operator(point, number), stack._memory(number), point.evaluation
+            )
+            mask = self._mask(point, update)
+            with self._failing_together(point, number, "learn"):
+                memories[self._key(number)] = update.metric.learn(context, mask * s, mask * y)
+        return replace(self, memories=memories)
+
+    def restarted(self) -> Self | None:
+        for number in reversed(range(len(self.updates))):
+            memory = self.updates[number].metric.retreat(self._memory(number))
+            if memory is not None:
+                return replace(self, memories={**self.memories, self._key(number): memory})
+        return None
+
+    def regularised(self) -> Self | None:
+        for number, update in enumerate(self.updates):
+            memory = update.metric.stiffen(self._memory(number))
+            if memory is not None:
+                return replace(self, memories={**self.memories, self._key(number): memory})
+        return None
+
+    def without_memory(self) -> Self:
+        return replace(self._with_base_alone(), base=self.base.outdated())
+
+    def rescaled(self, factors: Array) -> Self:
+        factors = factors if self._factors is None else factors * self._factors
+        return replace(self, memories={BASE: {"factors": (factors,)}})
+
+    @property
+    def _factors(self) -> Array | None:
+        factors = self.memories.get(BASE, {}).get("factors")
+        return factors[0] if isinstance(factors, tuple) else None
+
+    def _with_base_alone(self) -> Self:
+        return replace(self, memories={BASE: self.memories.get(BASE, {})})
+
+    def _memory(self, number: int) -> Memory:
+        return self.memories.get(self._key(number), {})
+
+    def _key(self, number: int) -> str:
+        *earlier, name = (type(update.metric).__name__ for update in self.updates[: number + 1])
+        return f"{name} {earlier.count(name) + 1}" if name in earlier else name
+
+    def _mask(self, point: TapedPoint, update: Update) -> Array:
+        if update.control is None:
+            return np.ones_like(point.x)
+        mask = np.zeros_like(point.x)
+        mask[point.evaluation.model.space.entries_of(update.control)] = 1.0
+        return mask
+
+    def _failing_together(self, point: TapedPoint, number: int, method: str) -> Agreement:
+        return agreement(point.evaluation.model.functional.comm, f"{self._key(number)}.{method}")
+
+
+def _on_entries(new: Operator, old: Operator, mask: Array) -> Operator:
+    """Return the operator that is ``new`` on the entries of a mask, and ``old`` on the others."""
+    own = new.sparse.scaled(new.scale * mask)
+    joined = Operator(own.plus(owned_rows(old.sparse.scaled(old.scale * (1 - mask)).petsc)))
+    for operator, part in ((new, mask), (old, 1 - mask)):
+        if operator.columns is not None:
+            joined = joined.plus_low_rank(operator.columns * part, operator.middle)
+        if operator.action is not None:
+            joined = joined.plus_action(partial(_masked, operator.action, part))
+    return joined
+
+
+def _masked(action: Callable[[Array], Array], mask: Array, vector: Array) -> Array:
+    return np.asarray(mask * action(mask * vector))

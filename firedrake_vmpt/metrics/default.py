@@ -1,0 +1,124 @@
+"""From the metric that a user asks for to the one that the loop gets."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from pyadjoint import Control
+
+from ..linalg.layout import Array, Layout
+from ..problem.problem import TapedPoint, TapedProblem
+from ..subproblem.preconditioner import LinearAlgebra
+from .assembled import AssembledBase
+from .base import BaseMetric, Site, Weights
+from .compose import Stack, put_together, take_apart
+from .density import Density
+from .evidence import Evidence
+from .form import RieszMetric
+from .prior import Prior
+from .shape import Shape, with_shapes
+from .sobolev import H1, L2
+from .updates import LBFGS, Choice
+
+# A control without a base gets the first of these that suits it.
+DEFAULT_BASES: list[type[BaseMetric]] = [RieszMetric, Shape, Density, Prior, H1, L2]
+# By default, up to this many unknowns get a memory that holds two pairs for each.
+FEW_UNKNOWNS = 30
+# More pairs than these seldom pay, over any base.
+MOST_PAIRS = 100
+# The bytes that they may take on a rank, and those of a pair for each entry, with work space.
+BUDGET, PAIR_BYTES = 1e9, 64
+
+
+@dataclass(frozen=True)
+class Chosen:
+    """The metric of a run, with the problem and the start that it was built on.
+
+    Attributes
+    ----------
+    shown
+        The metric as a user would write it, with rounded weights.
+    weights
+        Those of each base that the default has chosen, by control, for checkpoints.
+    reasons
+        Why it has chosen them, unless they come from a checkpoint.
+    """
+
+    stack: Stack
+    start: TapedPoint
+    shown: Choice
+    weights: Mapping[int, Weights]
+    reasons: list[str]
+
+
+def build_metric(
+    problem: TapedProblem,
+    metric: Choice,
+    memory: int | None,
+    x: Array,
+    saved: Mapping[int, Weights],
+    algebra: LinearAlgebra,
+) -> Chosen:
+    """Build the metric at the start x. Bases that the user left open are ``saved``, or chosen."""
+    space = problem.model.space
+    given, updates = take_apart(metric, space)
+    for update in updates:
+        update.metric._check_model(problem.model)
+    weights = {control: saved[control] for control in saved if given[control] is None}
+    known = list(given)
+    for control in weights:
+        known[control] = _base_with(weights[control], space.controls[control])
+    problem = with_shapes(problem, known)
+    starts: list[TapedPoint] = []
+
+    def start() -> TapedPoint:
+        if not starts:
+            starts.append(problem.starting_at(x))
+        return starts[0]
+
+    sites = [Site(problem, control, x, start) for control in range(len(known))]
+    evidence = Evidence(sites, [c for c, base in enumerate(known) if base is None], algebra)
+    factors = np.ones_like(x)
+    reasons: dict[str, list[int]] = {}
+    for control in evidence.controls:
+        suggestions = (kind._suggest(evidence, control) for kind in DEFAULT_BASES)
+        suggestion = next(filter(None, suggestions))
+        weights[control] = suggestion.weights
+        factors[space.entries_of(control)] = suggestion.factors
+        reasons.setdefault(suggestion.reason, []).append(control)
+    bases = []
+    shown = []
+    for control, base in enumerate(given):
+        own = space.controls[control]
+        bases.append(base or _base_with(weights[control], own))
+        shown.append(base or _base_with(_rounded(weights[control]), own))
+    if metric is None:
+        memory = memory or _default_memory(space.layout, bases)
+    if memory:
+        updates = [update.with_memory(memory) for update in updates]
+    stack = Stack(AssembledBase(bases, sites, algebra), updates, {})
+    if space.layout.any(factors != 1):
+        stack = stack.rescaled(factors)
+    texts = [_explained(reason, controls, sites) for reason, controls in reasons.items()]
+    return Chosen(stack, start(), put_together(shown, updates), weights, texts)
+
+
+def _base_with(weights: Weights, control: Control) -> BaseMetric:
+    return next(filter(None, (kind._from_weights(weights, control) for kind in DEFAULT_BASES)))
+
+
+def _rounded(weights: Weights) -> Weights:
+    """Return weights to print. A run uses the exact ones, so that no unit changes it."""
+    return [{name: float(f"{value:.3g}") for name, value in part.items()} for part in weights]
+
+
+def _explained(reason: str, controls: list[int], sites: list[Site]) -> str:
+    others = f" and {len(controls) - 1} more" if len(controls) > 1 else ""
+    return f"That base suits {sites[controls[0]].name}{others}, since {reason}."
+
+
+def _default_memory(layout: Layout, bases: list[BaseMetric]) -> int:
+    pairs = 2 * layout.global_size if layout.global_size <= FEW_UNKNOWNS else 0
+    if any(base._wants_long_memory for base in bases):
+        pairs = min(int(BUDGET / PAIR_BYTES / np.diff(layout.starts).max()), MOST_PAIRS)
+    return max(pairs, LBFGS.memory)

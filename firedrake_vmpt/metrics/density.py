@@ -1,0 +1,98 @@
+"""`Density`: the curvature of the method of moving asymptotes (Svanberg, 1987)."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from pyadjoint import Control
+
+from ..fem.measures import lumped
+from ..linalg.layout import Array
+from ..method.quasi_newton import has_positive_curvature
+from .base import BaseMetric, Block, Site, Suggestion, WeightedBase, Weights
+
+if TYPE_CHECKING:
+    from .evidence import Evidence
+
+# The asymptotes lie this fraction of the width beyond the bounds, which keeps first steps short.
+ASYMPTOTE = 0.5
+# Each entry of j' counts with this fraction of the mean on top, or it would jump between bounds.
+LEAST_SLOPE = 0.1
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Density(WeightedBase):
+    """a(p, y) = weight·Σᵢ 2(gᵢ + ḡᵢ/10)/dᵢ·pᵢyᵢ, for a density between bounds or on the simplex.
+
+    Here gᵢ is the size of an entry of j'(φ), and ḡ the mean of g spread by the nodal volumes. dᵢ
+    is the distance to the bound that lies uphill, plus half the distance between the bounds. That
+    is the curvature of Svanberg's approximation of j, with asymptotes that stay where they are.
+    """
+
+    def _blocks(self, site: Site) -> list[Block]:
+        admissible = site.problem.admissible
+        widths = site.once(_widths)
+        gradient = site.evaluate().gradient.copy()
+        for block in admissible.simplices:  # Only the differences between a node's phases matter.
+            block.of(gradient)[:] -= block.of(gradient).max(axis=1, keepdims=True)
+        gradient = gradient[site.entries]
+        means = _mean_densities(site, np.abs(gradient))
+        sizes = np.abs(gradient) + LEAST_SLOPE * site.once(_volumes) * means
+        below = (site.x - admissible.lower)[site.entries]
+        above = (admissible.upper - site.x)[site.entries]
+        distances = np.where(gradient <= 0, below, above) + ASYMPTOTE * widths
+        return [2 * float(self.weight) * sizes / distances]
+
+    def _is_stale(self, assembled: Site, site: Site) -> bool:
+        return True
+
+    def _pairs_to_keep(self, site: Site, s: Array, y: Array) -> float:
+        """Where j is concave, j' grows by large factors, and the base outdates what was learned."""
+        return math.inf if has_positive_curvature(site.problem.admissible.layout, s, y) else 0
+
+    @classmethod
+    def _suggest(cls, evidence: "Evidence", control: int) -> Suggestion | None:
+        if not evidence.is_density(control):
+            return None
+        return Suggestion("it is a material between bounds", [{"density": 1.0}])
+
+    @classmethod
+    def _from_weights(cls, weights: Weights, control: Control) -> BaseMetric | None:
+        return cls() if all(part.get("density") for part in weights) else None
+
+
+def is_between_bounds(site: Site) -> bool:
+    admissible = site.problem.admissible
+    bounds = [admissible.lower[site.entries], admissible.upper[site.entries]]
+    return not admissible.layout.any(np.isinf(bounds))
+
+
+def _volumes(site: Site) -> Array:
+    return np.concatenate([lumped(field) for field in site.fields])
+
+
+def _widths(site: Site) -> Array:
+    """Return the distances between the bounds. Fixed entries get the mean of the others'."""
+    if not is_between_bounds(site):
+        raise ValueError(
+            f"Density needs a lower and an upper bound at every node of {site.name}, or a "
+            "Simplex. Give bounds, or use L2 or H1 instead."
+        )
+    admissible = site.problem.admissible
+    widths = (admissible.upper - admissible.lower)[site.entries]
+    means = _mean_densities(site, widths * site.once(_volumes))
+    return np.where(admissible.pinned[site.entries], means, widths)
+
+
+def _mean_densities(site: Site, loads: Array) -> Array:
+    """Return, at each entry, the mean density of its part's loads, or 1 in place of 0."""
+    parts = site.problem.parts
+    labels = parts.labels[site.entries]
+    is_free = ~site.problem.admissible.pinned[site.entries]
+    sums = [
+        np.bincount(labels, values * is_free, len(parts.is_number))
+        for values in (loads, site.once(_volumes))
+    ]
+    totals, volumes = site.problem.model.space.comm.allreduce(np.array(sums))
+    return np.divide(totals, volumes, out=np.ones_like(totals), where=totals > 0)[labels]

@@ -1,0 +1,160 @@
+"""The L², H¹ and Euclidean metrics, which act on each part of a mixed control by itself."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import firedrake as fd
+import numpy as np
+import ufl
+from petsc4py import PETSc
+from pyadjoint import Control
+
+from ..fem.controls import Field
+from ..fem.elements import has_gradient
+from ..fem.measures import Weight, as_coefficient, integral, is_zero, length_scale, lumped
+from ..fem.placement import placed
+from ..linalg.layout import Array
+from .base import BaseMetric, Block, Site, Suggestion, WeightedBase, Weights, check_weights, shown
+
+if TYPE_CHECKING:
+    from .evidence import Evidence
+
+
+class FieldMetric(BaseMetric):
+    """A base that has one block for each part, on the mesh before any move."""
+
+    def _block(self, field: Field, name: str) -> Block:
+        raise NotImplementedError
+
+    def _blocks(self, site: Site) -> list[Block]:
+        return ByPart([self] * len(site.fields))._blocks(site)
+
+    def _with_l2(self, site: Site, diagonal: Array) -> BaseMetric:
+        return ByPart([self] * len(site.fields))._with_l2(site, diagonal)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class L2(FieldMetric):
+    """a(p, y) = weight·∫ p·y.
+
+    Parameters
+    ----------
+    weight
+        A positive number, ``Constant`` or expression.
+    lumped
+        Use the diagonal of the mass matrix, scaled to the same total.
+    """
+
+    weight: Weight = 1
+    lumped: bool = False
+
+    def __post_init__(self) -> None:
+        check_weights("L2", self.weight)
+
+    def __repr__(self) -> str:
+        return f"L2({shown(self.weight)}{', lumped=True' if self.lumped else ''})"
+
+    def _block(self, field: Field, name: str) -> Block:
+        if field.is_global or self.lumped:
+            return lumped(field, self.weight)
+        return assembled(sobolev_form(field.space, 0, self.weight))
+
+    @classmethod
+    def _suggest(cls, evidence: "Evidence", control: int) -> Suggestion:
+        return evidence.sobolev(control, "nothing in j asks for another")
+
+    @classmethod
+    def _from_weights(cls, weights: Weights, control: Control) -> BaseMetric:
+        parts = [H1(w["h1"], w["l2"]) if w.get("h1") else L2(w["l2"]) for w in weights]
+        return parts[0] if all(w == weights[0] for w in weights) else ByPart(parts)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class H1(FieldMetric):
+    """a(p, y) = weight·∫ ∇p:∇y + l2·∫ p·y.
+
+    If ``l2`` is 0 and the constraints allow a constant to be added to the control, then
+    l2 = weight/vol(Ω)^(2/d) is used, since the seminorm cannot see such a step.
+    """
+
+    weight: Weight = 1
+    l2: Weight = 0
+
+    def __post_init__(self) -> None:
+        check_weights("H1", self.weight, self.l2)
+
+    def __repr__(self) -> str:
+        l2 = "" if is_zero(self.l2) else f", l2={shown(self.l2)}"
+        return f"H1({shown(self.weight)}{l2})"
+
+    def _block(self, field: Field, name: str) -> Block:
+        l2 = self.l2
+        if field.is_global:
+            return lumped(field, self.weight if is_zero(l2) else l2)
+        if is_zero(l2) and not has_gradient(field.space):
+            raise ValueError(
+                f"The metric {self!r} is zero on {name}, which is constant on each cell (DG0), or "
+                "has values only on facets or at points. Use L2() for it, or a continuous space."
+            )
+        if is_zero(l2) and not is_continuous(field.space):
+            l2 = as_coefficient(self.weight) / fd.Constant(length_scale(field.mesh) ** 2)
+        return assembled(sobolev_form(field.space, self.weight, l2))
+
+    def _may_be_seminorm(self) -> bool:
+        return True
+
+    @classmethod
+    def _suggest(cls, evidence: "Evidence", control: int) -> Suggestion | None:
+        suggestion = evidence.sobolev(control, "j has a gradient term in it")
+        return suggestion if any(part["h1"] for part in suggestion.weights) else None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Euclidean(FieldMetric, WeightedBase):
+    """a(p, y) = weight·Σᵢ pᵢyᵢ over the degrees of freedom. It depends on the mesh."""
+
+    def _block(self, field: Field, name: str) -> Block:
+        return np.full(field.size, float(self.weight))
+
+
+@dataclass(frozen=True, eq=False)
+class ByPart(BaseMetric):
+    """One metric for each part of a mixed control. Users write it as a list."""
+
+    parts: Sequence[FieldMetric]
+
+    def _blocks(self, site: Site) -> list[Block]:
+        pairs = zip(self.parts, site.fields, strict=True)
+        with placed(site.problem.model.reference):
+            return [metric._block(field, site.name) for metric, field in pairs]
+
+    def _is_surely_positive(self) -> bool:
+        return all(part._is_surely_positive() for part in self.parts)
+
+    def _may_be_seminorm(self) -> bool:
+        return any(part._may_be_seminorm() for part in self.parts)
+
+    def _with_l2(self, site: Site, diagonal: Array) -> BaseMetric:
+        factor = 1 / length_scale(site.fields[0].mesh) ** 2
+        parts = list(self.parts)
+        for number, (metric, field) in enumerate(zip(self.parts, site.fields, strict=True)):
+            if isinstance(metric, H1) and is_zero(metric.l2) and not field.is_global:
+                parts[number] = H1(metric.weight, metric.weight * factor)
+        return ByPart(parts)
+
+
+def is_continuous(space: fd.FunctionSpace) -> bool:
+    return space.ufl_element() in ufl.H1
+
+
+def sobolev_form(space: fd.FunctionSpace, weight: Weight, l2: Weight) -> ufl.Form:
+    p, y = fd.TrialFunction(space), fd.TestFunction(space)
+    integrand = as_coefficient(l2) * fd.inner(p, y)
+    if not is_zero(weight) and has_gradient(space):
+        integrand += as_coefficient(weight) * fd.inner(fd.grad(p), fd.grad(y))
+    return integral(space, integrand)
+
+
+def assembled(form: ufl.Form) -> PETSc.Mat:
+    return fd.assemble(form, mat_type="aij").petscmat

@@ -1,0 +1,1 @@
+"""The features that are terms of the problem, each in one file. See ``problem/term.py``."""
