@@ -80,17 +80,21 @@ def run_vmpt(problem, seconds):
     def give_up(*_):
         raise Overdue
 
-    rf, keywords = record(problem)
     signal.signal(signal.SIGALRM, give_up)
     signal.alarm(seconds)
     try:
-        result = problems.run(rf, GO_ON, **keywords)
+        return solve_with_vmpt(problem)
     except Overdue:
         return Outcome(f"over {seconds} s", fault="overdue")
     except Exception as error:
         return Outcome(" ".join(repr(error).split())[:80], fault="crash")
     finally:
         signal.alarm(0)
+
+
+def solve_with_vmpt(problem):
+    rf, keywords = record(problem)
+    result = problems.run(rf, GO_ON, **keywords)
     x = np.array([float(number) for number in result.control])
     solved = is_solved(problem, x)
     # At a known minimum, j' can be large within j's margin, and multipliers need not exist.

@@ -80,7 +80,7 @@ def main():
         size,
         *(f"{x:.4f}" for x in figures),
     )
-    plot_phases(phi, args.output / "design.png")
+    plot_phases(phi, args.output / "design.png", labels=["material", "void"])
     plot_phases(phi, args.output / "mesh.png", colours=["0.85", "white"], show_mesh=True)
     result.plot(args.output / "convergence.png")
 

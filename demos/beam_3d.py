@@ -119,7 +119,7 @@ result = vmpt.continuation(build, None, stages, start=MEAN, options={"tol": 1e-3
 # bending moment is largest, the material gathers in an upper and a lower flange.
 # ``export_design`` writes the same surface for CAD or a printer.
 
-plot_phases(result.control, args.output / "design.png")
+plot_phases(result.control, args.output / "design.png", labels=["material", None])
 VTKFile(args.output / "design.pvd").write(result.control)
 vmpt.export_design(result.control, args.output / "design.stl", level=0)
 

@@ -108,7 +108,7 @@ result = vmpt.continuation(build, mesh, stages, start=VOLUME, options={"rtol": 1
 # The filtered density is the one that carries the loads, so we draw that.
 
 filtered = helmholtz_filter(result.control, radius)
-plot_phases(2 * filtered - 1, args.output / "design.png")
+plot_phases(filtered, args.output / "design.png", colour_bar=("filtered density", 0, 1))
 VTKFile(args.output / "design.pvd").write(result.control, filtered)
 
 # sphinx_gallery_thumbnail_path = "pictures/bracket.png"

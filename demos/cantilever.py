@@ -138,7 +138,7 @@ design, result = minimize(
 # The optimiser leaves ``u``, ``compliance`` and ``energy`` as they were recorded. ``result.value``
 # gives each of them at the optimum.
 
-plot_phases(design, args.output / "design.png")
+plot_phases(design, args.output / "design.png", labels=["material", "void"])
 result.plot(args.output / "convergence.png")
 VTKFile(args.output / "design.pvd").write(design, result.value(u))
 PETSc.Sys.Print(

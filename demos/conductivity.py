@@ -127,9 +127,9 @@ for weight, *place in zip(weights, misfits, sizes, strict=True):
 # Both patches are found: red conducts well, and blue poorly. Above the last points the data say
 # little, and the prior takes over.
 
-high, low = (max_value(sign * result.control / 1.5, 0) for sign in (1, -1))
-shares = as_vector([high, low, 1 - high - low])
-plot_phases(shares, args.output / "design.png", colours=["#b5485d", "#3b6ea5", "white"])
+colours = ["#b5485d", "white", "#3b6ea5"]
+bar = ("logarithm of the conductivity", -1.5, 1.5)
+plot_phases(result.control, args.output / "design.png", colours=colours, colour_bar=bar)
 VTKFile(args.output / "design.pvd").write(result.control, truth)
 if mesh.comm.rank == 0:
     figure.savefig(args.output / "l_curve.png")

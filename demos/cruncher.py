@@ -129,7 +129,7 @@ result = vmpt.continuation(build, mesh, stages, start=start, options={"tol": 2e-
 
 u, closing = result.value(taped["u"]), result.value(taped["closing"])
 PETSc.Sys.Print(f"Each jaw moves {closing:.4f} towards the nut. The goal is {GOAL}.")
-plot_phases(result.control, args.output / "design.png", displacement=u)
+plot_phases(result.control, args.output / "design.png", displacement=u, labels=["material", "void"])
 VTKFile(args.output / "design.pvd").write(result.control, u)
 
 # sphinx_gallery_thumbnail_path = "pictures/cruncher.png"

@@ -105,7 +105,10 @@ result = vmpt.continuation(build, mesh, stages, start=FLUID, options={"rtol": 1e
 # One wide pipe dissipates less than two narrow ones. In a box this long that is worth the detour,
 # so the two pipes join.
 
-plot_phases(2 * result.control - 1, args.output / "design.png", colours=["white", "#1f2a44"])
+colours = ["white", "#1f2a44"]
+plot_phases(
+    2 * result.control - 1, args.output / "design.png", colours=colours, labels=["fluid", "solid"]
+)
 VTKFile(args.output / "design.pvd").write(result.control)
 
 # sphinx_gallery_thumbnail_path = "pictures/double_pipe.png"

@@ -121,7 +121,10 @@ result = vmpt.continuation(build, mesh, stages, start=disc(mesh, 0.04), options=
 phi, eps = result.control, stages[-1].parameters["eps"]
 ours, discs = power(phi, eps), power(disc(phi.function_space().mesh(), eps), eps)
 PETSc.Sys.Print(f"The body dissipates {ours:.4f}, and a disc of the same area {discs:.4f}.")
-plot_phases(phi, args.output / "design.png", colours=["white", "#1f2a44"], show_mesh=True)
+colours = ["white", "#1f2a44"]
+plot_phases(
+    phi, args.output / "design.png", colours=colours, labels=["fluid", "body"], show_mesh=True
+)
 VTKFile(args.output / "design.pvd").write(phi)
 
 # sphinx_gallery_thumbnail_path = "pictures/drag.png"

@@ -68,8 +68,8 @@ pause_annotation()
 heating, result = minimize(
     rf, method="VMPT", bounds=(-POWER, POWER), nonsmooth=vmpt.L1(BETA), full_output=True
 )
-share_off = mesh.comm.allreduce((heating.dat.data_ro == 0).sum()) / V.dim()
-PETSc.Sys.Print(f"The heating is off at {share_off:.0%} of the nodes.")
+fraction_off = mesh.comm.allreduce((heating.dat.data_ro == 0).sum()) / V.dim()
+PETSc.Sys.Print(f"The heating is off at {fraction_off:.0%} of the nodes.")
 
 # %%
 # The result
@@ -77,8 +77,11 @@ PETSc.Sys.Print(f"The heating is off at {share_off:.0%} of the nodes.")
 # The heaters, in red, line the walls that face the cold. The rooms are grey.
 
 on = min_value(max_value(heating, 0) / (0.3 * POWER), 1)
-shares = as_vector([on, rooms * (1 - on), (1 - rooms) * (1 - on)])
-plot_phases(shares, args.output / "design.png", colours=["#b5485d", "0.85", "white"])
+fractions = as_vector([on, rooms * (1 - on), (1 - rooms) * (1 - on)])
+colours = ["#b5485d", "0.85", "white"]
+plot_phases(
+    fractions, args.output / "design.png", colours=colours, labels=["heater", "room", "outside"]
+)
 VTKFile(args.output / "design.pvd").write(heating, result.value(u))
 
 # sphinx_gallery_thumbnail_path = "pictures/heaters.png"

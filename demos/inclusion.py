@@ -72,7 +72,7 @@ def potentials(mesh, phi):
 # The data
 # --------
 # The true inclusions are an oval and a disc, with sharp edges. Data from the mesh of the inversion
-# would fit its model too well, so we make them on a finer one that shares no inner node with it.
+# would fit its model too well, so we make them on a finer one that fractions no inner node with it.
 
 
 def truth(mesh):
@@ -127,8 +127,10 @@ phi = result.control
 wrong = assemble(conditional(lt(phi * truth(mesh), 0), 1, 0) * dx(degree=6))
 PETSc.Sys.Print(f"{wrong:.2%} of the area is misclassified.")
 found, true = (1 + phi) / 2, (1 + truth(mesh)) / 2
-shares = as_vector([found * true, abs(found - true), (1 - found) * (1 - true)])
-plot_phases(shares, args.output / "design.png", title="found (dark) and misclassified (orange)")
+fractions = as_vector([found * true, abs(found - true), (1 - found) * (1 - true)])
+plot_phases(
+    fractions, args.output / "design.png", labels=["inclusion", "misclassified", "background"]
+)
 VTKFile(args.output / "design.pvd").write(phi)
 
 # sphinx_gallery_thumbnail_path = "pictures/inclusion.png"

@@ -115,7 +115,7 @@ result = vmpt.continuation(build, mesh, stages, start=START, options=OPTIONS)
 # ``result.multipliers[0]`` is the rate at which the volume would fall if the limit were raised.
 
 density = physical_density(result.control, betas[-1])
-plot_phases(2 * density - 1, args.output / "design.png")
+plot_phases(density, args.output / "design.png", colour_bar=("density", 0, 1))
 VTKFile(args.output / "design.pvd").write(result.control)
 
 # sphinx_gallery_thumbnail_path = "pictures/l_bracket.png"

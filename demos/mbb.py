@@ -110,7 +110,7 @@ result = vmpt.continuation(build, mesh, stages, start=START, options=OPTIONS)
 
 filtered = helmholtz_filter(result.control, RADIUS)
 projected = heaviside(filtered, Constant(betas[-1]))
-plot_phases(2 * projected - 1, args.output / "design.png")
+plot_phases(projected, args.output / "design.png", colour_bar=("density", 0, 1))
 VTKFile(args.output / "design.pvd").write(result.control, filtered)
 
 # sphinx_gallery_thumbnail_path = "pictures/mbb.png"

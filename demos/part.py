@@ -60,10 +60,10 @@ def build(mesh, start, beta):
     rho = Function(FunctionSpace(mesh, "DG", 0), name="density").interpolate(start)
     control, density = Control(rho), heaviside(helmholtz_filter(rho, radius), Constant(beta))
     rf = ReducedFunctional(compliance(mesh, simp(density, void=1e-6), 1), control)
-    share = ReducedFunctional(assemble(density * dx(degree=2)) / 2, control)
+    volume = ReducedFunctional(assemble(density * dx(degree=2)) / 2, control)
     x, y = SpatialCoordinate(mesh)
     pad = vmpt.Fixed(1, And(gt(x, 1.9), lt(abs(y - 0.5), 0.1)))
-    return MinimizationProblem(rf, (0, 1), [vmpt.Limit(share, at_most=0.4), pad])
+    return MinimizationProblem(rf, (0, 1), [vmpt.Limit(volume, at_most=0.4), pad])
 
 
 plate = RectangleMesh(2 * n, n, 2, 1, quadrilateral=True)
@@ -123,7 +123,9 @@ PETSc.Sys.Print(f"The design has the compliance {result.objective:.2f} and the a
 PETSc.Sys.Print(f"The part has the compliance {fitted:.2f} and the area {area:.3f}.")
 
 solid = Function(FunctionSpace(part, "CG", 1), name="part").assign(1)
-plot_phases(solid, args.output / "design.png", show_mesh=True)
+plot_phases(
+    solid, args.output / "design.png", show_mesh=True, labels=["the exported part, meshed", None]
+)
 VTKFile(args.output / "design.pvd").write(solid)
 
 # sphinx_gallery_thumbnail_path = "pictures/part.png"

@@ -82,7 +82,9 @@ _, result = minimize(rf, method="VMPT", constraints=[vmpt.Fixed(0, 2), *limits],
 
 velocity = result.value(w).subfunctions[0]
 speed = sqrt(inner(velocity, velocity))
-figure = plot_phases(speed - 1, colours=["#e08a3c", "white"], show_mesh=True)
+figure = plot_phases(
+    speed, colours=["#e08a3c", "white"], colour_bar=("speed", 0, 2), show_mesh=True
+)
 VTKFile(args.output / "design.pvd").write(velocity)
 if figure is not None:
     figure.axes[0].set(xlim=(-1.6, 1.6), ylim=(-1, 1))

@@ -81,10 +81,10 @@ source, result = minimize(rf, method="VMPT", bounds=(0, 0.8), full_output=True)
 # The result
 # ----------
 # Without the upper bound, the best source would be a wave of height 0.96. With it, the wave has a
-# flat top. ``plot_phases`` draws values between -1 and 1, so we scale the source to that range.
-# ``result.value(u)`` is the temperature at the optimum.
+# flat top. ``result.value(u)`` is the temperature at the optimum.
 
-plot_phases(source / 0.4 - 1, args.output / "design.png", colours=["#b5485d", "white"])
+colours = ["#b5485d", "white"]
+plot_phases(source, args.output / "design.png", colours=colours, colour_bar=("source f", 0, 0.8))
 VTKFile(args.output / "design.pvd").write(source, result.value(u))
 
 # sphinx_gallery_thumbnail_path = "pictures/poisson_control.png"

@@ -105,8 +105,10 @@ with stress.dat.vec_ro as vector:
 PETSc.Sys.Print(f"The peak stress is {peak / LIMIT:.4f} times the limit.")
 
 is_tight = conditional(gt(stress, 0.9 * LIMIT), 1, 0)
-shares = as_vector([density * (1 - is_tight), density * is_tight, 1 - density])
-plot_phases(shares, args.output / "design.png")
+fractions = as_vector([density * (1 - is_tight), density * is_tight, 1 - density])
+plot_phases(
+    fractions, args.output / "design.png", labels=["material", "within 10% of the limit", "void"]
+)
 VTKFile(args.output / "design.pvd").write(result.control, stress, result.multipliers[0])
 
 # sphinx_gallery_thumbnail_path = "pictures/stress_limit.png"

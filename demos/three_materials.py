@@ -13,7 +13,7 @@ The cantilever from a stiff material, a softer one and void, with a phase field 
 # -----------
 # The box, the wall and the load :math:`g` are those of the cantilever. Now :math:`\varphi` has one
 # component for each phase, which says how much of that phase is at a point. So it lies on the Gibbs
-# simplex, and each phase has its own share :math:`m_i` of the box:
+# simplex, and each phase has its own fraction :math:`m_i` of the box:
 #
 # .. math::
 #
@@ -29,7 +29,7 @@ The cantilever from a stiff material, a softer one and void, with a phase field 
 #    \frac\varepsilon2 |\nabla\varphi|^2 + \frac{1 - |\varphi|^2}{2\varepsilon} \,dx.
 #
 # The last term vanishes only at the corners of the simplex, where the phases are pure. The moduli,
-# the shares and :math:`\gamma` are this project's own.
+# the fractions and :math:`\gamma` are this project's own.
 
 import argparse
 from pathlib import Path
@@ -54,12 +54,12 @@ args = parser.parse_args(None if is_script else [])  # In a notebook, put flags 
 # The control is one vector-valued ``Function``. It starts as the same mixture everywhere.
 
 EPS, GAMMA = 0.04, 0.5
-MODULI, SHARES = [5000, 2500, 10], [0.3, 0.2, 0.5]
+MODULI, FRACTIONS = [5000, 2500, 10], [0.3, 0.2, 0.5]
 
 n = 16 if args.quick else 64
 mesh = RectangleMesh(2 * n, n, 1, 1, originX=-1)
 phi = Function(VectorFunctionSpace(mesh, "CG", 1, dim=3), name="phases")
-phi.assign(Constant(SHARES))
+phi.assign(Constant(FRACTIONS))
 V = VectorFunctionSpace(mesh, "CG", 1)
 u, v = Function(V, name="displacement"), TestFunction(V)
 weight = conditional(gt(SpatialCoordinate(mesh)[0], 0.75), -250.0, 0.0)
@@ -89,7 +89,7 @@ pause_annotation()
 # ``Simplex`` holds at every node, and takes the place of bounds. The three means sum to 1, so one
 # of them is redundant. That does no harm.
 
-constraints = [vmpt.Simplex(), vmpt.Mean(SHARES)]
+constraints = [vmpt.Simplex(), vmpt.Mean(FRACTIONS)]
 metric = vmpt.LBFGS(vmpt.H1(GAMMA * EPS))
 phases, result = minimize(
     rf, method="VMPT", constraints=constraints, metric=metric, tol=1e-4, full_output=True
@@ -100,7 +100,7 @@ phases, result = minimize(
 # ----------
 # The stiff material, drawn dark, goes where the stress is highest. The softer one is orange.
 
-plot_phases(phases, args.output / "design.png")
+plot_phases(phases, args.output / "design.png", labels=["stiff", "soft", "void"])
 VTKFile(args.output / "design.pvd").write(phases, result.value(u))
 
 # sphinx_gallery_thumbnail_path = "pictures/three_materials.png"

@@ -40,7 +40,7 @@ args = parser.parse_args(None if is_script else [])  # In a notebook, put flags 
 # %%
 # The survey
 # ----------
-# Each rank is one member of an ensemble, with a mesh of its own and its share of the sources. So
+# Each rank is one member of an ensemble, with a mesh of its own and its part of the sources. So
 # ``mpiexec -n 2`` halves the time. The receivers stand on a ring, and the sources just inside it.
 
 n, count, frequency = (10, 2, 2.0) if args.quick else (32, 4, 3.5)
@@ -108,7 +108,7 @@ data = [list(shot(source)) for source in sources]
 # %%
 # Recording j
 # -----------
-# The ensemble adds up its members' functionals, so each takes a share of the prior. For a long
+# The ensemble adds up its members' functionals, so each takes a part of the prior. For a long
 # loop, give the tape a checkpoint schedule: the cache follows it.
 
 ALPHA = 2e-5
@@ -137,8 +137,10 @@ speed, result = minimize(rf, method="VMPT", full_output=True, **keywords)
 # The disc comes out in its place, with its speed. Every member has the same result.
 
 if ensemble.ensemble_rank == 0:
-    fast = max_value((speed - 1) / 0.2, 0)
-    plot_phases(2 * fast - 1, args.output / "design.png", colours=["#b5485d", "white"])
+    colours = ["#b5485d", "white", "#3b6ea5"]
+    plot_phases(
+        speed, args.output / "design.png", colours=colours, colour_bar=("wave speed", 0.8, 1.2)
+    )
     VTKFile(args.output / "design.pvd", comm=mesh.comm).write(speed, truth)
 
 # sphinx_gallery_thumbnail_path = "pictures/waveform.png"

@@ -76,7 +76,7 @@ PETSc.Sys.Print("The compliances are", result.values, "with the weights", result
 # ----------
 # The loads with a weight above 0 are all equally bad.
 
-plot_phases(2 * result.value(filtered) - 1, args.output / "design.png")
+plot_phases(result.value(filtered), args.output / "design.png", colour_bar=("density", 0, 1))
 VTKFile(args.output / "design.pvd").write(design)
 
 # sphinx_gallery_thumbnail_path = "pictures/worst_load.png"

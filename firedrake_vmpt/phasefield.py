@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 import firedrake as fd
 import numpy as np
+import ufl
 from pyadjoint import stop_annotating
 from ufl.classes import Expr
 
@@ -34,7 +35,7 @@ def ginzburg_landau(phi: Expr, eps: Expr) -> Expr:
 
 
 def fractions(phi: Expr) -> list[Expr]:
-    """Return each phase's share: the components of a vector φ, or (1 + φ)/2 and (1 - φ)/2."""
+    """Return each phase's fraction: the components of a vector φ, or (1 + φ)/2 and (1 - φ)/2."""
     if phi.ufl_shape:
         return [phi[index] for index in range(phi.ufl_shape[0])]
     return [(1 + phi) / 2, (1 - phi) / 2]
@@ -48,13 +49,13 @@ def interpolate_materials(phi: Expr, values: Sequence[Expr]) -> Expr:
     values
         The property of each phase, from stiff to soft. For a scalar φ, that at 1 and that at -1.
     """
-    shares = fractions(phi)
-    if len(values) != len(shares):
-        raise ValueError(f"Give one value for each of the {len(shares)} phases, not {len(values)}.")
+    phases = fractions(phi)
+    if len(values) != len(phases):
+        raise ValueError(f"Give one value for each of the {len(phases)} phases, not {len(values)}.")
     # On the simplex the double sum telescopes, to one square for each phase but the last.
     mixture = values[-1]
-    for phase in range(len(shares) - 1):
-        mixture = mixture + (values[phase] - values[phase + 1]) * sum(shares[: phase + 1]) ** 2
+    for phase in range(len(phases) - 1):
+        mixture = mixture + (values[phase] - values[phase + 1]) * sum(phases[: phase + 1]) ** 2
     return mixture
 
 
@@ -66,6 +67,8 @@ def plot_phases(
     displacement: Expr = None,
     show_mesh: bool = False,
     title: str | None = None,
+    labels: Sequence[str | None] | None = None,
+    colour_bar: tuple[str, float, float] | None = None,
 ) -> "Figure | None":
     """Draw a phase field on a mesh of triangles or quadrilaterals, or its surface in 3D.
 
@@ -82,19 +85,40 @@ def plot_phases(
         left out.
     displacement
         A vector field to deform the mesh by.
+    labels
+        One name for each phase, for a legend. A phase whose name is None is left out of it.
+    colour_bar
+        ``(name, least, greatest)`` draws a scalar ``phi`` on a plane mesh with a colour bar. The
+        ``colours``, two or more, then run from the greatest value to the least.
     """
     figure = new_figure(dpi=130)  # This explains a missing Matplotlib, so it comes first.
-    from .io.picture import draw_phases
+    from .io import picture
 
+    mesh = ufl.domain.extract_unique_domain(phi)
+    if not 1 < mesh.topological_dimension == mesh.geometric_dimension:
+        raise ValueError("plot_phases draws a plane area or a volume. Use VTKFile for this mesh.")
+    if colour_bar is not None and (phi.ufl_shape or mesh.geometric_dimension == 3):
+        raise ValueError("colour_bar is for a scalar field on a plane mesh. Use labels instead.")
+    phases = fractions(phi)
+    if colours is None:
+        colours = [*np.resize(_COLOURS, len(phases) - 1), "white"]
+    if colour_bar is None and len(colours) != len(phases):
+        raise ValueError(f"Give one colour for each of the {len(phases)} phases.")
+    if labels is not None and len(labels) != len(colours):
+        raise ValueError(f"Give one label for each of the {len(colours)} colours.")
+    position = fd.SpatialCoordinate(mesh)
+    if displacement is not None:
+        position = position + displacement
     with stop_annotating():
-        shares = fractions(phi)
-        if colours is None:
-            colours = [*np.resize(_COLOURS, len(shares) - 1), "white"]
-        if len(colours) != len(shares):
-            raise ValueError(f"Give one colour for each of the {len(shares)} phases.")
-        comm = draw_phases(figure, shares, colours, displacement, show_mesh)
+        if mesh.geometric_dimension == 3:
+            picture.draw_solid(figure, phases, position, colours)
+        else:
+            fields = phases if colour_bar is None else [phi]
+            picture.draw_plane(figure, fields, position, colours, colour_bar, show_mesh)
+    if labels is not None:
+        picture.draw_legend(figure, colours, labels)
     if title is not None:
         figure.suptitle(title, parse_math=False)
     if path is not None:
-        save_figure(figure, path, comm)
-    return figure if comm.rank == 0 else None
+        save_figure(figure, path, mesh.comm)
+    return figure if mesh.comm.rank == 0 else None

@@ -1,8 +1,21 @@
-"""The classic problems' formulas, against their known values with SciPy alone."""
+"""VMPT at its defaults on the classic problems, and their known values against SciPy."""
 
 import numpy as np
 import pytest
+from classic import solve_with_vmpt
 from classic_problems import PROBLEMS
+
+# hs33 starts in a plane of symmetry, and the run ends there at a KKT point that is no minimum.
+UNSOLVED = {"hs33"}
+
+
+@pytest.mark.self_checked
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_vmpt_reaches_a_known_minimum(name):
+    with np.errstate(all="ignore"):
+        outcome = solve_with_vmpt(PROBLEMS[name])
+    assert not outcome.fault
+    assert outcome.solved or name in UNSOLVED, outcome.reason
 
 
 def polish(problem, start):

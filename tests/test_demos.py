@@ -148,7 +148,7 @@ def test_the_part_is_as_stiff_as_its_design(folder):
 
 
 def test_most_of_the_plate_needs_no_heater(folder):
-    assert run_demo("heaters", folder, bounds=(-150, 150)).share_off > 0.7
+    assert run_demo("heaters", folder, bounds=(-150, 150)).fraction_off > 0.7
 
 
 def test_the_bridge_is_equally_stiff_under_its_worst_loads(folder):

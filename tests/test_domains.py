@@ -135,3 +135,16 @@ def test_a_basis_that_depends_on_the_numbering_resumes_only_on_the_same_ranks(fo
 def test_a_picture_shows_all_layers_of_an_extruded_mesh():
     phases = Function(VectorFunctionSpace(extruded(), "CG", 1, dim=4)).assign(0.25)
     assert plot_phases(phases).axes[0].get_ylim() == pytest.approx((0, 0.7))
+
+
+def test_a_picture_has_a_legend_or_a_colour_bar():
+    field = Function(FunctionSpace(square(), "CG", 1)).assign(0.6)
+    legend = plot_phases(field, labels=["steel", None]).legends[0]
+    assert [text.get_text() for text in legend.get_texts()] == ["steel"]
+    axes = plot_phases(field, colours=["black", "white"], colour_bar=("ρ", 0, 0.8)).axes[0]
+    assert (axes.child_axes[0].get_ylabel(), axes.child_axes[0].get_ylim()) == ("ρ", (0, 0.8))
+    assert axes.collections[0].get_facecolor()[:, :3] == pytest.approx(0.25, abs=0.01)
+    with pytest.raises(ValueError, match="one label for each"):
+        plot_phases(field, labels=["steel"])
+    with pytest.raises(ValueError, match="scalar field on a plane mesh"):
+        plot_phases(as_vector([field, field]), colour_bar=("ρ", 0, 1))

@@ -1,16 +1,17 @@
-"""Pictures of phase fields. This module needs Matplotlib."""
+"""Pictures of fields, for `plot_phases`. This module needs Matplotlib."""
 
 from collections.abc import Sequence
 
 import firedrake as fd
 import numpy as np
 import ufl
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PolyCollection, TriMesh
-from matplotlib.colors import LightSource, to_rgb
+from matplotlib.colors import LightSource, LinearSegmentedColormap, Normalize, to_rgb
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 from matplotlib.tri import Triangulation
 from matplotlib.typing import ColorType
-from mpi4py import MPI
 
 from ..fem.numbering import owned_cells
 from ..fem.reference import cell_values
@@ -19,68 +20,63 @@ from ..linalg.layout import Array
 WIDTH = 7.0
 
 
-def draw_phases(
+def draw_plane(
     figure: Figure,
-    shares: Sequence[ufl.classes.Expr],
+    fields: Sequence[ufl.classes.Expr],
+    position: ufl.classes.Expr,
     colours: Sequence[ColorType],
-    displacement: ufl.classes.Expr,
+    colour_bar: tuple[str, float, float] | None,
     show_mesh: bool,
-) -> MPI.Intracomm:
-    """Draw on the first rank's ``figure``, and return the mesh's communicator."""
-    mesh = ufl.domain.extract_unique_domain(shares[0])
-    dimension, position = mesh.geometric_dimension, fd.SpatialCoordinate(mesh)
-    position = position if displacement is None else position + displacement
-    palette = np.array([to_rgb(colour) for colour in colours])
-    if dimension == mesh.topological_dimension == 3:
-        from .surface import surface_of
-
-        surface = surface_of(fd.Constant(0.5) - shares[-1], position, shares[:-1])
-        if surface is not None:
-            own = surface.values[surface.triangles].clip(np.finfo(float).tiny, 1).sum(axis=1)
-            paint = own / own.sum(axis=1, keepdims=True) @ palette[:-1]
-            _draw_solid(figure, surface.points[surface.triangles], paint)
-        return mesh.comm
-    if not dimension == mesh.topological_dimension == 2:
-        raise ValueError("plot_phases draws a plane area or a volume. Use VTKFile for this mesh.")
-    corners = _at_corners(mesh, [position[0], position[1], *shares])
+) -> None:
+    """Draw on the first rank: the fractions of the phases, or one field with a colour bar."""
+    mesh = ufl.domain.extract_unique_domain(position)
+    gathered = mesh.comm.gather(_at_corners(mesh, [position[0], position[1], *fields]))
+    if gathered is None:
+        return
+    corners = np.concatenate(gathered)
     if corners.shape[1] == 4:
         corners = np.concatenate([corners[:, [0, 1, 2]], corners[:, [1, 2, 3]]])
-    if (gathered := mesh.comm.gather(corners)) is not None:
-        corners = np.concatenate(gathered)
-        paint = (corners[..., 2:].clip(0, 1) @ palette).clip(0, 1)
-        _draw_flat(figure, corners[..., :2], paint, show_mesh)
-    return mesh.comm
-
-
-def _at_corners(mesh: fd.MeshGeometry, expressions: list[ufl.classes.Expr]) -> Array:
-    """Return an array by owned cell, corner and expression."""
-    family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
-    space = fd.VectorFunctionSpace(mesh, family, 1, variant="equispaced", dim=len(expressions))
-    values = fd.Function(space).interpolate(fd.as_vector(expressions))
-    return cell_values(values)[owned_cells(mesh)]
-
-
-def _draw_flat(figure: Figure, points: Array, paint: Array, show_mesh: bool) -> None:
-    flat, axes = points.reshape(-1, 2), figure.add_subplot()
-    triangles = Triangulation(flat[:, 0], flat[:, 1], np.arange(len(flat)).reshape(-1, 3))
-    axes.add_collection(TriMesh(triangles, facecolors=paint.reshape(-1, 3)))
+    points = corners[..., :2].reshape(-1, 2)
+    values = corners[..., 2:].reshape(len(points), -1)
+    axes = figure.add_subplot()
+    if colour_bar is None:
+        paint = (values.clip(0, 1) @ [to_rgb(colour) for colour in colours]).clip(0, 1)
+    else:
+        label, least, greatest = colour_bar
+        ramp = LinearSegmentedColormap.from_list("", colours[::-1])
+        scale = ScalarMappable(Normalize(least, greatest), ramp)
+        paint = scale.to_rgba(values[:, 0])
+        figure.colorbar(scale, cax=axes.inset_axes((1.03, 0, 0.03, 1)), label=label)
+    triangles = Triangulation(points[:, 0], points[:, 1], np.arange(len(points)).reshape(-1, 3))
+    axes.add_collection(TriMesh(triangles, facecolors=paint))
     if show_mesh:
-        lines = PolyCollection(list(points), facecolors="none", edgecolors="#2b8cbe")
-        lines.set_linewidth(0.15)
-        axes.add_collection(lines)
-    low, high = flat.min(axis=0), flat.max(axis=0)
+        cells = list(corners[..., :2])
+        axes.add_collection(PolyCollection(cells, facecolors="none", edgecolors="#2b8cbe", lw=0.15))
+    low, high = points.min(axis=0), points.max(axis=0)
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal", facecolor="0.88")
     shape = (high - low) / (high - low).max()
     figure.set_size_inches((WIDTH * shape if shape[1] < 0.7 else 0.7 * WIDTH * shape) + 0.6)
 
 
-def _draw_solid(figure: Figure, points: Array, paint: Array) -> None:
+def draw_solid(
+    figure: Figure,
+    fractions: Sequence[ufl.classes.Expr],
+    position: ufl.classes.Expr,
+    colours: Sequence[ColorType],
+) -> None:
+    """Draw on the first rank the surface of the region where the last phase is below one half."""
     from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
+    from .surface import surface_of
+
+    surface = surface_of(fd.Constant(0.5) - fractions[-1], position, fractions[:-1])
     axes = figure.add_subplot(projection="3d", proj_type="ortho")
     figure.set_size_inches(WIDTH, 0.7 * WIDTH)
-    if not len(points):
+    if surface is None or not len(surface.triangles):
         return
+    amounts = surface.values[surface.triangles].clip(np.finfo(float).tiny, 1).sum(axis=1)
+    paint = amounts / amounts.sum(axis=1, keepdims=True) @ [to_rgb(c) for c in colours[:-1]]
+    points = surface.points[surface.triangles]
     normals = np.cross(points[:, 1] - points[:, 0], points[:, 2] - points[:, 0])
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
     light = 0.45 + 0.55 * np.abs(normals @ LightSource(150, 55).direction)
@@ -90,3 +86,17 @@ def _draw_solid(figure: Figure, points: Array, paint: Array) -> None:
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), zlim=(low[2], high[2]))
     axes.set_box_aspect(high - low)
     axes.locator_params(nbins=3)
+
+
+def draw_legend(figure: Figure, colours: Sequence[ColorType], labels: Sequence[str | None]) -> None:
+    pairs = zip(colours, labels, strict=True)
+    patches = [Patch(facecolor=c, edgecolor="0.4", label=label) for c, label in pairs if label]
+    figure.legend(handles=patches, loc="outside lower center", ncols=len(colours), frameon=False)
+
+
+def _at_corners(mesh: fd.MeshGeometry, expressions: list[ufl.classes.Expr]) -> Array:
+    """Return an array by owned cell, corner and expression."""
+    family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
+    space = fd.VectorFunctionSpace(mesh, family, 1, variant="equispaced", dim=len(expressions))
+    values = fd.Function(space).interpolate(fd.as_vector(expressions))
+    return cell_values(values)[owned_cells(mesh)]
