@@ -34,7 +34,9 @@ def helmholtz_filter(density: fd.Function, radius: Expr) -> fd.Function:
     above 1.5 cells, or ρ̃ may leave the range of ρ.
     """
     space = fd.FunctionSpace(density.function_space().mesh(), "CG", 1)
-    p, y, filtered = fd.TrialFunction(space), fd.TestFunction(space), fd.Function(space)
+    p = fd.TrialFunction(space)
+    y = fd.TestFunction(space)
+    filtered = fd.Function(space)
     square = (radius if isinstance(radius, fd.Constant) else fd.Constant(radius)) ** 2 / 12
     smoothing = (square * fd.inner(fd.grad(p), fd.grad(y)) + p * y) * fd.dx
     fd.solve(smoothing == density * y * fd.dx, filtered)

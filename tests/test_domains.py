@@ -22,7 +22,7 @@ from problems import run, taping
 
 import firedrake_vmpt as vmpt
 from firedrake_vmpt.phasefield import plot_phases
-from firedrake_vmpt.stages.meshes import marked_cells, refined_around
+from firedrake_vmpt.stages.adaptation import marked_cells, refined_around
 from firedrake_vmpt.stages.refinement import refined_uniformly
 from firedrake_vmpt.stages.transfer import moved
 

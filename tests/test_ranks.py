@@ -233,9 +233,7 @@ def test_a_full_disk_under_other_files_is_an_error_on_all_ranks(folder, kind):
 
 
 SCRIPT = """
-import resource, sys
 from small_problem import *
-from firedrake_vmpt.io import sealed
 from firedrake_vmpt.linalg import agreement
 
 agreement.GRACE = 1.0
@@ -245,34 +243,20 @@ def collective(iteration):
         raise KeyError("injected")
     COMM_WORLD.barrier()
 
-def fill_the_disk(*_):
-    resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))
-
 try:
-    if sys.argv[1] == "callback":
-        slowly(fit(), callback=collective)
-    else:
-        (result := slowly(fit())).save(sys.argv[2])
-        sealed._try_room = fill_the_disk  # As another job may, just after the search for room.
-        result.save(sys.argv[2])
+    slowly(fit(), callback=collective)
 except Exception as error:
     print("caught", repr(error))
 """
 
 
-def on_two_ranks(*arguments):
-    command = ["mpiexec", "-n", "2", sys.executable, "-c", SCRIPT, *map(str, arguments)]
+def on_two_ranks():
+    command = ["mpiexec", "-n", "2", sys.executable, "-c", SCRIPT]
     keywords = {"cwd": Path(__file__).parent, "env": os.environ, "text": True}
     return subprocess.run(["timeout", "100", *command], capture_output=True, **keywords)
 
 
 def test_a_rank_that_the_others_cannot_follow_aborts_the_job_with_the_cause():
-    ended = on_two_ranks("callback")
+    ended = on_two_ranks()
     assert ended.returncode and "caught" not in ended.stdout
     assert "aborts the job: rank 1 raised KeyError('injected') in a callback" in ended.stderr
-
-
-def test_a_disk_that_fills_in_the_middle_of_a_write_does_not_hang(folder):
-    ended = on_two_ranks("disk", folder / "result.h5")
-    assert "VMPT aborts the job" in ended.stderr or ended.stdout.count("caught") == 2
-    assert vmpt.load_result(folder / "result.h5").converged

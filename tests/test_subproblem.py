@@ -127,7 +127,7 @@ def test_couplings_of_a_few_rows_match_the_dense_matrix():
         chosen = rng.random(len(vector)) < 0.2
         rows, padded = np.flatnonzero(chosen[own]), couplings.padded(vector[own])
         assert couplings.gather(rows, padded) == pytest.approx((weights @ vector)[own][rows])
-        reached = couplings.spread(rows, vector[own][rows], padded)
+        reached = couplings.scatter(rows, vector[own][rows], padded)
         added = ((chosen * vector) @ weights)[own]
         assert padded[:size] == pytest.approx(vector[own] + added)
         assert set(np.flatnonzero(added)) <= set(reached) <= set(range(size))

@@ -30,7 +30,8 @@ class Callbacks:
     """
 
     def __init__(self, callbacks: Sequence[Callback], comm: MPI.Intracomm) -> None:
-        self._callbacks, self._comm = callbacks, comm
+        self._callbacks = callbacks
+        self._comm = comm
         self._monitors = [callback for callback in callbacks if isinstance(callback, Monitor)]
         self.may_change_j = len(self._monitors) < len(callbacks)
         self.stop: Reason | None = None

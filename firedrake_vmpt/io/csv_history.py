@@ -31,14 +31,17 @@ class CSVHistory(Monitor):
         self._path = Path(path).expanduser()
 
     def begin(self, comm: MPI.Intracomm, earlier: Sequence[Record]) -> None:
-        self._comm, self._waiting, self._mode = comm, list(earlier), "w"
+        self._comm = comm
+        self._waiting = list(earlier)
+        self._mode = "w"
         self._columns: list[str] = []
 
     def __call__(self, iteration: Iteration | Record) -> None:
         rows = [_columns(record) for record in (*self._waiting, iteration)]
         self._columns = self._columns or list(dict.fromkeys(key for row in rows for key in row))
         on_first_rank(self._comm, lambda: self._write(rows))
-        self._waiting, self._mode = [], "a"
+        self._waiting = []
+        self._mode = "a"
 
     def end(self, iteration: Iteration) -> None:
         if self._waiting:

@@ -1,6 +1,5 @@
 """A design as a file for CAD, a mesher or a printer."""
 
-import io
 import math
 import os
 from pathlib import Path
@@ -14,6 +13,7 @@ from pyadjoint import stop_annotating
 
 from ..fem.measures import filling_cells
 from ..linalg.layout import Array, on_first_rank
+from .sealed import write_bytes
 
 if TYPE_CHECKING:
     from .surface import Surface
@@ -45,7 +45,9 @@ def export_design(
     """
     from .surface import surface_of  # VTK is slow to import.
 
-    target, level, mesh = Path(path).expanduser(), float(level), _mesh_of(f)
+    target = Path(path).expanduser()
+    level = float(level)
+    mesh = _mesh_of(f)
     _check_format(target, mesh.geometric_dimension, thickness)
     if not math.isfinite(level):
         raise ValueError(f"level is {level}. Give a number within the range of f.")
@@ -61,17 +63,25 @@ def export_design(
                 "level, such as 0 for a phase field in [-1, 1]."
             )
         if target.suffix.lower() == ".svg":
-            _replace(target, _svg(surface))
+            content = _svg(surface)
         elif thickness is None:
-            _replace(target, _stl(surface.points, surface.triangles))
+            content = _stl(surface.points, surface.triangles)
         else:
-            _replace(target, _stl(*_extruded(surface, float(thickness))))
+            content = _stl(*_extruded(surface, float(thickness)))
+        try:
+            write_bytes(target, content)
+        except OSError as error:
+            raise OSError(
+                f"The design {target} was not written: {error}. Any earlier file there is whole. "
+                "Make room on the disk, or choose another folder."
+            ) from None
 
     on_first_rank(mesh.comm, write)
 
 
 def _mesh_of(f: object) -> fd.MeshGeometry:
-    if not isinstance(f, ufl.classes.Expr) or len(meshes := ufl.domain.extract_domains(f)) != 1:
+    meshes = ufl.domain.extract_domains(f) if isinstance(f, ufl.classes.Expr) else ()
+    if len(meshes) != 1:
         raise TypeError(
             "export_design takes a Function, such as result.control, or an expression on one mesh."
         )
@@ -100,7 +110,8 @@ def _check_format(path: Path, dimension: int, thickness: float | None) -> None:
 
 
 def _extruded(surface: "Surface", thickness: float) -> tuple[Array, Array]:
-    count, (start, end) = len(surface.points), surface.rim().T
+    count = len(surface.points)
+    start, end = surface.rim().T
     points = np.c_[np.tile(surface.points, (2, 1)), np.repeat([0.0, thickness], count)]
     walls = [np.c_[start, end, end + count], np.c_[start, end + count, start + count]]
     return points, np.vstack([surface.triangles[:, ::-1], surface.triangles + count, *walls])
@@ -122,33 +133,16 @@ def _stl(points: Array, triangles: Array) -> bytes:
 
 def _svg(surface: "Surface") -> bytes:
     """Write one path with a loop for each boundary. SVG's y runs downwards."""
-    rim, points, text = surface.rim(), surface.points * [1, -1], io.StringIO()
+    rim = surface.rim()
+    points = surface.points * [1, -1]
+    text = ""
     graph = scipy.sparse.csr_array((np.ones(len(rim)), rim.T), (len(points),) * 2)
     labels = scipy.sparse.csgraph.connected_components(graph)[1]
     for start in rim[np.unique(labels[rim[:, 0]], return_index=True)[1], 0]:
         loop = scipy.sparse.csgraph.depth_first_order(graph, start, return_predecessors=False)
-        text.write("M " + " L ".join(f"{x:.12g},{y:.12g}" for x, y in points[loop] + 0.0) + " Z\n")
+        text += "M " + " L ".join(f"{x:.12g},{y:.12g}" for x, y in points[loop] + 0.0) + " Z\n"
     box = " ".join(f"{n:.12g}" for n in (*points.min(axis=0), *np.ptp(points, axis=0)))
     return (
         f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="{box}">\n'
-        f'<path fill-rule="evenodd" d="{text.getvalue()}"/>\n</svg>\n'
+        f'<path fill-rule="evenodd" d="{text}"/>\n</svg>\n'
     ).encode()
-
-
-def _replace(path: Path, content: bytes) -> None:
-    partial = path.with_name(path.name + ".partial")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            with partial.open("wb") as file:
-                file.write(content)
-                file.flush()
-                os.fsync(file.fileno())
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
-    except OSError as error:
-        raise OSError(
-            f"The design {path} was not written: {error}. Any earlier file there is whole. Make "
-            "room on the disk, or choose another folder."
-        ) from None

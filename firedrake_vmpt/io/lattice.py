@@ -15,10 +15,10 @@ from ..fem.numbering import owned_cells
 from ..fem.reference import cell_values, set_cell_values
 from ..linalg.layout import Array
 
-# No value lies closer to 0 than this share of those around it. So the surface passes through no
+# No value lies closer to 0 than this fraction of those around it. So the surface passes through no
 # node, where it could touch itself or have triangles without an area.
 CLEARANCE = 2e-3
-# Places of one node that differ by this share of the mesh are on two sides of a periodic seam.
+# Places of one node that differ by this fraction of the mesh are on two sides of a periodic seam.
 APART = 1e-6
 # A mean this far below its terms is 0, whichever rank has summed them first.
 ROUNDING = 1e-12
@@ -49,21 +49,23 @@ def sampled(
 ) -> Lattice:
     """Sample a field whose sign matters. Where it jumps, a node takes the mean of its cells."""
     mesh = ufl.domain.extract_unique_domain(position)
-    degree, factors = _degree(field, mesh), _factors(mesh.ufl_cell())
+    degree = _degree(field, mesh)
+    factors = _factors(mesh.ufl_cell())
     family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
-    broken = fd.FunctionSpace(mesh, family, degree, variant="equispaced")
-    joined = fd.FunctionSpace(mesh, "CG", degree, variant="equispaced")
+    by_cells = fd.FunctionSpace(mesh, family, degree, variant="equispaced")
+    by_nodes = fd.FunctionSpace(mesh, "CG", degree, variant="equispaced")
 
     def by_cell(expression: ufl.classes.Expr) -> Array:
-        return cell_values(fd.Function(broken).interpolate(expression))[owned_cells(mesh), :, 0]
+        return cell_values(fd.Function(by_cells).interpolate(expression))[owned_cells(mesh), :, 0]
 
     def vectors_by_cell(expression: ufl.classes.Expr) -> Array:
-        vectors = fd.Function(fd.VectorFunctionSpace(mesh, broken.ufl_element()))
+        vectors = fd.Function(fd.VectorFunctionSpace(mesh, by_cells.ufl_element()))
         return cell_values(vectors.interpolate(expression))[owned_cells(mesh)]
 
     def sums(values: Array) -> Array:
-        set_cell_values(terms := fd.Cofunction(broken.dual()), values[..., None])
-        total = fd.assemble(fd.interpolate(fd.TestFunction(joined), terms))
+        terms = fd.Cofunction(by_cells.dual())
+        set_cell_values(terms, values[..., None])
+        total = fd.assemble(fd.interpolate(fd.TestFunction(by_nodes), terms))
         return by_cell(total.riesz_representation("l2"))
 
     own = by_cell(field)
@@ -75,15 +77,17 @@ def sampled(
     around = sums(np.broadcast_to(np.abs(values).max(axis=1, keepdims=True), own.shape)) / counts
     least = np.maximum(CLEARANCE * around, np.finfo(np.float32).tiny)
     values = np.where(values >= 0, np.maximum(values, least), np.minimum(values, -least))
-    numbers = fd.Function(joined, val=joined.dof_dset.lgmap.indices.astype(float))
-    keys, x, near = np.rint(by_cell(numbers)), fd.SpatialCoordinate(mesh), APART * extent(mesh)
-    one_place = fd.Function(fd.VectorFunctionSpace(mesh, joined.ufl_element())).interpolate(x)
+    numbers = fd.Function(by_nodes, val=by_nodes.dof_dset.lgmap.indices.astype(float))
+    keys = np.rint(by_cell(numbers))
+    x = fd.SpatialCoordinate(mesh)
+    near = APART * extent(mesh)
+    one_place = fd.Function(fd.VectorFunctionSpace(mesh, by_nodes.ufl_element())).interpolate(x)
     for is_across in np.moveaxis(np.abs(vectors_by_cell(x - one_place)) > near, -1, 0):
         keys = 2 * keys + is_across
     _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
     points = vectors_by_cell(position).reshape(-1, len(x))[first]
     data = np.stack([v.ravel()[first] for v in (values, *map(by_cell, carried))], axis=1)
-    parts = _parts(point_values(broken)[0], factors, degree)  # type: ignore[index]
+    parts = _parts(point_values(by_cells)[0], factors, degree)  # type: ignore[index]
     cells = inverse.reshape(keys.shape)[:, parts].reshape(-1, parts.shape[1])
     return Lattice(factors, cells, points, data)
 

@@ -14,6 +14,7 @@ from ..fem.measures import filling_cells
 from ..fem.numbering import restricted_order, unrestricted
 from ..linalg.agreement import Agreement
 from ..linalg.layout import on_first_rank
+from .sealed import write_bytes
 
 # VTK's vectors and tensors have at most this many components along an axis.
 LONGEST_AXIS = 3
@@ -29,13 +30,15 @@ class Series:
     """
 
     def __init__(self, path: Path, keeps_earlier: bool) -> None:
-        self._path, self._keeps_earlier = path.absolute(), keeps_earlier
+        self._path = path.absolute()
+        self._keeps_earlier = keeps_earlier
         self._files: list[fd.VTKFile] = []
         self._entries: list[dict[str, str]] = []
 
     def write(self, functions: list[fd.Function], time: int) -> None:
         """Write the results of `drawable`."""
-        comm, groups = functions[0].comm, dict[int, list[fd.Function]]()
+        comm = functions[0].comm
+        groups: dict[int, list[fd.Function]] = {}
         for function in functions:
             groups.setdefault(id(function.function_space().mesh()), []).append(function)
         if not self._files:
@@ -64,9 +67,7 @@ class Series:
         collection = ElementTree.SubElement(root, "Collection")
         collection.extend([ElementTree.Element("DataSet", entry) for entry in entries])
         ElementTree.indent(root, "")
-        partial = self._path.with_suffix(".partial")
-        ElementTree.ElementTree(root).write(partial, "utf-8", xml_declaration=True)
-        partial.replace(self._path)
+        write_bytes(self._path, ElementTree.tostring(root, "utf-8", xml_declaration=True))
 
 
 def drawable(values: list[fd.Function]) -> list[fd.Function]:
@@ -93,7 +94,8 @@ def _pieces(function: fd.Function) -> dict[str, fd.Function]:
         function = fd.Function(unrestricted(space))
         function.dat.data_wo[...] = values
     function = filling_cells(function)
-    space, shape = function.function_space(), function.ufl_shape
+    space = function.function_space()
+    shape = function.ufl_shape
     if len(shape) <= 2 and max(shape, default=1) <= LONGEST_AXIS:
         is_packed = max(stored_components(space)) + 1 < space.value_size
         if is_packed and not space.mesh().topological_dimension:  # Only there it is not unpacked.

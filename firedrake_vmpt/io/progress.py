@@ -54,6 +54,8 @@ def scalar_controls(space: ControlSpace, x: Array) -> list[tuple[str, float]]:
         name = "" if field.space is None else space.controls[field.control].control.name()
         if not name or not name.isprintable() or re.fullmatch(r"function_\d+", name):
             name = f"control_{field.control}"
-        name += f"[{field.part}]" * (len(space.fields_of(field.control)) > 1)
-        found += [(name + f"[{i}]" * (field.width > 1), v) for i, v in enumerate(x[field.entries])]
+        if len(space.fields_of(field.control)) > 1:
+            name += f"[{field.part}]"
+        for index, value in enumerate(x[field.entries]):
+            found.append((f"{name}[{index}]" if field.width > 1 else name, value))
     return found[:MOST_CONTROLS]

@@ -1,6 +1,6 @@
 """Files that appear whole or not at all, and that show any damage.
 
-A file is Firedrake's HDF5, followed by a mark and the SHA-256 of all that precedes the mark.
+A checkpoint or a result is Firedrake's HDF5, then a mark, then the SHA-256 of the HDF5 data.
 HDF5 ignores that tail. Under MPI it may hang on a damaged file, so the sum is checked first.
 """
 
@@ -8,28 +8,28 @@ import errno
 import hashlib
 import json
 import os
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import BinaryIO
+from typing import IO
 
 import firedrake as fd
 import h5py
 from mpi4py import MPI
 
 from ..fem.controls import ControlSpace
-from ..linalg import agreement
 from ..linalg.agreement import Agreement
 from ..linalg.layout import on_first_rank
 from .checkpoint_format import FORMAT_VERSION, Header, from_format_1
-from .disk_watch import watching
 
 MARK = b"firedrake_vmpt sha256\n"
 GROUP = "/firedrake_vmpt"
 # Upper bounds in bytes on what HDF5 takes: for a mesh's groups and tables, and for each vertex,
 # edge, face and cell in the topology, in the labels and in each space's section.
-MESH_BYTES, POINT_BYTES = 2**18, 128
+MESH_BYTES = 2**18
+POINT_BYTES = 128
+CHUNK_BYTES = 2**20
 
 
 @dataclass(frozen=True)
@@ -53,19 +53,19 @@ def write(
     fill: Callable[[fd.CheckpointFile], None],
 ) -> None:
     """Write ``count`` vectors beside ``path``, and replace it only once all is on the disk."""
-    comm, partial, text = space.comm, _partial(path), json.dumps(header)
+    comm = space.comm
+    partial = _partial(path)
+    text = json.dumps(header)
     size = len(text) + _most_bytes(space, count)
     try:
         with Agreement(comm, f"the search for room for {path}"):
             _try_room(partial, size, comm.rank)
         # Closing is collective, so it must wait until all ranks are known to have got there.
         with ExitStack() as closing, Agreement(comm, f"the writing of {path}"):
-            if comm.rank == 0 and comm.size > 1:
-                closing.enter_context(watching(partial, agreement.GRACE / 2))
             file = fd.CheckpointFile(str(partial), "w", comm=comm)
             closing.callback(Agreement(comm, f"the closing of {path}").around(file.close))
             fill(file)
-        on_first_rank(comm, lambda: _seal(partial, path, kind, text))
+        on_first_rank(comm, lambda: _finish(partial, path, kind, text))
     except Exception as error:
         with suppress(OSError):
             partial.unlink()
@@ -75,6 +75,13 @@ def write(
         )
         comm.barrier()  # No rank may start on a new file before all have removed this one.
         raise
+
+
+def write_bytes(path: Path, content: bytes) -> None:
+    """Write a file from this rank alone. If that fails, any earlier file stays whole."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with _replacing(path, "wb") as file:
+        file.write(content)
 
 
 def read_header(path: Path, comm: MPI.Intracomm, kind: Kind = CHECKPOINT) -> Header:
@@ -102,14 +109,26 @@ def _partial(path: Path) -> Path:
     return path.with_name(path.name + ".partial")
 
 
+@contextmanager
+def _replacing(path: Path, mode: str) -> Iterator[IO[bytes]]:
+    """Open the partial file beside ``path``, and rename it once all of it is on the disk."""
+    try:
+        with _partial(path).open(mode) as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        _partial(path).replace(path)
+    finally:
+        _partial(path).unlink(missing_ok=True)
+
+
 def _most_bytes(space: ControlSpace, count: int) -> int:
     fields = [field for field in space.fields if field.space is not None]
     points = sum(f.mesh.topology_dm.getChart()[1] for f in fields if f.mesh.topological_dimension)
     numbers = sum(field.mesh.coordinates.dat.data_ro.size for field in fields)
     numbers += count * space.layout.size
-    return MESH_BYTES * max(len(fields), 1) + space.comm.allreduce(
-        POINT_BYTES * points + 8 * numbers
-    )
+    own_bytes = POINT_BYTES * points + 8 * numbers
+    return MESH_BYTES * max(len(fields), 1) + space.comm.allreduce(own_bytes)
 
 
 def _try_room(partial: Path, size: int, rank: int) -> None:
@@ -124,17 +143,14 @@ def _try_room(partial: Path, size: int, rank: int) -> None:
                 raise OSError(error.errno, error.strerror, str(partial)) from None
 
 
-def _seal(partial: Path, path: Path, kind: Kind, header: str) -> None:
+def _finish(partial: Path, path: Path, kind: Kind, header: str) -> None:
     with h5py.File(partial, "r+") as file:
         group = file.require_group(GROUP)
         group.attrs["format_version"] = kind.version
         group.attrs["content"] = kind.name
         group["header"] = header
-    with partial.open("r+b") as file:
+    with _replacing(path, "r+b") as file:
         file.write(MARK + _digest(file, partial.stat().st_size))
-        file.flush()
-        os.fsync(file.fileno())
-    partial.replace(path)
 
 
 def _read_header(path: Path, kind: Kind) -> Header:
@@ -151,7 +167,8 @@ def _read_header(path: Path, kind: Kind) -> Header:
         )
     with h5py.File(path, "r") as file:
         version = int(file[GROUP].attrs["format_version"])
-        if (content := file[GROUP].attrs.get("content", CHECKPOINT.name)) != kind.name:
+        content = file[GROUP].attrs.get("content", CHECKPOINT.name)
+        if content != kind.name:
             raise ValueError(
                 f"{path} holds a {content}, not a {kind.name}. It was left as it is. The option "
                 "resume reads checkpoints, and load_result reads what Result.save wrote."
@@ -165,9 +182,8 @@ def _read_header(path: Path, kind: Kind) -> Header:
     return from_format_1(header) if kind is CHECKPOINT and version == 1 else header
 
 
-def _digest(file: BinaryIO, size: int) -> bytes:
+def _digest(file: IO[bytes], size: int) -> bytes:
     digest = hashlib.sha256()
-    while size and (chunk := file.read(min(size, 1 << 20))):
-        digest.update(chunk)
-        size -= len(chunk)
+    for start in range(0, size, CHUNK_BYTES):
+        digest.update(file.read(min(size - start, CHUNK_BYTES)))
     return digest.digest()

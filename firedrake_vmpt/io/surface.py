@@ -32,7 +32,7 @@ CELLS = {
     (2, 1): (VTK_WEDGE, [0, 2, 4, 1, 3, 5]),
     (1, 1, 1): (VTK_HEXAHEDRON, [0, 1, 3, 2, 4, 5, 7, 6]),
 }
-# Two ranks place a point alike, to this share of its coordinates.
+# Two ranks place a point alike, to this fraction of its coordinates.
 SAME = 1e-12
 
 
@@ -66,24 +66,23 @@ def surface_of(
 
 def _clipped(lattice: Lattice) -> tuple[Array, Array, Array, Array]:
     """Return the points, the values, the triangles and the quadrilaterals of a rank's piece."""
-    dimension, (kind, order) = sum(lattice.factors), CELLS[lattice.factors]
+    dimension = sum(lattice.factors)
+    kind, order = CELLS[lattice.factors]
     cells = lattice.cells[lattice.values[lattice.cells, 0].max(axis=1) > 0][:, order]
     if not len(cells):
-        return (
-            lattice.points[:0],
-            lattice.values[:0, 1:],
-            np.zeros((0, 3), int),
-            np.zeros((0, 4), int),
-        )
+        no_faces = np.zeros((0, 4), int)
+        return lattice.points[:0], lattice.values[:0, 1:], no_faces[:, :3], no_faces
     # It goes by the order of the points, so that neighbours divide their common face alike.
-    (splitting := vtkDataSetTriangleFilter()).SetInputData(_grid(lattice, kind, cells))
+    splitting = vtkDataSetTriangleFilter()
+    splitting.SetInputData(_grid(lattice, kind, cells))
     splitting.Update()
     simplices = vtk_to_numpy(splitting.GetOutput().GetCells().GetConnectivityArray())
     simplices = simplices.reshape(-1, dimension + 1).copy()
     corners = lattice.points[simplices]
     is_mirrored = np.linalg.det(corners[:, 1:] - corners[:, :1]) < 0
     simplices[is_mirrored, :2] = simplices[is_mirrored, 1::-1]
-    clip, faces = vtkTableBasedClipDataSet(), vtkGeometryFilter()
+    clip = vtkTableBasedClipDataSet()
+    faces = vtkGeometryFilter()
     clip.SetInputData(_grid(lattice, CELLS[dimension,][0], simplices))
     faces.SetInputConnection(clip.GetOutputPort())
     faces.Update()
@@ -99,16 +98,18 @@ def _clipped(lattice: Lattice) -> tuple[Array, Array, Array, Array]:
 
 
 def _grid(lattice: Lattice, kind: int, cells: Array) -> vtkUnstructuredGrid:
-    grid, points, connections = vtkUnstructuredGrid(), vtkPoints(), vtkCellArray()
+    grid = vtkUnstructuredGrid()
+    points = vtkPoints()
+    connections = vtkCellArray()
     in_space = np.pad(lattice.points, ((0, 0), (0, 3 - lattice.points.shape[1])))
     points.SetData(numpy_to_vtk(in_space, deep=True))
-    connections.SetData(
-        cells.shape[1], numpy_to_vtkIdTypeArray(cells.astype(np.int64).ravel(), True)
-    )
+    numbers = numpy_to_vtkIdTypeArray(cells.astype(np.int64).ravel(), deep=True)
+    connections.SetData(cells.shape[1], numbers)
     grid.SetPoints(points)
     grid.SetCells(kind, connections)
     grid.GetPointData().SetScalars(numpy_to_vtk(lattice.values[:, 0].copy(), deep=True))
-    (values := numpy_to_vtk(lattice.values, deep=True)).SetName("values")
+    values = numpy_to_vtk(lattice.values, deep=True)
+    values.SetName("values")
     grid.GetPointData().AddArray(values)
     return grid
 

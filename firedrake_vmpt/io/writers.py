@@ -29,7 +29,9 @@ class ParaViewSeries(Monitor):
     def __init__(
         self, path: str | os.PathLike[str], *functions: fd.Function, every: int = 1
     ) -> None:
-        self._path, self._functions, self._every = Path(path).expanduser(), functions, every
+        self._path = Path(path).expanduser()
+        self._functions = functions
+        self._every = every
         if self._path.suffix != ".pvd":
             raise ValueError(f"The name of a ParaView series must end in .pvd, unlike {path!s}.")
         if not isinstance(every, numbers.Integral) or every < 1:

@@ -18,7 +18,8 @@ T = TypeVar("T")
 # A rank that has failed cannot tell slow ranks from ranks that are stuck in a collective. It waits
 # for so many seconds, plus so many times what the work took before: Newton's method, for one,
 # takes about that much longer at a bad point than at a good one.
-GRACE, SLOWDOWN = 20.0, 20.0
+GRACE = 20.0
+SLOWDOWN = 20.0
 # The seconds between two looks at the other ranks, which leave the core to them.
 POLL = 1e-3
 
@@ -37,8 +38,11 @@ class Agreement:
     def __init__(
         self, comm: MPI.Intracomm, place: str, mild: tuple[type[BaseException], ...] = ()
     ) -> None:
-        self._comm, self._place, self._mild = comm, place, mild
-        self._longest, self._passes = 0.0, 0
+        self._comm = comm
+        self._place = place
+        self._mild = mild
+        self._longest = 0.0
+        self._passes = 0
 
     def around(self, function: Callable[P, T]) -> Callable[P, T]:
         """Return the function, with each call inside this block."""
@@ -58,7 +62,8 @@ class Agreement:
         if self._comm.size == 1:
             return
         failures = self._meet(f"in {self._place}", error)
-        took, self._passes = time.perf_counter() - self._started, self._passes + 1
+        took = time.perf_counter() - self._started
+        self._passes = self._passes + 1
         # The first pass compiles kernels, so it counts only until there is a second.
         self._longest = max(self._longest, took) if self._passes > 2 else took
         if failures:
@@ -72,7 +77,8 @@ class Agreement:
 
     def _meet(self, where: str, error: BaseException | None) -> list[tuple[int, int, bytes]]:
         """Return the rank, the mildness and the error of each rank that has failed."""
-        comm, has_failed = _private(self._comm), np.array([error is not None], np.intc)
+        comm = _private(self._comm)
+        has_failed = np.array([error is not None], np.intc)
         request = comm.Iallreduce(MPI.IN_PLACE, has_failed, MPI.MAX)
         deadline = time.perf_counter() + GRACE + SLOWDOWN * self._longest
         while error is not None and not request.Test():
@@ -107,15 +113,17 @@ class Agreement:
 
 def pack(error: BaseException) -> bytes:
     """Pickle an error. One that does not survive that goes as its nearest base class that does."""
-    held = [*error.args, *(value for name, value in vars(error).items() if name != "__notes__")]
-    with suppress(Exception):  # What else it holds may be distributed, such as a Function.
-        if all(isinstance(value, str | int | float | None) for value in held):
-            if str(pickle.loads(packed := pickle.dumps(error))) == str(error):
+    attributes = [value for name, value in vars(error).items() if name != "__notes__"]
+    with suppress(Exception):  # Any other content may be distributed, such as a Function.
+        if all(isinstance(value, str | int | float | None) for value in (*error.args, *attributes)):
+            packed = pickle.dumps(error)
+            if str(pickle.loads(packed)) == str(error):
                 return packed
     for kind in type(error).__mro__:
         with suppress(Exception):
             text = str(error) if kind is type(error) else repr(error)
-            if isinstance(pickle.loads(packed := pickle.dumps(kind(text))), BaseException):
+            packed = pickle.dumps(kind(text))
+            if isinstance(pickle.loads(packed), BaseException):
                 return packed
     return pickle.dumps(RuntimeError(type(error).__name__))
 

@@ -11,10 +11,11 @@ from petsc4py import PETSc
 NOT_POSITIVE_DEFINITE = 81
 # Pivoting can fill in far more than MUMPS foresees, so it gets 200% of spare work space.
 MUMPS = {"ksp_type": "preonly", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
-MUMPS_ERROR, MUMPS_NEGATIVE_PIVOTS = 1, 12  # Entries of INFOG.
+MUMPS_ERROR = 1  # This and the next are entries of INFOG.
+MUMPS_NEGATIVE_PIVOTS = 12
 # An allocation failed, or a work space or buffer is too small. PETSc recognises only some of them.
 MUMPS_MEMORY_ERRORS = (-5, -7, -8, -9, -11, -12, -13, -14, -15, -17, -19, -20)
-# Assembly keeps a form's symmetry to this share of a row.
+# Assembly keeps a form's symmetry to this fraction of a row.
 ASYMMETRY = 1e-11
 
 
@@ -54,7 +55,8 @@ class LinearSolver:
         self, matrix: PETSc.Mat, parameters: Mapping[str, object], prefix: str | None = None
     ) -> None:
         self._options = options_manager(parameters, prefix)
-        self.matrix, self.failure = matrix, 0
+        self.matrix = matrix
+        self.failure = 0
         self.ksp = PETSc.KSP().create(matrix.comm)
         self.ksp.setOperators(matrix)
         self._options.set_from_options(self.ksp)
@@ -93,9 +95,9 @@ def failed_reason(ksp: PETSc.KSP) -> int:
     """Return why the preconditioner failed on any rank, or 0. All ranks get the same answer."""
     pc = ksp.getPC()
     reason = cast(int, pc.getFailedReason())
-    uses_mumps = reason and pc.getFactorSolverType() == "mumps"
-    if uses_mumps and pc.getFactorMatrix().getMumpsInfog(MUMPS_ERROR) in MUMPS_MEMORY_ERRORS:
-        reason = PETSc.PC.FailedReason.FACTOR_OUTMEMORY
+    if reason and pc.getFactorSolverType() == "mumps":
+        if pc.getFactorMatrix().getMumpsInfog(MUMPS_ERROR) in MUMPS_MEMORY_ERRORS:
+            reason = PETSc.PC.FailedReason.FACTOR_OUTMEMORY
     return int(max(ksp.comm.tompi4py().allgather(reason), key=abs))
 
 

@@ -29,7 +29,8 @@ class Layout:
     """
 
     def __init__(self, comm: MPI.Intracomm, size: int) -> None:
-        self.comm, self.petsc_comm = comm, PETSc.Comm(comm)  # type: ignore[call-arg]
+        self.comm = comm
+        self.petsc_comm = PETSc.Comm(comm)  # type: ignore[call-arg]
         self.size = size
         self.serial = comm.size == 1
         sizes = [size] if self.serial else comm.allgather(size)
@@ -72,14 +73,19 @@ class Layout:
         columns = columns or self
         rows = scipy.sparse.csr_array(rows)
         rows.sort_indices()
-        indices = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType))
+        csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
         sizes = ((self.size, self.global_size), (columns.size, columns.global_size))
-        return PETSc.Mat().createAIJ(sizes, csr=(*indices, rows.data), comm=self.petsc_comm)
+        return PETSc.Mat().createAIJ(sizes, csr=csr, comm=self.petsc_comm)
 
     def diagonal(self, entries: Array) -> scipy.sparse.csr_array:
         """Return this rank's rows of a diagonal matrix, with global column numbers."""
-        places = (self.start + np.arange(self.size), np.arange(self.size + 1))
-        return scipy.sparse.csr_array((entries, *places), (self.size, self.global_size))
+        places = (entries, np.arange(self.size), np.arange(self.size + 1))
+        return self.with_global_columns(scipy.sparse.csr_array(places, (self.size, self.size)))
+
+    def with_global_columns(self, local: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
+        """Renumber the columns of a matrix that has one for each owned entry."""
+        csr = (local.data, local.indices + self.start, local.indptr)
+        return scipy.sparse.csr_array(csr, (local.shape[0], self.global_size))
 
     def _reduce(self, local: ArrayLike, operation: MPI.Op) -> Array:
         values = np.array(local, dtype=float, order="C")

@@ -7,15 +7,69 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+from mpi4py import MPI
 from petsc4py import PETSc
 
-from .couplings import Couplings
 from .layout import EPSILON, Array, Layout, owned_rows, set_option
 
-# A Gram matrix's eigenvalues below this share of the largest are mostly rounding.
+# A Gram matrix's eigenvalues below this fraction of the largest are mostly rounding.
 GRAM_RANK_TOLERANCE = 1e-12
-# A direction any stiffer than this, relative to the diagonal, leaves a projection too few digits.
-MOST_STIFFNESS = EPSILON**-0.5
+# An eigenvalue above this, relative to the diagonal, would leave a projection too few digits.
+LARGEST_EIGENVALUE = EPSILON**-0.5
+
+
+class Couplings:
+    """The couplings w_ij = max(-S_ij, 0) of a symmetric matrix S.
+
+    The cost of `gather` and `scatter` is that of the rows asked for and of the ranks' borders,
+    where a product with S would cost that of all rows. Both are collective. They work on padded
+    vectors: the owned entries, and then room for their neighbours on other ranks.
+    """
+
+    def __init__(self, layout: Layout, matrix: PETSc.Mat) -> None:
+        self._size = layout.size
+        self._serial = layout.serial
+        rows = owned_rows(matrix)
+        np.negative(rows.data, out=rows.data)
+        np.maximum(rows.data, 0.0, out=rows.data)
+        rows.eliminate_zeros()
+        columns = rows.indices - layout.start
+        foreign = np.flatnonzero((columns < 0) | (columns >= layout.size))
+        ghosts, places = np.unique(rows.indices[foreign], return_inverse=True)
+        columns[foreign] = layout.size + places
+        shape = (layout.size, layout.size + len(ghosts))
+        self._weights = scipy.sparse.csr_array((rows.data, columns, rows.indptr), shape=shape)
+        self._border = np.unique(np.searchsorted(rows.indptr, foreign, side="right") - 1)
+        if not layout.serial:
+            owners = np.searchsorted(layout.starts, ghosts, side="right") - 1
+            sources = np.column_stack([owners, ghosts - layout.starts[owners]])
+            self._halo = PETSc.SF().create(layout.petsc_comm)
+            self._halo.setGraph(layout.size, None, sources.ravel().tolist())
+
+    def padded(self, vector: Array) -> Array:
+        """Return a padded copy of ``vector``."""
+        padded = np.zeros(self._weights.shape[1])
+        padded[: self._size] = vector
+        return padded
+
+    def gather(self, rows: Array, padded: Array) -> Array:
+        """Return Σ_j w_ij·padded_j for each i in ``rows``."""
+        if not self._serial:
+            owned, ghosts = np.split(padded, [self._size])
+            self._halo.bcastBegin(MPI.DOUBLE, owned, ghosts, MPI.REPLACE)
+            self._halo.bcastEnd(MPI.DOUBLE, owned, ghosts, MPI.REPLACE)
+        return np.asarray(self._weights[rows] @ padded)
+
+    def scatter(self, rows: Array, amounts: Array, padded: Array) -> Array:
+        """Add Σ_i amounts_i·w_ij to each padded_j. Return the owned j that may have changed."""
+        weights = self._weights[rows]
+        owned, ghosts = np.split(padded, [self._size])
+        ghosts[:] = 0.0
+        np.add.at(padded, weights.indices, weights.data * amounts.repeat(np.diff(weights.indptr)))
+        if not self._serial:
+            self._halo.reduceBegin(MPI.DOUBLE, ghosts, owned, MPI.SUM)
+            self._halo.reduceEnd(MPI.DOUBLE, ghosts, owned, MPI.SUM)
+        return np.union1d(weights.indices[weights.indices < self._size], self._border)
 
 
 class NegativeCurvatureError(ValueError):
@@ -127,7 +181,8 @@ class Operator:
     @cached_property
     def preconditioned(self) -> "Operator":
         """The same A, with F's likeness moved into S, where the solvers can invert it."""
-        if (likeness := self.likeness) is None:
+        likeness = self.likeness
+        if likeness is None:
             return self
         moved = replace(self, sparse=self.sparse.plus_diagonal(likeness / self.scale))
         return replace(moved.plus_action(lambda vector: -likeness * vector), likeness=None)
@@ -141,8 +196,8 @@ class Operator:
             product += self.action(vector)
         return product
 
-    def stiff_directions(self) -> Array | None:
-        """Return rows b such that Σ bbᵀ is the part of UᵀMU that outweighs the diagonal."""
+    def dominant_modes(self) -> Array | None:
+        """Return scaled eigenvectors b, with Σ bbᵀ the part of UᵀMU that outweighs the diagonal."""
         if self.columns is None:
             return None
         gram = self.layout.sum(self.columns / self.diagonal @ self.columns.T)
@@ -152,10 +207,10 @@ class Operator:
         axes, lengths = axes[:, kept], np.sqrt(squares[kept])
         root = units * axes * lengths
         curvatures, modes = np.linalg.eigh(root.T @ self.middle @ root)
-        curvatures = np.minimum(curvatures, MOST_STIFFNESS)
-        stiff = curvatures > 1
-        mixing = (axes / units / lengths) @ modes[:, stiff] * np.sqrt(curvatures[stiff])
-        return mixing.T @ self.columns if stiff.any() else None
+        curvatures = np.minimum(curvatures, LARGEST_EIGENVALUE)
+        is_large = curvatures > 1
+        mixing = (axes / units / lengths) @ modes[:, is_large] * np.sqrt(curvatures[is_large])
+        return mixing.T @ self.columns if is_large.any() else None
 
     def low_rank_round_off(self, vector: Array) -> float:
         """Estimate the rounding error of vᵀUᵀMUv."""
@@ -185,7 +240,7 @@ class Operator:
             self,
             scale=factor * self.scale,
             middle=factor * self.middle,
-            softest=self.softest and self.softest / factor,
+            softest=None if self.softest is None else self.softest / factor,
             likeness=None if self.likeness is None else factor * self.likeness,
             action=None if action is None else lambda vector: factor * action(vector),
         )

@@ -90,8 +90,12 @@ class _Continuation:
         options: Given,
         callbacks: list[Callback],
     ) -> None:
-        self._build, self._mesh, self._stages, self._start = build, mesh, list(stages), start
-        self._given, self._options = options, read_options(options)
+        self._build = build
+        self._mesh = mesh
+        self._stages = list(stages)
+        self._start = start
+        self._given = options
+        self._options = read_options(options)
         self._callbacks = callbacks
         self._started = self._paused = time.perf_counter()
         self._history: list[Record] = []
@@ -105,7 +109,8 @@ class _Continuation:
 
     def solve(self) -> Result:
         first = self._base_mesh(self._stages[0])
-        self._comm, self._progress = first.comm, Progress(first.comm, self._options.disp)
+        self._comm = first.comm
+        self._progress = Progress(first.comm, self._options.disp)
         with Agreement(self._comm, "a continuation"):
             return self._solve_stages(first)
 
@@ -145,7 +150,8 @@ class _Continuation:
             if self._control is None:
                 problem = self._solver(stage, base)[0].problem
                 values = [control.tape_value() for control in problem.reduced_functional.controls]
-                self._control, self._bounds = one_or_list(values), problem.bounds
+                self._control = one_or_list(values)
+                self._bounds = problem.bounds
             mesh = adaptation.new_mesh(self._control, self._bounds)
         while True:
             is_strict, took_steps = self._solve_on(mesh, number, first_index, adaptation)
@@ -184,7 +190,8 @@ class _Continuation:
             adaptation.begin(mesh, self._bounds)
             callbacks.append(adaptation)
         progress = {"stage": number, "first_index": first_index, "stages": self._names(number)}
-        files, self._source = Files(self._source, options.checkpoint, progress), None
+        files = Files(self._source, options.checkpoint, progress)
+        self._source = None
         history = History(self._history, number, time.perf_counter() - self._paused)
         with set_working_tape(tape):
             result = solve(
@@ -198,7 +205,9 @@ class _Continuation:
                 files,
             )
         self._everyone = result._comm
-        self._result, self._history, self._control = result, result.history, result.control
+        self._result = result
+        self._history = result.history
+        self._control = result.control
         self._paused = time.perf_counter()
         self._counts.update({name: getattr(result, name) for name in COUNTS})
         self._timings = {k: self._timings.get(k, 0.0) + v for k, v in result.timings.items()}
@@ -209,7 +218,8 @@ class _Continuation:
         if callable(start) and not hasattr(start, "ufl_shape"):
             with Agreement(self._everyone, "start"):
                 start = start(mesh)
-        start, self._unbuilt = moved(start, mesh), [(mesh, duplicate(mesh.coordinates))]
+        start = moved(start, mesh)
+        self._unbuilt = [(mesh, duplicate(mesh.coordinates))]
         with (
             set_working_tape(Tape()) as tape,
             stop_annotating(),
@@ -259,7 +269,8 @@ class _Continuation:
 
     def _so_far(self) -> Result:
         assert self._result is not None
-        timings, total = dict(self._timings), self._comm.bcast(time.perf_counter() - self._started)
+        timings = dict(self._timings)
+        total = self._comm.bcast(time.perf_counter() - self._started)
         timings["other"] += total - timings["total"]
         optimum = self._result._optimum
         return replace(

@@ -50,13 +50,13 @@ def refined_uniformly(mesh: fd.MeshGeometry, levels: int) -> fd.MeshGeometry:
     plain = fd.MeshHierarchy(base, levels)
     if not mesh.extruded and _has_first_coordinates(mesh):
         return plain[-1]
-    bases, meshes = [base], [mesh]
+    bases = [base]
+    meshes = [mesh]
     for level in range(1, levels + 1):
         lineage = _lineage(plain[level - 1], plain[level], plain.fine_to_coarse_points[level])
         bases.append(_shaped_like(bases[-1], plain[level], lineage))
-        meshes.append(
-            _extruded_like(meshes[-1], bases[-1], lineage) if mesh.extruded else bases[-1]
-        )
+        fine = _extruded_like(meshes[-1], bases[-1], lineage) if mesh.extruded else bases[-1]
+        meshes.append(fine)
     cells = (plain.coarse_to_fine_cells, plain.fine_to_coarse_cells)
     points = None if mesh.extruded else plain.fine_to_coarse_points
     return fd.HierarchyBase(meshes, *cells, nested=True, fine_to_coarse_points=points)[-1]
@@ -81,7 +81,7 @@ def rebalanced(old: fd.MeshGeometry, name: str) -> fd.MeshGeometry:
     if _has_first_coordinates(old):
         return new
 
-    def arrived(values: Array) -> Array:
+    def sent(values: Array) -> Array:
         """Send one row for each old cell to the rank that now owns the cell."""
         rows = np.zeros((old.topology_dm.getChart()[1], *values.shape[1:]))
         rows[old.cell_closure[:, -1]] = values
@@ -90,10 +90,10 @@ def rebalanced(old: fd.MeshGeometry, name: str) -> fd.MeshGeometry:
     vertices = reference_vertices(old.coordinates.function_space())
     numbers = old.topology_dm.createPointNumbering().indices
     numbers = np.where(numbers < 0, -numbers - 1, numbers).astype(float)
-    before = arrived(numbers[old.cell_closure[:, : len(vertices)]])
+    before = sent(numbers[old.cell_closure[:, : len(vertices)]])
     after = _migrated(new, numbers)[new.cell_closure[: new.cell_set.size, : len(vertices)]]
     corners = vertices[np.argmax(after[:, :, None] == before[:, None], axis=2)]
-    return _with_geometry(old, new, [arrived(cell_values(f)) for f in _geometry(old)], corners)
+    return _with_geometry(old, new, [sent(cell_values(f)) for f in _geometry(old)], corners)
 
 
 @contextmanager
@@ -115,7 +115,8 @@ def _without_wrapping(plex: PETSc.DMPlex) -> Iterator[None]:
 
 def _has_first_coordinates(mesh: fd.MeshGeometry) -> bool:
     """Tell whether the DMPlex says all about the geometry. Firedrake then also rounds spheres."""
-    element, dimension = mesh.ufl_coordinate_element(), mesh.topology_dm.getCoordinateDim()
+    element = mesh.ufl_coordinate_element()
+    dimension = mesh.topology_dm.getCoordinateDim()
     is_plain = element == fd.VectorElement("Lagrange", mesh.ufl_cell(), 1, dim=dimension)
     if not is_plain or mesh.topology_dm.getCoordinatesLocalized() or compat.is_oriented(mesh):
         return False
@@ -126,7 +127,8 @@ def _has_first_coordinates(mesh: fd.MeshGeometry) -> bool:
 def _lineage(coarse: fd.MeshGeometry, fine: fd.MeshGeometry, sources: Array) -> Lineage:
     """Each new vertex is the centre of its source: a vertex, an edge, a face or a cell."""
     cell = coarse.coordinates.function_space().finat_element.cell
-    vertices, topology = np.array(cell.get_vertices()), cell.get_topology()
+    vertices = np.array(cell.get_vertices())
+    topology = cell.get_topology()
     entities = [topology[d][e] for d in sorted(topology) for e in sorted(topology[d])]
     centres = np.array([vertices[list(entity)].mean(axis=0) for entity in entities])
     numbers = np.empty(coarse.topology_dm.getChart()[1], int)
@@ -148,7 +150,8 @@ def _extruded_like(
     coarse: fd.MeshGeometry, base: fd.MeshGeometry, lineage: Lineage
 ) -> fd.MeshGeometry:
     """Extrude the refined base by twice the layers."""
-    count, (cells, vertices, dimension) = coarse.layers - 1, lineage.corners.shape
+    count = coarse.layers - 1
+    cells, vertices, dimension = lineage.corners.shape
     fine = fd.ExtrudedMesh(base, 2 * count, periodic=coarse.extruded_periodic)
     layers = np.arange(2 * count)
     corners = np.empty((cells, len(layers), vertices, 2, dimension + 1))
@@ -170,7 +173,7 @@ def _geometry(mesh: fd.MeshGeometry) -> list[fd.Function]:
 def _with_geometry(
     old: fd.MeshGeometry, new: fd.MeshGeometry, values: list[Array], corners: Array
 ) -> fd.MeshGeometry:
-    """Give ``new`` the `_geometry` of which ``values`` has each cell's parent's share."""
+    """Give ``new`` the `_geometry` of which ``values`` has the part in each cell's parent."""
     element = old.ufl_coordinate_element()
     is_same_kind = element == new.ufl_coordinate_element()
     coordinates = new.coordinates if is_same_kind else fd.Function(fd.FunctionSpace(new, element))

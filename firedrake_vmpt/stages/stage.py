@@ -50,16 +50,23 @@ class Stage:
                 raise ValueError(f"{name} is {value!r}, and must be a whole number ≥ {least}.")
         if not isinstance(adapt, bool | np.bool_) and not callable(adapt):
             raise TypeError("adapt must be True, False or a function of the control.")
-        self.mesh, self.refine, self.adapt, self.margin = mesh, int(refine), adapt, int(margin)
-        self.options = {**(options or {}), **({} if tol is None else {"tol": tol, "gtol": None})}
+        self.mesh = mesh
+        self.refine = int(refine)
+        self.adapt = adapt
+        self.margin = int(margin)
+        self.options = dict(options or {})
+        if tol is not None:
+            self.options |= {"tol": tol, "gtol": None}
         self.parameters = parameters
-        if shared := sorted(self.options.keys() & {"checkpoint", "resume", "max_time"}):
-            raise ValueError(f"{shared[0]} covers all stages. Put it in continuation's options.")
+        for key in ("checkpoint", "max_time", "resume"):
+            if key in self.options:
+                raise ValueError(f"{key} covers all stages. Put it in continuation's options.")
         read_options(self.options)
 
     def __repr__(self) -> str:
         shown: dict[str, object] = {"refine": self.refine} if self.refine else {}
-        shown |= {"adapt": True} if self.refine and self.adapt else {}
+        if self.refine and self.adapt:
+            shown["adapt"] = True
         shown |= {name: _shown(value) for name, value in sorted(self.parameters.items())}
         return f"Stage({', '.join(f'{name}={value}' for name, value in shown.items())})"
 

@@ -10,7 +10,7 @@ from ..fem.elements import discontinuous_space, is_on_facets, scalar_element, st
 from ..fem.measures import filling_cells
 from ..fem.numbering import cell_nodes
 
-# Locating a point leaves errors up to this share of the largest value.
+# Locating a point leaves errors up to this fraction of the largest value.
 LOCATION_ERROR = 1e-12
 
 
@@ -47,9 +47,10 @@ def _readable(function: fd.Function, mesh: fd.MeshGeometry) -> fd.Function:
 
 
 def _interpolate(new: fd.Function, old: fd.Function) -> None:
-    space, source = new.function_space(), old.function_space()
+    space = new.function_space()
+    source = old.function_space()
     is_mapped = isinstance(scalar_element(source), NeedsCoordinateMappingElement)
-    if is_mapped or source.mesh().extruded and source.mesh().extruded_periodic:
+    if is_mapped or (source.mesh().extruded and source.mesh().extruded_periodic):
         # At points, Firedrake misreads Hermite's element and its like, and columns that are rings.
         old = fd.Function(discontinuous_space(source, source.mesh())).interpolate(old)
     if space.ufl_element().family() in ("Lagrange", "Q") and not space.boundary_set:
@@ -57,11 +58,14 @@ def _interpolate(new: fd.Function, old: fd.Function) -> None:
         return
     # Nodes inside the new cells cannot be located on the wrong side of a jump.
     inner = fd.Function(discontinuous_space(source, space.mesh())).interpolate(old)
-    (new.project if is_mapped else new.interpolate)(inner)
+    if is_mapped:
+        new.project(inner)
+    else:
+        new.interpolate(inner)
 
 
 def _restore_zeros(function: fd.Function) -> None:
-    """Nodes that are held at their start, such as a restricted space's, should stay exactly 0."""
+    """Nodes that are fixed at their start, such as a restricted space's, should stay exactly 0."""
     values = function.dat.data.reshape(-1, function.function_space().block_size)
     sizes = np.max(function.comm.allgather(np.abs(values).max(axis=0, initial=0.0)), axis=0)
     values[np.abs(values) < LOCATION_ERROR * sizes] = 0.0
@@ -76,8 +80,7 @@ def _means_of_points(old: fd.Function, mesh: fd.MeshGeometry) -> fd.Function:
     values = fd.Function(space.reconstruct(mesh=cloud)).interpolate(as_given).dat.data_ro
     means = fd.Function(discontinuous_space(space, mesh))
     cells = cell_nodes(means.function_space())[parent_cells(cloud), 0]
-    shares = values.reshape(-1, space.block_size) / np.bincount(cells)[cells, None]
-    np.add.at(
-        means.dat.data.reshape(-1, space.value_size), cells, shares[:, stored_components(space)]
-    )
+    terms = values.reshape(-1, space.block_size) / np.bincount(cells)[cells, None]
+    sums = means.dat.data.reshape(-1, space.value_size)
+    np.add.at(sums, cells, terms[:, stored_components(space)])
     return means

@@ -35,7 +35,7 @@ class AdmissibleSet:
     Attributes
     ----------
     rows
-        One distributed vector in each row. A row with equal limits is an equality.
+        The linear constraints, each a distributed vector. Equal limits make one an equality.
     total
         The sum at every node of the simplex blocks: 1 for points and 0 for steps.
     ties
@@ -76,14 +76,15 @@ class AdmissibleSet:
         """
         if not len(self.rows):
             return np.zeros(0)
-        shares = np.array([~self.pinned, self.pinned]) / weights
-        movable, pinned = np.sqrt(self.layout.sum(shares @ self.rows.T**2))
+        inverses = np.array([~self.pinned, self.pinned]) / weights
+        movable, pinned = np.sqrt(self.layout.sum(inverses @ self.rows.T**2))
         return np.where(movable > 0, movable, np.where(pinned > 0, pinned, 1.0))
 
     def rows_at_limits(self, x: Array, cancelled: Array | float = 0.0) -> Array:
-        """``cancelled`` is a move that the rows have undone, but for its rounding."""
+        """Tell which rows are active. ``cancelled`` is an undone move whose rounding remains."""
         sizes = NEAR_LIMIT * np.abs(x) + ON_LIMIT * np.abs(cancelled)
-        values, slack = self.row_values(x), self.row_round_off(sizes)
+        values = self.row_values(x)
+        slack = self.row_round_off(sizes)
         return (
             (values <= self.row_lower + slack)
             | (values >= self.row_upper - slack)
@@ -109,8 +110,9 @@ class AdmissibleSet:
         )
 
     def steps_from(self, x: Array) -> "AdmissibleSet":
-        """Return the set of steps v with x + v admissible. It holds v = 0 exactly."""
-        values, slack = self.row_values(x), ON_LIMIT * self.row_round_off(x)
+        """Return the set of steps v with x + v admissible. It contains v = 0 exactly."""
+        values = self.row_values(x)
+        slack = ON_LIMIT * self.row_round_off(x)
         below, above = self.row_lower - values, self.row_upper - values
         return replace(
             self,
@@ -123,10 +125,10 @@ class AdmissibleSet:
 
     def untied(self) -> "AdmissibleSet":
         """Return the steps of the free entries, with the tied ones at 0."""
-        if (ties := self.ties) is None:
+        if self.ties is None:
             return self
-        lower, upper = (np.where(ties.is_tied, 0.0, bound) for bound in (self.lower, self.upper))
-        return replace(self, lower=lower, upper=upper, rows=ties.collect(self.rows), ties=None)
+        lower, upper = (np.where(self.ties.is_tied, 0.0, b) for b in (self.lower, self.upper))
+        return replace(self, lower=lower, upper=upper, rows=self.ties.collect(self.rows), ties=None)
 
     def spread(self, step: Array) -> Array:
         """Return the whole step, given an `untied` one."""

@@ -6,7 +6,7 @@ from collections.abc import Callable
 PRODUCT, FACTORISATION, PASS = "operator products", "factorisations", "projection passes"
 # Several times what the hardest solvable problems take, with a poor preconditioner or with TAO.
 MOST_WORK = {PRODUCT: 20_000, FACTORISATION: 1_000, PASS: 50_000}
-# This share of each limit is kept back, to make an admissible step of an unfinished search.
+# This fraction of each limit is kept back, to make an admissible step of an unfinished search.
 RESERVE = 0.05
 
 
@@ -37,13 +37,14 @@ class Budget:
 
     def __init__(self, should_stop: Callable[[], bool] = never) -> None:
         self.spent: Counter[str] = Counter()
-        self._should_stop, self._share = should_stop, 1 - RESERVE
+        self._should_stop = should_stop
+        self._usable = 1 - RESERVE
 
     def spend(self, kind: str) -> None:
-        """Book one piece of work that is about to start, or raise `Unfinished`."""
+        """Count one piece of work that is about to start, or raise `Unfinished`."""
         if self._should_stop():
             raise Interrupted("The subproblem was asked to stop.")
-        if self.spent[kind] + 1 > self._share * MOST_WORK[kind]:
+        if self.spent[kind] + 1 > self._usable * MOST_WORK[kind]:
             raise Unfinished(
                 f"The subproblem reached its limit of {MOST_WORK[kind]:,} {kind}. Use a metric "
                 "that is better conditioned, a stronger preconditioner or a larger subproblem_rtol."
@@ -52,4 +53,5 @@ class Budget:
 
     def open_reserve(self) -> None:
         """Allow the last work, which nothing interrupts."""
-        self._should_stop, self._share = never, 1.0
+        self._should_stop = never
+        self._usable = 1.0

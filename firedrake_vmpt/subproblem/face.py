@@ -19,15 +19,16 @@ WELL_SEPARATED = 1e-2
 
 @dataclass(frozen=True)
 class Face:
-    """Which limit holds each entry and each row: -1 the lower, 1 the upper, 0 neither."""
+    """An active set: for each entry and row, -1 at the lower limit, 1 at the upper, or 0."""
 
     sides: Array
     row_sides: Array
 
     @classmethod
     def through(cls, admissible: AdmissibleSet, x: Array) -> "Face":
-        """Return the smallest face that holds x. Limits that x breaks count as reached."""
-        values, slack = admissible.row_values(x), ON_LIMIT * admissible.row_round_off(x)
+        """Return the smallest face that contains x. Limits that x violates count as active."""
+        values = admissible.row_values(x)
+        slack = ON_LIMIT * admissible.row_round_off(x)
         row_sides = _sides(
             admissible.equalities | (values <= admissible.row_lower + slack),
             values >= admissible.row_upper - slack,
@@ -35,18 +36,18 @@ class Face:
         return cls(_sides(x <= admissible.lower, x >= admissible.upper), row_sides)
 
     def joined(self, other: "Face") -> "Face":
-        """Hold what ``other`` holds as well."""
+        """Return the union of the two active sets."""
         return Face(
             np.where(self.sides, self.sides, other.sides),
             np.where(self.row_sides, self.row_sides, other.row_sides),
         )
 
     def size(self, layout: Layout) -> int:
-        """Count the limits that are held."""
+        """Count the active constraints."""
         return layout.count(self.sides) + int(np.count_nonzero(self.row_sides))
 
     def distance(self, other: "Face", layout: Layout) -> int:
-        """Count the entries and rows that the two faces hold differently."""
+        """Count the entries and rows in which the two active sets differ."""
         rows = np.count_nonzero(self.row_sides != other.row_sides)
         return layout.count(self.sides != other.sides) + int(rows)
 
@@ -94,12 +95,7 @@ class FaceBasis:
             reduced = matrix.petsc.createSubMatrix(chosen, chosen)
             chosen.destroy()
             return reduced
-        local = self._basis.tocsr()
-        rows = scipy.sparse.csr_array(
-            (local.data, local.indices + self.layout.start, local.indptr),
-            shape=(self._full.size, self.layout.global_size),
-        )
-        basis = self._full.matrix(rows, self.layout)
+        basis = self._full.matrix(self.layout.with_global_columns(self._basis.tocsr()), self.layout)
         reduced = matrix.petsc.ptap(basis)
         basis.destroy()
         return reduced
@@ -107,7 +103,9 @@ class FaceBasis:
     def _with_simplices(self, admissible: AdmissibleSet) -> scipy.sparse.csc_array:
         """Add Helmert's contrasts: each free phase of a node against the free ones before it."""
         count = len(self._indices)
-        entries, columns, values = [self._indices], [np.arange(count)], [np.ones(count)]
+        entries = [self._indices]
+        columns = [np.arange(count)]
+        values = [np.ones(count)]
         for block in admissible.simplices:
             free = block.of(self.free)
             earlier = np.cumsum(free, axis=1) - free
@@ -124,7 +122,7 @@ class FaceBasis:
 
 
 class FaceRows:
-    """The held rows R in a face's coordinates, without the redundant ones.
+    """The active linear constraints R in a face's coordinates, without the redundant ones.
 
     Attributes
     ----------
@@ -135,13 +133,14 @@ class FaceRows:
         T, with Q = T R.
     """
 
-    def __init__(self, basis: FaceBasis, held: AdmissibleSet, diagonal: Array) -> None:
+    def __init__(self, basis: FaceBasis, active: AdmissibleSet, diagonal: Array) -> None:
         self._layout = layout = basis.layout
         self.diagonal = basis.restrict_diagonal(diagonal)
-        self.orthonormal, self.mixing = basis.restrict(held.rows), np.eye(len(held.rows))
-        if not len(held.rows):
+        self.orthonormal = basis.restrict(active.rows)
+        self.mixing = np.eye(len(active.rows))
+        if not len(active.rows):
             return
-        self._mix(np.diag(1 / held.row_lengths(diagonal)))
+        self._mix(np.diag(1 / active.row_lengths(diagonal)))
         for _ in range(2):  # The second pass restores orthogonality among nearly dependent rows.
             triangle = np.linalg.qr((self.orthonormal / np.sqrt(self.diagonal)).T, mode="r")
             stacked = triangle if layout.serial else np.vstack(layout.comm.allgather(triangle))
@@ -152,21 +151,22 @@ class FaceRows:
                 break
 
     def _mix(self, matrix: Array) -> None:
-        self.orthonormal, self.mixing = matrix @ self.orthonormal, matrix @ self.mixing
+        self.orthonormal = matrix @ self.orthonormal
+        self.mixing = matrix @ self.mixing
 
-    def components(self, force: Array) -> Array:
-        """Return the multiples of Q's rows that come nearest to ``force``."""
-        return self._layout.sum(self.orthonormal @ (force / self.diagonal))
+    def components(self, dual: Array) -> Array:
+        """Return the least-squares coefficients of a dual vector in Q's rows."""
+        return self._layout.sum(self.orthonormal @ (dual / self.diagonal))
 
     def step_for(self, changes: Array) -> Array:
         """Return the shortest step that changes the rows R by ``changes``."""
         return np.asarray((self.mixing @ changes) @ self.orthonormal / self.diagonal)
 
-    def unbalanced(self, force: Array) -> Array:
-        """Return the part of ``force`` that the rows cannot take up."""
+    def residual(self, dual: Array) -> Array:
+        """Return what is left of a dual vector after its `components` are taken out."""
         if not len(self.orthonormal):
-            return force
-        return np.asarray(force - self.components(force) @ self.orthonormal)
+            return dual
+        return np.asarray(dual - self.components(dual) @ self.orthonormal)
 
     def tangent(self, step: Array) -> Array:
         """Return the part of ``step`` that changes no row."""

@@ -16,16 +16,16 @@ from .quadratic import Point, Quadratic
 MOST_CG_STEPS = 500
 # Relative to the diagonal. Flat directions get this curvature, and so run on to a bound.
 LEAST_CURVATURE = 1e-13
-# CG has stalled after this many steps at a pace that gains nothing within the most steps.
-MOST_IDLE_STEPS = 10
+# CG has stalled after this many steps in a row that are too slow to matter within MOST_CG_STEPS.
+MOST_STALLS = 10
 # A dense inverse needs one step, and a few to refine it. Any more only follow rounding errors.
 MOST_DENSE_STEPS = 20
 # If q falls from this multiple of its last size, the updated gradient has lost too many digits.
 MOST_CANCELLATION = 1e3
-# The share of a gradient that the few sums which make it leave uncertain.
+# The relative rounding error of a gradient, which is made of a few sums.
 GRADIENT_ROUND_OFF = 8 * EPSILON
-# Held entries are pushed this many steps beyond their bounds, so that no nodal sum frees them.
-HOLDING_PUSH = 1e3
+# Active entries are pushed this many steps beyond their bounds, so that no nodal sum frees them.
+ACTIVE_PUSH = 1e3
 
 
 class Ending(Enum):
@@ -47,32 +47,29 @@ class FaceSolver:
     def minimise(
         self, problem: Quadratic, face: Face, start: Point, guess: Array, tolerance: float
     ) -> tuple[Point, Array]:
-        """Minimise q with the limits of ``face`` held and all others ignored.
+        """Minimise q under the constraints of ``face`` alone. Return the point and multipliers.
 
         Parameters
         ----------
         start
-            A point that has the nodal sums and is on the bounds that ``face`` holds.
+            A point that has the nodal sums and is on the active bounds of ``face``.
         guess
-            Multipliers of the rows. They stand wherever the face leaves them undetermined.
+            Multipliers of the rows. They are kept wherever the face leaves them undetermined.
         tolerance
             The error allowed in q, relative to q.
-
-        Returns
-        -------
-        point, multipliers
         """
         admissible = problem.admissible
         inverse = self._inverse_on(problem, face.sides == 0)
-        basis, held = inverse.basis, face.row_sides != 0
-        multipliers = guess * held
+        basis = inverse.basis
+        active = face.row_sides != 0
+        multipliers = np.where(active, guess, 0.0)
         self.ending = Ending.CONVERGED
         if basis.layout.global_size == 0:
             return start, multipliers
-        rows = FaceRows(basis, admissible.with_rows(held), problem.operator.diagonal)
+        rows = FaceRows(basis, admissible.with_rows(active), problem.operator.diagonal)
         limits = np.where(face.row_sides < 0, admissible.row_lower, admissible.row_upper)
-        missing = (limits - admissible.row_values(start.v))[held]
-        if np.any(np.abs(missing) > admissible.row_round_off(start.v)[held]):
+        missing = (limits - admissible.row_values(start.v))[active]
+        if np.any(np.abs(missing) > admissible.row_round_off(start.v)[active]):
             start = problem.at(start.v + basis.extend(rows.step_for(missing)))
         if problem.is_dense:
             problem.budget.spend(FACTORISATION)
@@ -82,8 +79,8 @@ class FaceSolver:
         point, self.ending = _conjugate_gradients(
             problem, basis, rows, precondition, start, tolerance
         )
-        left_over = basis.restrict(point.gradient + multipliers @ admissible.rows)
-        multipliers[held] -= rows.components(left_over) @ rows.mixing
+        gradient = basis.restrict(point.gradient + multipliers @ admissible.rows)
+        multipliers[active] -= rows.components(gradient) @ rows.mixing
         return point, multipliers
 
     @property
@@ -96,10 +93,10 @@ class FaceSolver:
             self._inverse = None
 
     def _inverse_on(self, problem: Quadratic, free: Array) -> SparseInverse:
-        operator, kept = problem.operator, self._inverse
-        same_matrix = kept is not None and kept.matrix is operator.sparse
-        if kept is not None and same_matrix and not operator.layout.any(free != kept.basis.free):
-            return kept
+        operator = problem.operator
+        if self._inverse is not None and self._inverse.matrix is operator.sparse:
+            if not operator.layout.any(free != self._inverse.basis.free):
+                return self._inverse
         self.close()
         low_rank = 0 if operator.columns is None else len(operator.columns)
         basis = FaceBasis(problem.admissible, free)
@@ -117,14 +114,19 @@ def _conjugate_gradients(
     start: Point,
     tolerance: float,
 ) -> tuple[Point, Ending]:
-    dot, diagonal = basis.layout.dot, rows.diagonal
-    v, gradient, value = start.v.copy(), start.gradient.copy(), start.value
+    dot = basis.layout.dot
+    diagonal = rows.diagonal
+    v = start.v.copy()
+    gradient = start.gradient.copy()
+    value = start.value
     residual = basis.restrict(gradient)
     round_off = GRADIENT_ROUND_OFF**2 * dot(residual, residual / diagonal)
-    direction, previous = np.zeros_like(residual), np.inf
-    ending, idle_steps = Ending.STALLED, 0
+    direction = np.zeros_like(residual)
+    previous = np.inf
+    ending = Ending.STALLED
+    stalls = 0
     for _ in range(MOST_DENSE_STEPS if problem.is_dense else MOST_CG_STEPS):
-        residual = rows.unbalanced(residual)
+        residual = rows.residual(residual)
         if dot(residual, residual / diagonal) <= round_off:
             ending = Ending.CONVERGED
             break
@@ -132,7 +134,8 @@ def _conjugate_gradients(
         remaining = -dot(descent, residual)
         if remaining <= 0:  # Rounding spoilt the preconditioner.
             descent = -rows.tangent(residual / diagonal)
-            remaining, previous = -dot(descent, residual), np.inf
+            remaining = -dot(descent, residual)
+            previous = np.inf
         # The first step is always taken: the caller's own test has asked for progress.
         if remaining <= 0 or (value < start.value and remaining <= tolerance * abs(value)):
             ending = Ending.CONVERGED
@@ -148,20 +151,21 @@ def _conjugate_gradients(
         length = -slope / max(abs(curvature), least)
         v += length * step
         gradient += length * product
-        gain = -length * (slope + length * curvature / 2)
-        value -= gain
-        idle_steps = idle_steps + 1 if MOST_CG_STEPS * gain <= tolerance * abs(value) else 0
-        if curvature <= least or idle_steps == MOST_IDLE_STEPS:
+        reduction = -length * (slope + length * curvature / 2)
+        value -= reduction
+        stalls = stalls + 1 if MOST_CG_STEPS * reduction <= tolerance * abs(value) else 0
+        if curvature <= least or stalls == MOST_STALLS:
             break
-        residual, previous = residual + length * basis.restrict(product), remaining
+        residual = residual + length * basis.restrict(product)
+        previous = remaining
     else:
         ending = Ending.STALLED if problem.is_dense else Ending.OUT_OF_STEPS
     has_drifted = problem.is_dense or start.value > MOST_CANCELLATION * abs(value)
     return problem.at(v, None if has_drifted else gradient - problem.linear), ending
 
 
-def clip_holding(problem: Quadratic, point: Point, sides: Array) -> Point:
-    """Bring ``point`` within the bounds and simplices, with the held entries where they are."""
+def clip_on_face(problem: Quadratic, point: Point, sides: Array) -> Point:
+    """Bring ``point`` within the bounds and simplices, with the active entries where they are."""
     admissible = problem.admissible
     if not admissible.layout.any((point.v < admissible.lower) | (point.v > admissible.upper)):
         return point
@@ -169,6 +173,6 @@ def clip_holding(problem: Quadratic, point: Point, sides: Array) -> Point:
     for block in admissible.simplices:
         block.of(push)[:] = block.of(push).max(axis=1, keepdims=True)
     problem.budget.spend(PASS)
-    target = point.v + HOLDING_PUSH * push * sides
+    target = point.v + ACTIVE_PUSH * push * sides
     clipped, _ = project_nodes(admissible, problem.operator.diagonal, target)
     return problem.at(clipped)

@@ -13,7 +13,9 @@ from .budget import Breakdown
 # PETSc's codes for an unsupported operation, an unknown type and a package that lacks a solver.
 BAD_CHOICES = (56, 86, 92)
 
-_PC, _KSP, _TAO = PETSc.PC.FailedReason, PETSc.KSP.ConvergedReason, PETSc.TAO.ConvergedReason
+_PC = PETSc.PC.FailedReason
+_KSP = PETSc.KSP.ConvergedReason
+_TAO = PETSc.TAO.ConvergedReason
 PIVOT_FAILURES = (_PC.FACTOR_NUMERIC_ZEROPIVOT, _PC.FACTOR_STRUCT_ZEROPIVOT)
 FACTOR_WORDS = {
     _PC.FACTOR_OUTMEMORY: "ran out of memory. Raise mat_mumps_icntl_14 or mat_mumps_icntl_23, "
@@ -48,12 +50,11 @@ def ksp_complaint(ksp: PETSc.KSP) -> str:
     reason = cast(int, ksp.getConvergedReason())
     if reason >= 0:
         return ""
-    if reason in FATAL_REASONS and (failure := failed_reason(ksp)):
-        raise factor_failure(failure)
     words = KSP_WORDS.get(reason, f"broke down with PETSc's reason {reason}. Change ksp_type.")
     complaint = f"The subproblem's linear solver {words}"
     if reason in FATAL_REASONS:
-        raise Breakdown(complaint)
+        failure = failed_reason(ksp)
+        raise factor_failure(failure) if failure else Breakdown(complaint)
     return complaint
 
 

@@ -13,21 +13,22 @@ from dataclasses import replace
 import numpy as np
 
 from ..linalg.layout import Array
+from ..linalg.operator import SparseMatrix
 from .admissible import ON_LIMIT, SUM_ROUND_OFF
 from .budget import Unfinished, never
 from .face import Face
-from .face_solver import Ending, FaceSolver, clip_holding
+from .face_solver import Ending, FaceSolver, clip_on_face
 from .preconditioner import LinearAlgebra
 from .quadratic import Point, Quadratic, Solution
-from .release import release
 from .search import ROUNDING, Search
 
 # Active-set steps that converge take about 5, so by now a descent cycle is the better bet.
 MOST_ACTIVE_SET_STEPS = 60
-# Steps without progress before they stop freeing, and before they give way to a descent cycle.
-FREEING_PATIENCE, PATIENCE = 2, 4
-# A face is solved to this share of the error allowed in q, which leaves the rest for clipping.
-FACE_SHARE = 0.25
+# Steps without progress before they stop releasing, and before they give way to a descent cycle.
+RELEASE_PATIENCE = 2
+PATIENCE = 4
+# A face is solved to this fraction of the error allowed in q, which leaves the rest for clipping.
+FACE_FRACTION = 0.25
 # Each trial of a projected search costs a projection, so the lengths fall fast.
 SHORTENING = 0.25
 # Under a weak metric, a face's minimiser can be many orders of magnitude outside the bounds.
@@ -39,14 +40,12 @@ MOST_REPEATS = 2
 class ActiveSetSolver:
     """Solves subproblems, starting from the bounds that are active at the current iterate.
 
-    Parameters
-    ----------
-    should_stop
-        A collective question, asked before each product, factorisation and projection pass.
+    ``should_stop`` is that of `Budget`.
     """
 
     def __init__(self, algebra: LinearAlgebra, should_stop: Callable[[], bool] = never) -> None:
-        self._faces, self._should_stop = FaceSolver(algebra), should_stop
+        self._faces = FaceSolver(algebra)
+        self._should_stop = should_stop
 
     def solve(self, problem: Quadratic, accuracy: float) -> Solution:
         return _ActiveSetSearch(problem, self._should_stop, self._faces, accuracy**2).run()
@@ -66,14 +65,15 @@ class _ActiveSetSearch(Search):
         tolerance: float,
     ) -> None:
         super().__init__(problem, should_stop)
-        self.faces, self.tolerance = faces, tolerance
+        self.faces = faces
+        self.tolerance = tolerance
         self._projected_multipliers = self.multipliers  # Those of a wrong face can be far off.
 
     def improve(self) -> None:
         if self.take_active_set_steps():
             return
-        # Clipping has excited the stiff directions, so from here on projections see them.
-        self.problem = replace(self.problem, springs=self.problem.operator.stiff_directions())
+        # Clipping raises q along A's dominant modes, so from here on projections include them.
+        self.problem = replace(self.problem, modes=self.problem.operator.dominant_modes())
         visited: list[Face] = []
         repeats = 0
         while repeats < MOST_REPEATS:
@@ -84,7 +84,8 @@ class _ActiveSetSearch(Search):
                 break
             if self.faces.ending is not Ending.OUT_OF_STEPS:
                 face = Face.through(self.admissible, self.best.v)
-                repeats += any(face.distance(other, self.layout) == 0 for other in visited)
+                if any(face.distance(other, self.layout) == 0 for other in visited):
+                    repeats += 1
                 visited.append(face)
             if self.take_active_set_steps():
                 return
@@ -101,14 +102,15 @@ class _ActiveSetSearch(Search):
     def _least_resolved(self) -> float:
         """Return the error in q that is allowed, or that the last digits of q and g hide."""
         free = Face.through(self.admissible, self.best.v).sides == 0
-        forces = np.abs(self.multipliers) @ np.abs(self.admissible.rows)
-        noise = SUM_ROUND_OFF * (forces + free * np.abs(self.problem.linear))
+        row_terms = np.abs(self.multipliers) @ np.abs(self.admissible.rows)
+        noise = SUM_ROUND_OFF * (row_terms + free * np.abs(self.problem.linear))
         hidden = self.layout.dot(noise, noise / self.problem.operator.diagonal)
         return max(self.tolerance, SUM_ROUND_OFF) * abs(self.best.value) + hidden
 
     def take_active_set_steps(self) -> bool:
         """Step until that no longer helps, and return whether the subproblem is solved."""
-        problem, point = self.problem, self.best
+        problem = self.problem
+        point = self.best
         nearby, distance = self._gradient_step(point)
         if self.steps == 0:
             self.first_step = nearby
@@ -118,19 +120,21 @@ class _ActiveSetSearch(Search):
         if 2 * self.admissible.free_count(nearby) < self.admissible.free_count(point.v):
             point = problem.at(nearby)
         face, _ = release(problem, Face.through(self.admissible, point.v), point, self.multipliers)
-        failures, fewest_changes = 0, np.inf
+        failures = 0
+        fewest_changes = np.inf
         for _ in range(MOST_ACTIVE_SET_STEPS):
             minimiser, self.multipliers = self._minimise(face, point)
-            if problem.springs is None:
-                point = clip_holding(problem, minimiser, face.sides)
+            if problem.modes is None:
+                point = clip_on_face(problem, minimiser, face.sides)
             else:
                 point = self._admissible_near(minimiser, face.sides)
             sides = Face.through(self.admissible, point.v).sides
-            broken_rows = Face.through(self.admissible, minimiser.v).row_sides
-            reached = Face(sides, face.row_sides).joined(Face(sides, broken_rows))
+            violated_rows = Face.through(self.admissible, minimiser.v).row_sides
+            reached = Face(sides, face.row_sides).joined(Face(sides, violated_rows))
             released, layers = release(problem, reached, point, self.multipliers)
-            best, changes = self.best, released.distance(face, self.layout)
-            is_offered = failures or self._is_near(minimiser, point)
+            best = self.best
+            changes = released.distance(face, self.layout)
+            is_offered = failures > 0 or self._is_near(minimiser, point)
             if is_offered and self._offer(minimiser, point, layers, changes):
                 return True
             is_better = self.best is not best
@@ -138,16 +142,16 @@ class _ActiveSetSearch(Search):
             fewest_changes = min(changes, fewest_changes)
             if failures == PATIENCE or changes == 0:
                 break
-            # Holding more and freeing nothing cannot cycle, and ends at an admissible point.
-            is_shrinking = failures >= FREEING_PATIENCE and reached.distance(face, self.layout) > 0
+            # Adding constraints and releasing none cannot cycle, and ends at an admissible point.
+            is_shrinking = failures >= RELEASE_PATIENCE and reached.distance(face, self.layout) > 0
             face = reached if is_shrinking else released
         return False
 
     def _is_near(self, minimiser: Point, clipped: Point) -> bool:
         """Tell cheaply whether the clipping cost little enough for the solve to end here."""
         rows = self.multipliers @ self.admissible.row_values(clipped.v - minimiser.v)
-        loss = self.problem.rise(minimiser, clipped) + rows
-        return bool(FACE_SHARE * loss <= self.tolerance * abs(minimiser.value))
+        loss = self.problem.change(minimiser, clipped) + rows
+        return bool(FACE_FRACTION * loss <= self.tolerance * abs(minimiser.value))
 
     def _offer(self, minimiser: Point, clipped: Point, layers: int, changes: int) -> bool:
         """Keep the nearest admissible point if it is the best. Return whether it is a solution."""
@@ -155,8 +159,8 @@ class _ActiveSetSearch(Search):
         if not self.keep(candidate):
             return False
         multipliers = self.multipliers
-        # The error shows bounds that are missing; the stationarity, bounds that pull.
-        error = abs(self.problem.rise(minimiser, candidate))
+        # The error shows bounds that should be active; the stationarity, those that should not.
+        error = abs(self.problem.change(minimiser, candidate))
         allowed = self.tolerance * abs(candidate.value)
         if error <= allowed and self._is_stationary(allowed - error, layers, changes):
             return True
@@ -165,12 +169,14 @@ class _ActiveSetSearch(Search):
 
     def take_descent_cycle(self) -> bool:
         """Descend to the minimiser of a face, and return whether the subproblem is solved."""
-        problem, start = self.problem, self.best
+        problem = self.problem
+        start = self.best
         point = problem.along(start, self._gradient_step(start)[0] - start.v)
-        face, shrinking = Face.through(self.admissible, point.v), True
+        face = Face.through(self.admissible, point.v)
+        shrinking = True
         while shrinking:
             minimiser, self.multipliers = self._minimise(face, point)
-            if self._holds(minimiser.v):
+            if self._is_feasible(minimiser.v):
                 point = minimiser
                 break
             point = self._projected_search(point, minimiser, face)
@@ -179,12 +185,14 @@ class _ActiveSetSearch(Search):
         if point.value >= start.value or not self.keep(point):
             return False
         released, layers = release(problem, face, point, self.multipliers)
-        changes = released.distance(face, self.layout) + (point is not minimiser)
+        changes = released.distance(face, self.layout)
+        if point is not minimiser:  # Then the face is not the last one, whatever the signs say.
+            changes += 1
         return self._is_stationary(self.tolerance * abs(point.value), layers, changes)
 
     def _minimise(self, face: Face, start: Point) -> tuple[Point, Array]:
         self.steps += 1
-        tolerance = FACE_SHARE * self.tolerance
+        tolerance = FACE_FRACTION * self.tolerance
         point, multipliers = self.faces.minimise(
             self.problem, face, start, self.multipliers, tolerance
         )
@@ -198,9 +206,9 @@ class _ActiveSetSearch(Search):
         projected = self.problem.project(target, point.v, self._projected_multipliers)
         self.multipliers = self._projected_multipliers = projected.multipliers
         move = self.problem.finite(projected.x - point.v)
-        springs = self.problem.springs
-        stretch = np.zeros(0) if springs is None else self.layout.sum(springs @ move)
-        return projected.x, self.layout.dot(move, diagonal * move) + float(stretch @ stretch)
+        modes = self.problem.modes
+        modal = np.zeros(0) if modes is None else self.layout.sum(modes @ move)
+        return projected.x, self.layout.dot(move, diagonal * move) + float(modal @ modal)
 
     def _is_stationary(self, allowed: float, layers: int, changes: int) -> bool:
         if self.problem.is_dense:
@@ -208,38 +216,44 @@ class _ActiveSetSearch(Search):
             return changes == 0 and self.faces.ending is Ending.CONVERGED
         return (1 + layers) * self._gradient_step(self.best)[1] <= allowed
 
-    def _holds(self, v: Array) -> bool:
+    def _is_feasible(self, v: Array) -> bool:
         admissible = self.admissible
-        values, slack = admissible.row_values(v), ON_LIMIT * admissible.row_round_off(v)
-        if np.any(
-            (values < admissible.row_lower - slack) | (values > admissible.row_upper + slack)
-        ):
+        values = admissible.row_values(v)
+        slack = ON_LIMIT * admissible.row_round_off(v)
+        violated = (values < admissible.row_lower - slack) | (values > admissible.row_upper + slack)
+        if violated.any():
             return False
         return not self.layout.any((v < admissible.lower) | (v > admissible.upper))
 
     def _admissible_near(self, point: Point, sides: Array) -> Point:
-        return point if self._holds(point.v) else self.problem.nearest_holding(point.v, sides)
+        return point if self._is_feasible(point.v) else self.problem.nearest_on_face(point.v, sides)
 
     def _projected_search(self, start: Point, goal: Point, face: Face) -> Point:
         """Go towards ``goal``: at least to the first limit, and further if q is lower there."""
-        admissible, problem = self.admissible, self.problem
+        admissible = self.admissible
+        problem = self.problem
         move = goal.v - start.v
         entries = _room(start.v, move, admissible.lower, admissible.upper)
-        values, rates = admissible.row_values(start.v), admissible.row_values(move)
+        values = admissible.row_values(start.v)
+        rates = admissible.row_values(move)
         rows = _room(values, rates, admissible.row_lower, admissible.row_upper)
         first = min(self.layout.min(entries), rows[face.row_sides == 0].min(initial=1.0))
         first = max(first, 0.0)
         limits = np.where(move < 0, admissible.lower, admissible.upper)
         blocked = np.where(entries <= first, limits, admissible.move(start.v, first * move))
         point = self._admissible_near(problem.at(blocked), face.sides)
-        held_count = face.size(self.layout)
+        active_count = face.size(self.layout)
         for length in SHORTENING ** np.arange(MOST_SHORTENINGS):
             if length <= first:
                 break
-            trial = problem.nearest_holding(start.v + length * move, face.sides)
+            trial = problem.nearest_on_face(start.v + length * move, face.sides)
             reached = Face.through(admissible, trial.v)
             stays = face.joined(reached).distance(reached, self.layout) == 0
-            if stays and reached.size(self.layout) > held_count and problem.rise(point, trial) < 0:
+            if (
+                stays
+                and reached.size(self.layout) > active_count
+                and problem.change(point, trial) < 0
+            ):
                 return trial
         return point
 
@@ -248,5 +262,67 @@ def _room(start: Array, rate: Array, lower: Array, upper: Array) -> Array:
     """Return how far each entry can go at its rate before it meets a limit."""
     distance = np.where(rate < 0, lower, upper) - start
     with np.errstate(over="ignore"):
-        room: Array = np.divide(distance, rate, out=np.full(len(rate), np.inf), where=rate != 0)
-    return room
+        return np.asarray(np.divide(distance, rate, np.full(len(rate), np.inf), where=rate != 0))
+
+
+def release(problem: Quadratic, face: Face, point: Point, multipliers: Array) -> tuple[Face, int]:
+    """Drop the constraints whose multipliers have the wrong sign. Also count the layers released.
+
+    The signs alone release only the outermost layer of an active region that is too large, so the
+    number of steps would grow with the mesh. But the multiplier of a released node falls on its
+    active neighbours. Passing it on, layer by layer, is a Newton step for the free boundary.
+    """
+    admissible = problem.admissible
+    matrix = problem.operator.sparse
+    z = _bound_multipliers(problem, face.sides, point.gradient + multipliers @ admissible.rows)
+    active = (face.sides != 0) & ~admissible.pinned
+    front = np.flatnonzero(active & (z * face.sides > 0))
+    active[front] = False
+    layers = 0
+    if not matrix.is_diagonal and admissible.layout.any(len(front)):
+        active, layers = _pass_on(matrix, face.sides, active, z, front)
+    active_rows = admissible.equalities | (multipliers * face.row_sides >= 0)
+    return Face(face.sides * (active | admissible.pinned), face.row_sides * active_rows), layers
+
+
+def _pass_on(
+    matrix: SparseMatrix, sides: Array, active: Array, z: Array, front: Array
+) -> tuple[Array, int]:
+    """Pass on the multipliers of the entries ``front``. Return what stays active, and the layers.
+
+    The number of layers grows with the mesh, so each must cost only as much as it has entries.
+    """
+    couplings = matrix.couplings
+    row_sums = matrix.row_sums
+    is_active = couplings.padded(active)
+    z = couplings.padded(z)
+    layers = 0
+    while matrix.layout.any(len(front)):
+        layers += 1
+        behind = couplings.gather(front, is_active)
+        passing, behind = front[behind > 0], behind[behind > 0]
+        # A zeroth-order term in the metric absorbs part of the multiplier in every layer.
+        absorbed = np.sqrt(np.maximum(row_sums[passing], 0.0) * behind)
+        reached = couplings.scatter(passing, z[passing] / (behind + absorbed), z)
+        front = reached[is_active[reached] * z[reached] * sides[reached] > 0]
+        is_active[front] = 0.0
+    return is_active[: len(active)] > 0, layers
+
+
+def _bound_multipliers(problem: Quadratic, sides: Array, gradient: Array) -> Array:
+    """Return the bounds' multipliers: ``gradient``, less those of the nodal sums, in place."""
+    for block in problem.admissible.simplices:
+        nodal = block.of(gradient)
+        side = block.of(sides)
+        ones = np.ones(block.phases)
+        free_count = (side == 0) @ ones
+        level = (nodal * (side == 0)) @ ones / np.maximum(free_count, 1)
+        # With no free phase, any level between the two kinds of bound will do.
+        vertices = np.flatnonzero(free_count == 0)
+        kinds = side[vertices] * ~block.of(problem.admissible.pinned)[vertices]
+        largest = np.abs(nodal[vertices]).max(axis=1, keepdims=True)
+        top = np.where(kinds < 0, nodal[vertices], largest).min(axis=1)
+        bottom = np.where(kinds > 0, nodal[vertices], -largest).max(axis=1)
+        level[vertices] = (top + bottom) / 2
+        nodal -= level[:, None]
+    return gradient

@@ -10,13 +10,12 @@ import scipy.linalg
 from petsc4py import PETSc
 
 from ..linalg.factor import MUMPS, LinearSolver, cholesky_parameters, options_manager
-from ..linalg.layout import Array, set_option
+from ..linalg.layout import EPSILON, Array, Layout, set_option
 from ..linalg.operator import NegativeCurvatureError, Operator, SparseMatrix
 from .admissible import SUM_ROUND_OFF
 from .budget import FACTORISATION, Budget
 from .face import FaceBasis, FaceRows
 from .failures import PIVOT_FAILURES, factor_failure, ksp_complaint, plain_error, reading_options
-from .recall import Recall
 
 # Multiples of the diagonal to add, in turn. The first lets a seminorm be factorised.
 SHIFTS = (1e-11, 1e-6, 1e-4, 1e-2, 1.0, 1e2)
@@ -28,12 +27,15 @@ LOW_RANK_GAIN = 6
 PARALLEL_LOSS = 25
 # For one factorisation of a face, minimum degree orders five times as fast as METIS.
 MINIMUM_DEGREE = {"mat_mumps_icntl_7": 0}
-# Singular values of the equilibrated border below this share of the largest are rounding.
+# Singular values of the equilibrated border below this fraction of the largest are rounding.
 BORDER_RANK_TOLERANCE = 1e-15
 # From this many rows on, as in a long memory, it pays to look for those that were solved before.
 MANY_ROWS = 32
 # TAO's own names for the options of its linear solver start like this.
 TAO_LINEAR_PREFIX = re.compile(r"^tao_bnk_(?=(ksp|pc|mat|mg|sub)_)")
+# Unit rows are the same if this many random projections of them agree to so many roundings.
+PROJECTIONS = 3
+ROUNDINGS = 64
 
 
 @dataclass(frozen=True)
@@ -63,10 +65,9 @@ class LinearAlgebra:
     @cached_property
     def given(self) -> dict[str, object]:
         """All of the user's options. The defaults depend on them, so PETSc cannot merge them."""
-        command_line = (
-            options_manager({}, self.prefix).parameters if self.prefix is not None else {}
-        )
-        pairs = (*self.parameters.items(), *command_line.items())
+        pairs = list(self.parameters.items())
+        if self.prefix is not None:
+            pairs += options_manager({}, self.prefix).parameters.items()
         return {TAO_LINEAR_PREFIX.sub("", key): value for key, value in pairs}
 
     def choose(self, size: int, ranks: int, columns: int) -> dict[str, object]:
@@ -109,11 +110,13 @@ class SparseInverse:
         columns: int,
         budget: Budget,
     ) -> None:
-        self.matrix, self.basis = matrix, basis
+        self.matrix = matrix
+        self.basis = basis
         self.diagonal = basis.restrict_diagonal(matrix.diagonal)
         self._solver: LinearSolver | None = None
-        self._recall: Recall | None = None
-        self.is_exact, self.complaint = True, ""
+        self._cache: SolveCache | None = None
+        self.is_exact = True
+        self.complaint = ""
         layout = basis.layout
         if matrix.is_diagonal or layout.global_size == 0:
             return
@@ -154,8 +157,9 @@ class SparseInverse:
             return np.asarray(rows / self.diagonal)
         if len(rows) < MANY_ROWS:
             return self._of_block(rows)
-        self._recall = self._recall or Recall(self.basis.layout)
-        return self._recall(rows, self._of_block)
+        if self._cache is None:
+            self._cache = SolveCache(self.basis.layout)
+        return self._cache(rows, self._of_block)
 
     def _of_block(self, rows: Array) -> Array:
         if self._solver is None or not self._solver.is_direct or len(rows) < 2:
@@ -190,7 +194,8 @@ def bordered_inverse(
     the result sure to be positive definite.
     """
     layout = inverse.basis.layout
-    border, weights = rows.orthonormal, np.eye(len(rows.orthonormal))
+    border = rows.orthonormal
+    weights = np.eye(len(rows.orthonormal))
     rank = 0
     if operator.columns is not None and inverse.is_exact and operator.action is None:
         rank = len(operator.columns)
@@ -207,7 +212,8 @@ def bordered_inverse(
     # Multiplied out, these factors would lose the digits that a singular S needs to cancel.
     left, singular, right = np.linalg.svd(system / heights)
     kept = singular > BORDER_RANK_TOLERANCE * singular[0]
-    into, back = left.T[kept], right[kept] / singular[kept, None] / lengths
+    into = left.T[kept]
+    back = right[kept] / singular[kept, None] / lengths
     weights = weights / heights
 
     def apply(residual: Array) -> Array:
@@ -238,3 +244,30 @@ def dense_inverse(operator: Operator, basis: FaceBasis, rows: FaceRows) -> Calla
     curvatures, modes = np.linalg.eigh(tangents.T @ matrix @ tangents)
     root = tangents @ modes / np.sqrt(np.maximum(np.abs(curvatures), SUM_ROUND_OFF))
     return lambda residual: root[own] @ layout.sum(residual @ root[own])
+
+
+class SolveCache:
+    """Solves for many rows, reusing the solutions for multiples of the last call's rows."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+        self._axes = np.random.default_rng(layout.comm.rank).normal(size=(layout.size, PROJECTIONS))
+        self._signatures = np.zeros((0, PROJECTIONS))
+        self._solutions = np.zeros((0, layout.size))
+
+    def __call__(self, rows: Array, solve: Callable[[Array], Array]) -> Array:
+        squares = np.einsum("ij,ij->i", rows, rows)
+        sums = self._layout.sum(np.column_stack([rows @ self._axes, squares]))
+        lengths = np.sqrt(np.where(sums[:, -1:] > 0, sums[:, -1:], 1.0))
+        signatures = sums[:, :-1] / lengths
+        is_same = np.all(
+            np.abs(signatures[:, None] - self._signatures) <= ROUNDINGS * EPSILON, axis=2
+        )
+        is_new = ~is_same.any(axis=1)
+        solutions = np.empty_like(rows)
+        known, earlier = np.nonzero(is_same)
+        solutions[known] = self._solutions[earlier]
+        solutions[is_new] = solve(rows[is_new]) / lengths[is_new]
+        self._signatures = signatures
+        self._solutions = solutions
+        return np.asarray(solutions * lengths)

@@ -1,6 +1,6 @@
 """Projection onto the admissible set in a diagonal metric.
 
-Bounds and simplices are handled node by node. The few dense rows are dualised, and their
+Bounds and simplices are handled node by node. The linear constraints are dualised, and their
 multipliers found by a semismooth Newton method with an exact line search.
 """
 
@@ -12,7 +12,6 @@ import scipy.optimize
 from ..linalg.layout import EPSILON, Array
 from .admissible import NEAR_LIMIT, ON_LIMIT, SUM_ROUND_OFF, AdmissibleSet
 from .budget import PASS, Budget
-from .simplex import shift_to_sum
 
 # An inequality is an equality with a bounded slack variable. This is the slack's weight.
 SLACK_WEIGHT = 1e-2
@@ -24,20 +23,27 @@ MOST_NEWTON_STEPS = 1000
 MOST_STALLS = 5
 # Steps for each row in which the error must halve. Slower ones creep along dependent rows.
 PATIENCE = 20
-# A step gains nothing if it changes the residual by less than this share.
+# A step gains nothing if it changes the residual by less than this fraction.
 LEAST_CHANGE = 1e-9
-# Rounding in one row spreads to the others, by up to this share of the point's length.
+# Rounding in one row spreads to the others, by up to this fraction of the point's length.
 SPREAD_ROUND_OFF = 1e-12
 # Damping falls by this factor after a step of more than half its length, to regain Newton's rate.
-DAMPING_RELIEF = 10
+DAMPING_DECAY = 10
 # Damping stays below any curvature that counts, and one short step raises it only so far.
-LEAST_DAMPING, SHORTEST_LENGTH = 1e-4 * LEAST_CURVATURE, 1e-8
-# A line search ends at this share of its first slope: the next Newton step does the rest.
+LEAST_DAMPING = 1e-4 * LEAST_CURVATURE
+SHORTEST_LENGTH = 1e-8
+# A line search ends at this fraction of its first slope: the next Newton step does the rest.
 FLAT_SLOPE = 1e-2
 # The slope may drop at a kink arbitrarily near 0, so only the relative tolerance counts.
 ROOT_SEARCH = {"xtol": 1e-300, "rtol": 1e-10, "maxiter": 200, "disp": False}
-# A projection is given up once it is known to be this many times farther away than its rival.
+# A projection is given up once it is known to be this many times farther away than its fallback.
 FARTHEST = 10.0
+# A shift of more than this multiple of the result has cost digits, and is repeated.
+CANCELLATION = 8
+# The rounding error of a sum over a few phases, relative to the size of its terms.
+NODAL_ROUND_OFF = 4 * EPSILON
+# Passes beyond one for each phase. Each removes about 16 digits of cancellation.
+SPARE_PASSES = 3
 
 
 @dataclass(frozen=True)
@@ -52,10 +58,7 @@ class Projected:
 def project_nodes(admissible: AdmissibleSet, weights: Array, target: Array) -> tuple[Array, Array]:
     """Minimise Σ weights·(x - target)² over the bounds and simplices, ignoring the rows.
 
-    Returns
-    -------
-    x, shifted
-        The minimiser, and the target moved along the simplex normals so that x is its clip.
+    Return the minimiser x, and the target moved along the simplex normals so that x is its clip.
     """
     shifted = target.copy() if admissible.simplices else target
     for block in admissible.simplices:
@@ -67,30 +70,35 @@ def project_nodes(admissible: AdmissibleSet, weights: Array, target: Array) -> t
 class DiagonalProjection:
     """The projection onto ``admissible`` in the metric diag(``weights``) + Σ bbᵀ.
 
-    The b are the rows of ``springs``. Each is a row without limits, whose slack has the weight 1.
-    Each pass over the nodes is booked to ``budget``, if there is one.
+    The b are the rows of ``modes``. Each is a row without limits, whose slack has the weight 1.
+    Each pass over the nodes is counted in ``budget``, if there is one.
     """
 
     def __init__(
         self,
         admissible: AdmissibleSet,
         weights: Array,
-        springs: Array | None = None,
+        modes: Array | None = None,
         budget: Budget | None = None,
     ) -> None:
-        self._count, self._budget = len(admissible.rows), budget
-        if springs is not None:
-            admissible = admissible.with_more_rows(springs, -np.inf, np.inf)
+        self._count = len(admissible.rows)
+        self._budget = budget
+        if modes is not None:
+            admissible = admissible.with_more_rows(modes, -np.inf, np.inf)
         self.admissible = admissible
         self.weights = weights
         self._layout = admissible.layout
         self._normals = admissible.rows / weights
         self._lengths = admissible.row_lengths(weights)
-        self._slack_mobility = self._lengths**2 / SLACK_WEIGHT
-        self._slack_mobility[self._count :] = 1.0
+        self._slack_rates = self._lengths**2 / SLACK_WEIGHT
+        self._slack_rates[self._count :] = 1.0
 
     def __call__(
-        self, target: Array, anchor: Array, guess: Array | None = None, rival: Array | None = None
+        self,
+        target: Array,
+        anchor: Array,
+        guess: Array | None = None,
+        fallback: Array | None = None,
     ) -> Projected:
         """Project ``target``.
 
@@ -100,7 +108,7 @@ class DiagonalProjection:
             The slack variables are drawn to this point's row values.
         guess
             A start for the multipliers.
-        rival
+        fallback
             For a set that may be empty: a point that will do if the set is much farther away.
             The dual's value is a lower bound on that distance, and is unbounded if the set is
             empty.
@@ -123,8 +131,9 @@ class DiagonalProjection:
             if error <= milestone:
                 milestone, deadline = error / 2, number + PATIENCE * len(multipliers)
             if error > least / 2:
-                stalls += least <= self._allowed_error(state.x, round_off)
-                if rival is not None and self._is_beaten(targets, state, multipliers, rival):
+                if least <= self._allowed_error(state.x, round_off):
+                    stalls += 1
+                if fallback is not None and self._is_too_far(targets, state, multipliers, fallback):
                     break
             if best is None or error < least:
                 best, least = Projected(state.x, multipliers[: self._count].copy()), error
@@ -133,9 +142,10 @@ class DiagonalProjection:
                 break
             length, moved = self._line_search(state, direction)
             change = np.abs((moved.residual - state.residual) / self._lengths).max()
-            stalls += change <= LEAST_CHANGE * error and damping <= LEAST_CURVATURE
+            if change <= LEAST_CHANGE * error and damping <= LEAST_CURVATURE:
+                stalls += 1
             # Damping keeps the flat directions from cutting short the step along the others.
-            damping = damping / (DAMPING_RELIEF if 2 * length > 1 else max(length, SHORTEST_LENGTH))
+            damping = damping / (DAMPING_DECAY if 2 * length > 1 else max(length, SHORTEST_LENGTH))
             damping = min(max(damping, LEAST_DAMPING), 1.0)
             multipliers += length * direction
             state = moved
@@ -147,18 +157,19 @@ class DiagonalProjection:
         admissible = self.admissible
         if not self._count:
             return True
-        values, round_off = admissible.row_values(x), admissible.row_round_off(x)
-        excess = np.abs(values - values.clip(admissible.row_lower, admissible.row_upper))
-        if np.all(excess <= ON_LIMIT * round_off):
+        values = admissible.row_values(x)
+        round_off = admissible.row_round_off(x)
+        violation = np.abs(values - values.clip(admissible.row_lower, admissible.row_upper))
+        if np.all(violation <= ON_LIMIT * round_off):
             return True
         # An entry on a bound is exact, so no rounding spreads through it.
         free = (admissible.lower < x) & (x < admissible.upper)
         lengths = np.sqrt(self._layout.sum(admissible.rows**2 @ (free / self.weights)))
         spread = lengths * self._allowed_error(x, round_off)
-        # Unless a row's terms are all rounding, the excess must be small beside them too.
+        # Unless a row's terms are all rounding, the violation must be small beside them too.
         is_noise = round_off <= SUM_ROUND_OFF * spread
         allowed = np.where(is_noise, spread, np.minimum(spread, NEAR_LIMIT * round_off))
-        return bool(np.all(excess <= allowed + ON_LIMIT * round_off))
+        return bool(np.all(violation <= allowed + ON_LIMIT * round_off))
 
     def _allowed_error(self, x: Array, round_off: Array) -> float:
         size = np.sqrt(self._layout.dot(x, self.weights * x))
@@ -169,24 +180,25 @@ class DiagonalProjection:
             self._budget.spend(PASS)
         return project_nodes(self.admissible, self.weights, target)
 
-    def _is_beaten(
-        self, targets: tuple[Array, Array], state: "_DualState", multipliers: Array, rival: Array
+    def _is_too_far(
+        self, targets: tuple[Array, Array], state: "_DualState", multipliers: Array, fallback: Array
     ) -> bool:
         def squared_distance(x: Array, slack: Array) -> float:
-            move, stretch = x - targets[0], slack - targets[1]
+            move = x - targets[0]
+            slack_move = slack - targets[1]
             nodal = self._layout.dot(move, self.weights * move)
-            return nodal + float(stretch @ (stretch / self._slack_mobility))
+            return nodal + float(slack_move @ (slack_move / self._slack_rates))
 
         admissible = self.admissible
         slack = np.clip(state.targets[1], admissible.row_lower, admissible.row_upper)
         bound = squared_distance(state.x, slack) + 2 * float(multipliers @ state.residual)
-        return bound > FARTHEST**2 * squared_distance(rival, admissible.row_values(rival))
+        return bound > FARTHEST**2 * squared_distance(fallback, admissible.row_values(fallback))
 
     def _advance(self, targets: tuple[Array, Array], change: Array) -> "_DualState":
         # Moving the targets step by step, not from the start, refines away any cancellation.
         admissible = self.admissible
         x, shifted = self._pass(targets[0] - change @ self._normals)
-        slack_target = targets[1] + change * self._slack_mobility
+        slack_target = targets[1] + change * self._slack_rates
         slack = np.clip(slack_target, admissible.row_lower, admissible.row_upper)
         return _DualState((shifted, slack_target), x, admissible.row_values(x) - slack)
 
@@ -204,32 +216,32 @@ class DiagonalProjection:
             hessian -= (sums / np.where(room > 0, room, 1.0)) @ sums.T
         slack = state.targets[1]
         loose = (admissible.row_lower < slack) & (slack < admissible.row_upper)
-        hessian = self._layout.sum(hessian) + np.diag(loose * self._slack_mobility)
+        hessian = self._layout.sum(hessian) + np.diag(loose * self._slack_rates)
         curvatures, axes = np.linalg.eigh(hessian / np.outer(self._lengths, self._lengths))
-        pull = (state.residual / self._lengths) @ axes
-        pull[np.abs(pull) <= (round_off / self._lengths) @ np.abs(axes) / 2] = 0.0
+        gradient = (state.residual / self._lengths) @ axes
+        gradient[np.abs(gradient) <= (round_off / self._lengths) @ np.abs(axes) / 2] = 0.0
         curvatures[curvatures < LEAST_CURVATURE] = 0.0
-        return np.asarray(axes @ (pull / (curvatures + damping)) / self._lengths)
+        return np.asarray(axes @ (gradient / (curvatures + damping)) / self._lengths)
 
     def _line_search(self, state: "_DualState", direction: Array) -> tuple[float, "_DualState"]:
         """Maximise the concave dual along ``direction``, up to the full Newton step."""
         initial = direction @ state.residual
         latest = {0.0: state}
 
-        def reach(length: float) -> _DualState:
+        def state_at(length: float) -> _DualState:
             if length not in latest:
                 latest.clear()
                 latest[length] = self._advance(state.targets, length * direction)
             return latest[length]
 
         def slope(length: float) -> float:
-            ratio = direction @ reach(length).residual / initial if length else 1.0
+            ratio = direction @ state_at(length).residual / initial if length else 1.0
             return ratio if FLAT_SLOPE <= abs(ratio) < np.inf else 0.0
 
         length = 1.0
         if initial > 0 and slope(1.0) < 0:
             length = scipy.optimize.brentq(slope, 0.0, 1.0, **ROOT_SEARCH)
-        return length, reach(length)
+        return length, state_at(length)
 
 
 @dataclass(frozen=True)
@@ -237,3 +249,53 @@ class _DualState:
     targets: tuple[Array, Array]
     x: Array
     residual: Array
+
+
+def shift_to_sum(z: Array, rates: Array, lower: Array, upper: Array, total: float) -> None:
+    """Add τ·rates to each row of z, which is a node, so that its clip sums to ``total``.
+
+    Most rows keep the bounds that they are on. For these, τ comes from the free entries alone,
+    which is quick, and keeps the size of the active ones out of the rounding error.
+    """
+    ones = np.ones(z.shape[1])
+    missing = total - np.minimum(np.maximum(z, lower), upper) @ ones
+    room = (((lower < z) & (z < upper)) * rates) @ ones
+    shifted = z + missing[:, None] * (rates / np.where(room > 0, room, np.inf)[:, None])
+    after = np.minimum(np.maximum(shifted, lower), upper)
+    is_hard = np.abs(total - after @ ones) > NODAL_ROUND_OFF * (np.abs(after) @ ones)
+    hard = np.flatnonzero(is_hard)
+    rest, rates, lower, upper = (a.take(hard, axis=0) for a in (z, rates, lower, upper))
+    _fix_variables(rest, rates, lower, upper, total)
+    z[:] = shifted
+    z[hard] = rest
+
+
+def _fix_variables(z: Array, rates: Array, lower: Array, upper: Array, total: float) -> None:
+    """Do the same for any rows, by variable fixing.
+
+    Each pass solves for τ as if the unfixed components had no bounds, then fixes those on the
+    side that overshoots more. The spare passes remove cancellation when z is large.
+    """
+    # With the phases along the first axis, NumPy's sums over them run at full speed.
+    target, rates, lower, upper = (np.ascontiguousarray(a.T) for a in (z, rates, lower, upper))
+    free: Array = lower < upper
+    nodes: Array = np.arange(len(z))
+    fixed_values = np.where(free, 0.0, lower)
+    for number in range(z.shape[1] + SPARE_PASSES):
+        room = (free * rates).sum(axis=0)
+        missing = total - np.where(free, target, fixed_values).sum(axis=0)
+        target += missing / np.where(room > 0, room, np.inf) * rates
+        z[nodes if number else slice(None)] = target.T
+        clipped = np.minimum(np.maximum(target, lower), upper)
+        overshoot = (clipped - target) * free
+        fixing = (overshoot != 0) & (overshoot * overshoot.sum(axis=0) >= 0)
+        np.copyto(fixed_values, clipped, where=fixing)
+        free &= ~fixing
+        cancels = np.abs(missing) > CANCELLATION * np.abs(clipped).sum(axis=0)
+        unsettled = np.flatnonzero((fixing.any(axis=0) | cancels) & free.any(axis=0))
+        if not len(unsettled):
+            return
+        nodes, target, rates, lower, upper, free, fixed_values = (
+            a.take(unsettled, axis=-1)
+            for a in (nodes, target, rates, lower, upper, free, fixed_values)
+        )

@@ -1,4 +1,4 @@
-"""The subproblem, min q(v) = ½ vᵀAv + gᵀv over a set that holds 0, and its solvers' interface."""
+"""The subproblem, min q(v) = ½ vᵀAv + gᵀv over a set that contains 0, and its solvers' protocol."""
 
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
@@ -82,16 +82,16 @@ class Quadratic:
 
     Attributes
     ----------
-    springs
-        Stiff directions of A, which projections take into account on top of its diagonal.
+    modes
+        The dominant modes of A, which projections take into account on top of its diagonal.
     budget
-        What products, factorisations and projections are booked to. Each solve brings its own.
+        What products, factorisations and projections are counted in. Each solve brings its own.
     """
 
     operator: Operator
     linear: Array
     admissible: AdmissibleSet
-    springs: Array | None = None
+    modes: Array | None = None
     budget: Budget = field(default_factory=Budget)
 
     @cached_property
@@ -104,9 +104,7 @@ class Quadratic:
 
     @cached_property
     def project(self) -> DiagonalProjection:
-        return DiagonalProjection(
-            self.admissible, self.operator.diagonal, self.springs, self.budget
-        )
+        return DiagonalProjection(self.admissible, self.operator.diagonal, self.modes, self.budget)
 
     @cached_property
     def origin(self) -> Point:
@@ -114,7 +112,8 @@ class Quadratic:
 
     def check_finite(self) -> None:
         """Raise `Breakdown` if any stored number is NaN, or infinite without being a limit."""
-        operator, steps = self.operator, self.admissible
+        operator = self.operator
+        steps = self.admissible
         low_rank = [] if operator.columns is None else [operator.columns, operator.middle]
         limits = (steps.lower, steps.upper, steps.row_lower, steps.row_upper)
         parts = {
@@ -130,7 +129,7 @@ class Quadratic:
                 raise Breakdown(f"{name} has entries that are NaN or infinite. {NOT_SMOOTH}")
 
     def product(self, v: Array) -> Array:
-        """Return Av, and book the work."""
+        """Return Av, and count the work."""
         self.budget.spend(PRODUCT)
         return self.finite(self.operator(self.finite(v)), BAD_PRODUCT)
 
@@ -144,10 +143,10 @@ class Quadratic:
 
     def curvature(self, v: Array, product: Array) -> float:
         """Return vᵀAv from Av. Raise `NegativeCurvatureError` if it is negative beyond rounding."""
-        operator, dot = self.operator, self.operator.layout.dot
-        curvature = dot(v, product)
+        operator = self.operator
+        curvature = operator.layout.dot(v, product)
         if curvature < 0:
-            least = NEGATIVE_CURVATURE * dot(v, operator.diagonal * v)
+            least = NEGATIVE_CURVATURE * operator.layout.dot(v, operator.diagonal * v)
             if curvature < least - ROUND_OFF_MARGIN * operator.low_rank_round_off(v):
                 raise NegativeCurvatureError
         return curvature
@@ -159,20 +158,20 @@ class Quadratic:
         length = 1.0 if curvature <= max(-slope, 0.0) else max(-slope / curvature, 0.0)
         return self.at(self.admissible.move(start.v, length * move))
 
-    def rise(self, start: Point, end: Point) -> float:
+    def change(self, start: Point, end: Point) -> float:
         """Return q(end) - q(start), without the cancellation of that difference."""
         return self.operator.layout.dot(end.v - start.v, end.gradient + start.gradient) / 2
 
-    def nearest_holding(self, v: Array, sides: Array) -> Point:
-        """Project v, leaving the entries that ``sides`` holds on their bounds if that is near."""
+    def nearest_on_face(self, v: Array, sides: Array) -> Point:
+        """Project v, keeping the active bounds ``sides`` unless that face is far away."""
         admissible = self.admissible
         face = replace(
             admissible,
             lower=np.where(sides > 0, admissible.upper, admissible.lower),
             upper=np.where(sides < 0, admissible.lower, admissible.upper),
         )
-        onto_face = DiagonalProjection(face, self.operator.diagonal, self.springs, self.budget)
-        nearest = onto_face(v, v, rival=self.origin.v)
+        onto_face = DiagonalProjection(face, self.operator.diagonal, self.modes, self.budget)
+        nearest = onto_face(v, v, fallback=self.origin.v)
         return self.at(nearest.x if nearest.is_admissible else self.project(v, v).x)
 
     def finite(self, vector: Array, message: str = OVERFLOW) -> Array:

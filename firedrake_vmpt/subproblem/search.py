@@ -52,12 +52,13 @@ class Search(ABC):
 
     def __init__(self, problem: Quadratic, should_stop: Callable[[], bool]) -> None:
         self._caller = caller = _Caller()
-        operator, action = problem.operator, problem.operator.action
-        if action is not None:
-            operator = replace(operator, action=partial(caller.call, action))
+        operator = problem.operator
+        if operator.action is not None:
+            operator = replace(operator, action=partial(caller.call, operator.action))
         budget = Budget(partial(caller.call, should_stop))
         self.problem = replace(problem, operator=operator, budget=budget)
-        self.admissible, self.layout = problem.admissible, problem.admissible.layout
+        self.admissible = problem.admissible
+        self.layout = problem.admissible.layout
         self.best = problem.origin
         self.first_step = self.latest = problem.origin.v
         self.multipliers = np.zeros(len(self.admissible.rows))
@@ -93,19 +94,20 @@ class Search(ABC):
         """Make a point within the bounds the best, if it is lower and meets the rows."""
         problem = self.problem
         noise = problem.operator.low_rank_round_off(candidate.v)
-        is_lower = candidate.value < -noise and problem.rise(self.best, candidate) < 0
-        if is_kept := is_lower and problem.project.meets_rows(candidate.v):
+        is_lower = candidate.value < -noise and problem.change(self.best, candidate) < 0
+        is_kept = is_lower and problem.project.meets_rows(candidate.v)
+        if is_kept:
             self.best = candidate
         return is_kept
 
     def fall_back(self) -> None:
-        """Keep what the first step and the latest iterate have to give."""
+        """Improve `best` from the first step and the latest iterate, if either is lower."""
         problem = self.problem
         if self.layout.any(self.first_step):
             self.keep(problem.along(problem.origin, self.first_step))
         if self.layout.any(self.latest):
             sides = Face.through(self.admissible, self.latest).sides
-            point = problem.nearest_holding(self.latest, sides)
+            point = problem.nearest_on_face(self.latest, sides)
             problem.curvature(point.v, point.gradient - problem.linear)
             self.keep(point)
 

@@ -1,6 +1,6 @@
 """The subproblem by PETSc TAO.
 
-TAO's Newton method for bounds minimises an augmented Lagrangian that holds the dense rows and
+TAO's Newton method for bounds minimises an augmented Lagrangian for the linear constraints and
 the nodal sums. TAO's own ALMM is not used, since it hands its inner solver no Hessian, and then
 the work grows with the mesh. A last projection makes the step admissible to round-off.
 """
@@ -31,7 +31,7 @@ MOST_STALLS = 2
 UNIT_STEP = 100.0
 # The gradient understates the error in smooth directions, so it must fall this much further.
 GRADIENT_MARGIN = 10
-# This share of the diagonal lets the preconditioner of a seminorm be factorised.
+# This fraction of the diagonal lets the preconditioner of a seminorm be factorised.
 SHIFT = 1e-8
 # TAO's methods that keep bounds, with what each puts before the options of its linear solver.
 BOUNDED_TYPES = {
@@ -43,21 +43,19 @@ DEFAULTS: dict[str, object] = {
     "tao_max_it": 200,  # Newton's method frees one layer of nodes in each iteration.
     "tao_max_funcs": 10**9,  # The iterations are limit enough.
     "ksp_rtol": 1e-3,  # More is wasted while the active set still changes.
-    "tao_bnk_as_tol": 1e-8,  # TAO's own value holds entries that are well off their bounds.
+    "tao_bnk_as_tol": 1e-8,  # TAO's own value fixes entries that are well off their bounds.
 }
 
 
 class TaoSolver:
     """Solves subproblems with TAO. ``solver_parameters`` may hold its ``tao_`` options.
 
-    Parameters
-    ----------
-    should_stop
-        A collective question, asked before each product, factorisation and projection pass.
+    ``should_stop`` is that of `Budget`.
     """
 
     def __init__(self, algebra: LinearAlgebra, should_stop: Callable[[], bool] = never) -> None:
-        self._algebra, self._should_stop = algebra, should_stop
+        self._algebra = algebra
+        self._should_stop = should_stop
 
     def solve(self, problem: Quadratic, accuracy: float) -> Solution:
         return _TaoSearch(problem, self._should_stop, self._algebra, accuracy).run()
@@ -77,17 +75,20 @@ class _TaoSearch(Search):
         accuracy: float,
     ) -> None:
         super().__init__(problem, should_stop)
-        self._algebra, self._accuracy = algebra, accuracy
+        self._algebra = algebra
+        self._accuracy = accuracy
         self._complaint = ""
 
     def improve(self) -> None:
         lagrangian = _Lagrangian(self.problem)
-        self.first_step, self.multipliers = lagrangian.first_step, lagrangian.multipliers
+        self.first_step = lagrangian.first_step
+        self.multipliers = lagrangian.multipliers
         if not self.layout.any(self.first_step):
             return
         scaled = np.zeros(self.layout.size)
         allowed = self._accuracy / GRADIENT_MARGIN * lagrangian.first_residual
-        change, stalls = np.inf, 0
+        change = np.inf
+        stalls = 0
         tao = PETSc.TAO().create(self.layout.petsc_comm)
         try:
             self._pose(tao, lagrangian, self.layout.wrap(scaled))
@@ -100,8 +101,10 @@ class _TaoSearch(Search):
                     self.steps += tao.getIterationNumber()
                     self.latest = self.admissible.move(self.best.v, lagrangian.units * scaled)
                 previous, change = change, lagrangian.update(lagrangian.units * scaled)
-                self.multipliers, complaint = lagrangian.multipliers, tao_complaint(tao)
-                stalls += bool(complaint) and change > previous / 2
+                self.multipliers = lagrangian.multipliers
+                complaint = tao_complaint(tao)
+                if complaint and change > previous / 2:
+                    stalls += 1
                 if change <= allowed or stalls == MOST_STALLS:
                     break
         finally:
@@ -128,11 +131,13 @@ class _TaoSearch(Search):
 
     def _watch(self, tao: PETSc.TAO) -> None:
         """Read the linear solver's reason. TAO would hide a failure by taking gradient steps."""
-        if ksp := tao.getKSP():
+        ksp = tao.getKSP()
+        if ksp:
             self._complaint = ksp_complaint(ksp)
 
     def _read_options(self, tao: PETSc.TAO) -> petsctools.OptionsManager:
-        algebra, layout = self._algebra, self.layout
+        algebra = self._algebra
+        layout = self.layout
         chosen = DEFAULTS | algebra.choose(layout.global_size, layout.comm.size, columns=1)
         if "ksp_type" not in algebra.given:  # TAO's own Krylov method sees the whole Hessian.
             del chosen["ksp_type"]
@@ -149,7 +154,8 @@ class _TaoSearch(Search):
         return options
 
     def _pose(self, tao: PETSc.TAO, lagrangian: "_Lagrangian", solution: PETSc.Vec) -> None:
-        admissible, layout = self.admissible, self.layout
+        admissible = self.admissible
+        layout = self.layout
         tao.setSolution(solution)
         bounds = (admissible.lower / lagrangian.units, admissible.upper / lagrangian.units)
         lower, upper = (layout.wrap(b.clip(PETSc.NINFINITY, PETSc.INFINITY)) for b in bounds)
@@ -167,62 +173,66 @@ class _Lagrangian:
     """q plus the penalties, as a function of v/units, scaled so that TAO sees numbers near 1."""
 
     def __init__(self, problem: Quadratic) -> None:
-        self.problem, self.admissible = problem, problem.admissible
-        self._layout, admissible = problem.admissible.layout, problem.admissible
+        self.problem = problem
+        self.admissible = admissible = problem.admissible
+        self._layout = admissible.layout
         diagonal = problem.operator.diagonal
         # One projected gradient step gives the units and a start for all multipliers.
         first = problem.project(-problem.linear / diagonal, problem.origin.v)
-        self.multipliers, self.first_step = first.multipliers, problem.finite(first.x)
-        size, exponents = self._layout.global_size, np.log(diagonal) / np.log(UNIT_STEP) / 2
+        self.multipliers = first.multipliers
+        self.first_step = problem.finite(first.x)
+        size = self._layout.global_size
+        exponents = np.log(diagonal) / np.log(UNIT_STEP) / 2
         self._scales = UNIT_STEP ** np.round(self._layout.sum(exponents.sum()) / size - exponents)
         self._unit = self._layout.max(np.abs(first.x / self._scales))
         self.units = self._unit * self._scales
-        self._stiffness = self._layout.dot(self._scales, diagonal * self._scales) / size
-        self._force = self._stiffness * self._unit or 1.0
+        self._hessian_unit = self._layout.dot(self._scales, diagonal * self._scales) / size
+        self._gradient_unit = self._hessian_unit * self._unit or 1.0
         self.first_residual = self._length(diagonal * first.x)
         target = -(problem.linear + self.multipliers @ admissible.rows) / diagonal
         problem.budget.spend(PASS)
-        self._sum_forces = (target - project_nodes(admissible, diagonal, target)[1]) * diagonal
+        self._sum_gradient = (target - project_nodes(admissible, diagonal, target)[1]) * diagonal
         self._sums = _sum_penalty(problem)
         self._row_weights = PENALTY / admissible.row_lengths(diagonal) ** 2
         self._active = np.ones(len(admissible.rows), bool)
 
     def evaluate(self, _: PETSc.TAO, scaled: PETSc.Vec, gradient: PETSc.Vec) -> float:
         v = self.units * scaled.array_r
-        # Splitting off the large constant forces keeps small changes in the value visible.
-        linear = self.problem.linear + self._sum_forces + self.multipliers @ self.admissible.rows
-        product, values = self.problem.product(v) + self._sums @ v, self.admissible.row_values(v)
-        limits = (self.admissible.row_lower, self.admissible.row_upper)
-        slack = np.clip(values + self.multipliers / self._row_weights, *limits)
+        # Splitting off the large constant terms keeps small changes in the value visible.
+        linear = self.problem.linear + self._sum_gradient + self.multipliers @ self.admissible.rows
+        product = self.problem.product(v) + self._sums @ v
+        values = self.admissible.row_values(v)
+        shifted = values + self.multipliers / self._row_weights
+        slack = np.clip(shifted, self.admissible.row_lower, self.admissible.row_upper)
         extra = self._row_weights * (values - slack)
         total = product + linear + extra @ self.admissible.rows
-        gradient.array[:] = self._scales * total / self._force
+        gradient.array[:] = self._scales * total / self._gradient_unit
         value = self._layout.dot(v, product / 2 + linear) - self.multipliers @ slack
-        return float(value + extra @ (extra / self._row_weights) / 2) / (self._force * self._unit)
+        return float(value + extra @ (extra / self._row_weights) / 2) / (
+            self._gradient_unit * self._unit
+        )
 
     def linearise(self, _: PETSc.TAO, scaled: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         self.problem.budget.spend(FACTORISATION)
         if EPSILON * self._layout.max(np.abs(scaled.array_r)) > 1:  # It is running away.
             raise Unfinished(ROUNDING)
-        self._active = self.admissible.equalities | (
-            self._row_forces(self.units * scaled.array_r) != 0
-        )
+        multipliers = self._next_multipliers(self.units * scaled.array_r)
+        self._active = self.admissible.equalities | (multipliers != 0)
 
     def mult(self, _: PETSc.Mat, direction: PETSc.Vec, product: PETSc.Vec) -> None:
-        v, admissible = self._scales * direction.array_r, self.admissible
-        pushes = self._active * self._row_weights * admissible.row_values(v)
-        total = self.problem.product(v) + self._sums @ v + pushes @ admissible.rows
-        product.array[:] = self._scales * total / self._stiffness
+        v = self._scales * direction.array_r
+        admissible = self.admissible
+        penalties = self._active * self._row_weights * admissible.row_values(v)
+        total = self.problem.product(v) + self._sums @ v + penalties @ admissible.rows
+        product.array[:] = self._scales * total / self._hessian_unit
 
     def sparse_part(self) -> PETSc.Mat:
-        operator, layout = self.problem.operator, self._layout
+        operator = self.problem.operator
+        layout = self._layout
         local = (self._sums + scipy.sparse.diags_array(SHIFT * operator.diagonal)).tocsr()
-        shape = (layout.size, layout.global_size)
-        added = scipy.sparse.csr_array(
-            (local.data, local.indices + layout.start, local.indptr), shape
-        )
-        rows = operator.scale * owned_rows(operator.sparse.petsc) + added
-        matrix = layout.matrix(rows / self._stiffness)
+        rows = operator.scale * owned_rows(operator.sparse.petsc)
+        rows = rows + layout.with_global_columns(local)
+        matrix = layout.matrix(rows / self._hessian_unit)
         scales = layout.wrap(self._scales)
         matrix.diagonalScale(scales, scales)
         set_option(matrix, PETSc.Mat.Option.SYMMETRIC, True)
@@ -230,19 +240,21 @@ class _Lagrangian:
 
     def update(self, v: Array) -> float:
         """Move the multipliers, and return by how much that changes the scaled gradient."""
-        pushes, sum_forces = self._row_forces(v), self._sums @ v
-        change = sum_forces + (pushes - self.multipliers) @ self.admissible.rows
-        self.multipliers, self._sum_forces = pushes, self._sum_forces + sum_forces
+        updated = self._next_multipliers(v)
+        sum_gradient = self._sums @ v
+        change = sum_gradient + (updated - self.multipliers) @ self.admissible.rows
+        self.multipliers = updated
+        self._sum_gradient = self._sum_gradient + sum_gradient
         return self._length(change)
 
-    def _row_forces(self, v: Array) -> Array:
+    def _next_multipliers(self, v: Array) -> Array:
         admissible = self.admissible
         shifted = admissible.row_values(v) + self.multipliers / self._row_weights
-        excess = shifted - shifted.clip(admissible.row_lower, admissible.row_upper)
-        return np.asarray(self._row_weights * excess)
+        violation = shifted - shifted.clip(admissible.row_lower, admissible.row_upper)
+        return np.asarray(self._row_weights * violation)
 
-    def _length(self, force: Array) -> float:
-        scaled = self._scales * force / self._force
+    def _length(self, gradient: Array) -> float:
+        scaled = self._scales * gradient / self._gradient_unit
         return float(np.sqrt(self._layout.dot(scaled, scaled)))
 
 

@@ -20,31 +20,32 @@ class Ties:
 
     def __init__(self, layout: Layout, rows: scipy.sparse.csr_array) -> None:
         self.is_tied: Array = rows.diagonal(layout.start) == 0
-        self._layout, self._matrix = layout, layout.matrix(rows)
+        self._layout = layout
+        self._matrix = layout.matrix(rows)
         self._reduced: tuple[SparseMatrix, SparseMatrix] | None = None
 
     def spread(self, vector: Array) -> Array:
         """Return P times a vector: its free entries, and what follows from them."""
-        result, wrap = np.empty_like(vector), self._layout.wrap
-        self._matrix.mult(wrap(np.array(vector)), wrap(result))
+        result = np.empty_like(vector)
+        self._matrix.mult(self._layout.wrap(np.array(vector)), self._layout.wrap(result))
         return result
 
     def collect(self, duals: Array) -> Array:
         """Return Pᵀ times a dual vector, or times each row of an array."""
-        results, wrap = np.empty(duals.shape), self._layout.wrap
+        results = np.empty(duals.shape)
+        wrap = self._layout.wrap
         for dual, result in zip(np.atleast_2d(duals), np.atleast_2d(results), strict=True):
             self._matrix.multTranspose(wrap(np.array(dual, float)), wrap(result))
         return results
 
     def reduced(self, operator: Operator) -> Operator:
         """Return PᵀAP, with A's diagonal at the tied entries."""
-        sparse, action = operator.sparse, operator.action
+        sparse = operator.sparse
+        action = operator.action
         if self._reduced is None or self._reduced[0] is not sparse:
             product = SparseMatrix(self._layout, sparse.petsc.ptap(self._matrix))
-            self._reduced = (
-                sparse,
-                product.plus(self._layout.diagonal(sparse.diagonal * self.is_tied)),
-            )
+            padding = self._layout.diagonal(sparse.diagonal * self.is_tied)
+            self._reduced = (sparse, product.plus(padding))
         return replace(
             operator,
             sparse=self._reduced[1],
