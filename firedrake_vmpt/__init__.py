@@ -6,10 +6,9 @@ Importing the package makes ``minimize(rf, method="VMPT")`` and ``maximize`` ava
 from .drivers.result import ConvergenceError, Result, load_result
 from .drivers.solver import VMPTSolver
 from .drivers.solver import register as _register
-from .io.csv_history import CSVHistory
 from .io.export import export_design
+from .io.monitors import CSVHistory, ParaViewSeries
 from .io.records import Iteration, Record
-from .io.writers import ParaViewSeries
 from .method.reason import Reason
 from .metrics.density import Density
 from .metrics.form import FormMetric

@@ -11,7 +11,7 @@ from problems import *
 from small_problem import FAST, fit, slowly
 
 import firedrake_vmpt as vmpt
-from firedrake_vmpt.io import sealed
+from firedrake_vmpt.io import atomic_file
 
 
 def beam_on(comm, cells=(12, 7), **keywords):
@@ -85,7 +85,7 @@ def test_a_kill_during_a_write_leaves_the_last_whole_checkpoint(folder, monkeypa
 
     def arm(iteration):
         if iteration.index == 3:
-            monkeypatch.setattr(sealed, "_finish", die_half_way)
+            monkeypatch.setattr(atomic_file, "_finish", die_half_way)
 
     with pytest.raises(Killed):
         advance(beam_on(COMM_WORLD), folder / "run.h5", 9, arm, checkpoint_every=2)

@@ -234,9 +234,9 @@ def test_a_full_disk_under_other_files_is_an_error_on_all_ranks(folder, kind):
 
 SCRIPT = """
 from small_problem import *
-from firedrake_vmpt.linalg import agreement
+from firedrake_vmpt.linalg import collective_errors
 
-agreement.GRACE = 1.0
+collective_errors.GRACE = 1.0
 
 def collective(iteration):
     if COMM_WORLD.rank == 1:

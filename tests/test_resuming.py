@@ -11,7 +11,7 @@ from problems import *
 from thin_interface import build_cantilever
 
 import firedrake_vmpt as vmpt
-from firedrake_vmpt.io import sealed
+from firedrake_vmpt.io import atomic_file
 
 from densities import long_beam
 from inversions import inversion
@@ -84,7 +84,7 @@ def test_resuming_at_every_iteration_gives_the_whole_run(name, folder):
     for maxiter in range(whole.iterations + 1):
         options = GO_ON | {"maxiter": maxiter, "checkpoint": folder / "run.h5", "resume": True}
         legs = run(rf, options, **keywords)
-        phases.add(sealed.read_header(folder / "run.h5", COMM_WORLD)["phase"]["name"])
+        phases.add(atomic_file.read_header(folder / "run.h5", COMM_WORLD)["phase"]["name"])
     assert whole.iterations > 2 and legs.reason is whole.reason
     assert np.allclose(figures(legs), figures(whole), rtol=1e-8, atol=1e-12)
     assert name not in ("penalised", "restoring") or name in phases

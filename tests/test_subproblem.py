@@ -318,7 +318,7 @@ def test_the_projection_does_not_depend_on_units():
 
 
 @pytest.mark.parametrize("unit", [1e-20, 1.0, 1e20])
-def test_a_broken_row_of_pinned_entries_is_seen_in_any_unit(unit):
+def test_a_violated_row_of_fixed_entries_is_seen_in_any_unit(unit):
     rows, limit = np.array([[unit, 0.0]]), np.array([unit])
     case = replace(bounded_below(np.eye(2), np.ones(2)), upper=np.array([0, np.inf]))
     steps = distribute(case, MPI.COMM_SELF)[0].admissible.with_more_rows(rows, limit, limit)

@@ -13,7 +13,7 @@ from ..io.callbacks import Callback, Callbacks
 from ..io.checkpoints import Checkpoints, Files, source_of
 from ..io.progress import Progress
 from ..io.records import History
-from ..linalg.agreement import Agreement
+from ..linalg.collective_errors import CollectiveErrors
 from ..method.direction import DirectionFinder, Subproblem
 from ..method.loop import descend
 from ..method.reason import Reason
@@ -72,8 +72,8 @@ def solve(
     functional = Unwrapped(rf, factor)
     comm = functional.comm
     history = history or History()
-    # Whatever fails on one rank outside an agreement of its own ends up here, and aborts the job.
-    with Agreement(comm, "VMPT"), GARBAGE_COLLECTION.around_run(comm):
+    # Whatever fails on one rank outside an inner such block ends up here, and aborts the job.
+    with CollectiveErrors(comm, "VMPT"), GARBAGE_COLLECTION.around_run(comm):
         if files is None:
             files = Files(source_of(options.checkpoint, options.resume, comm), options.checkpoint)
         model = Model(functional, options.cache, options.self_check, read_track(track))
@@ -156,7 +156,9 @@ def _run(
     reason = Reason.INTERRUPTED
     with closing(SUBPROBLEM_SOLVERS[options.subproblem](algebra, watch.must_stop)) as solver:
         finder = DirectionFinder(solver)
-        together = Agreement(model.functional.comm, "the iteration", mild=(KeyboardInterrupt,))
+        together = CollectiveErrors(
+            model.functional.comm, "the iteration", mild=(KeyboardInterrupt,)
+        )
         try:
             with together, watch.interrupt:
                 reason = watch.explained(descend(watch.state, finder, watch))

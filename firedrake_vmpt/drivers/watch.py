@@ -8,9 +8,8 @@ import numpy as np
 
 from ..fem.controls import one_or_list
 from ..fem.placement import place
-from ..io.callbacks import Callbacks
+from ..io.callbacks import Callbacks, Interrupt
 from ..io.checkpoints import Checkpoints
-from ..io.interrupt import Interrupt
 from ..io.progress import Progress, scalar_controls
 from ..io.records import History, Iteration
 from ..io.result_file import Optimum

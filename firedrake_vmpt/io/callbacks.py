@@ -1,13 +1,15 @@
 """Calls the user's functions on all ranks, and has all ranks do what any of them asks for."""
 
+import signal
+import threading
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 from mpi4py import MPI
 
-from ..linalg.agreement import Agreement
+from ..linalg.collective_errors import CollectiveErrors
 from ..method.reason import Reason
-from .monitor import Monitor
+from .monitors import Monitor
 from .records import Iteration, Record
 
 Callback: TypeAlias = Callable[[Iteration], object]
@@ -36,14 +38,16 @@ class Callbacks:
         self.may_change_j = len(self._monitors) < len(callbacks)
         self.stop: Reason | None = None
         # One for each, since it learns how long its callback may take.
-        self._agreements = {
-            id(callback): Agreement(comm, "a callback", mild=(KeyboardInterrupt, StopIteration))
+        self._guards = {
+            id(callback): CollectiveErrors(
+                comm, "a callback", mild=(KeyboardInterrupt, StopIteration)
+            )
             for callback in callbacks
         }
 
     def begin(self, earlier: Sequence[Record]) -> None:
         for monitor in self._monitors:
-            with self._agreements[id(monitor)]:
+            with self._guards[id(monitor)]:
                 monitor.begin(self._comm, earlier)
 
     def show(self, iteration: Iteration, is_start: bool) -> None:
@@ -57,9 +61,30 @@ class Callbacks:
 
     def _call(self, owner: Callback, function: Callback, iteration: Iteration) -> None:
         try:
-            with self._agreements[id(owner)]:
+            with self._guards[id(owner)]:
                 function(iteration)
         except StopIteration:
             self.stop = Reason.CALLBACK
         except KeyboardInterrupt:
             self.stop = Reason.INTERRUPTED
+
+
+class Interrupt:
+    """Notes the first Ctrl-C, for all ranks to act on together. A second one raises at once."""
+
+    is_requested = False
+
+    def __enter__(self) -> None:
+        is_main = threading.current_thread() is threading.main_thread()
+        self._is_ours = is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        if self._is_ours:
+            signal.signal(signal.SIGINT, self._note)
+
+    def __exit__(self, *_: object) -> None:
+        if self._is_ours:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    def _note(self, *_: object) -> None:
+        if self.is_requested:
+            raise KeyboardInterrupt
+        self.is_requested = True

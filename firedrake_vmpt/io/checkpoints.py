@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from ..fem.controls import ControlSpace
 from ..fem.placement import placed
-from ..linalg.agreement import Agreement
+from ..linalg.collective_errors import CollectiveErrors
 from ..linalg.layout import Array, on_first_rank
 from ..method.scaling import Scaling
 from ..method.settings import Settings
@@ -21,7 +21,7 @@ from ..metrics.base import Weights
 from ..metrics.compose import Stack
 from ..metrics.updates import Memory
 from ..problem.problem import TapedPoint, TapedProblem, taped
-from . import sealed
+from . import atomic_file
 from .checkpoint_format import Header, read_record, record_row
 from .identity import Identity
 from .records import Record
@@ -44,7 +44,7 @@ def source_of(target: Path | None, resume: bool | Path, comm: MPI.Intracomm) -> 
 
     source = on_first_rank(comm, find)
     if target is not None:
-        sealed.check_writable(target, comm)
+        atomic_file.check_writable(target, comm)
     return source
 
 
@@ -178,15 +178,17 @@ class Checkpoints:
                     save_vectors(file, *content)
 
         ensemble = self._model.functional.ensemble
-        with Agreement(self._model.functional.comm, "the writing of a checkpoint"):
+        with CollectiveErrors(self._model.functional.comm, "the writing of a checkpoint"):
             if ensemble is None or ensemble.ensemble_comm.rank == 0:
-                sealed.write(target, sealed.CHECKPOINT, header, self._space, len(vectors), fill)
+                atomic_file.write(
+                    target, atomic_file.CHECKPOINT, header, self._space, len(vectors), fill
+                )
 
     def load(self) -> Saved | None:
         source = self._files.source
         if source is None:
             return None
-        header = sealed.read_header(source, self._model.functional.comm)
+        header = atomic_file.read_header(source, self._model.functional.comm)
         if bool(header["continuation"]) != bool(self._files.progress):
             raise self._foreign("only one of the two is a continuation")
         if why := self._identity.other_shape(header["problem"]):

@@ -13,7 +13,7 @@ from pyadjoint import stop_annotating
 
 from ..fem.measures import filling_cells
 from ..linalg.layout import Array, on_first_rank
-from .sealed import write_bytes
+from .atomic_file import write_bytes
 
 if TYPE_CHECKING:
     from .surface import Surface
@@ -80,14 +80,13 @@ def export_design(
 
 
 def _mesh_of(f: object) -> fd.MeshGeometry:
-    meshes = ufl.domain.extract_domains(f) if isinstance(f, ufl.classes.Expr) else ()
-    if len(meshes) != 1:
+    if not isinstance(f, ufl.classes.Expr) or len(ufl.domain.extract_domains(f)) != 1:
         raise TypeError(
             "export_design takes a Function, such as result.control, or an expression on one mesh."
         )
     if f.ufl_shape:
         raise ValueError(f"f has the shape {f.ufl_shape}. Give one component, as in f[0].")
-    mesh = meshes[0]
+    mesh = ufl.domain.extract_unique_domain(f)
     if not 1 < mesh.topological_dimension == mesh.geometric_dimension or mesh.variable_layers:
         raise ValueError(
             "export_design needs a mesh of a plane area or of a volume, without variable layers. "

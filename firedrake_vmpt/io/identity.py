@@ -85,7 +85,7 @@ class Identity:
             np.allclose(self.describe()["limits"], theirs["limits"], SAME_LIMIT, SAME_BOUND)
             and not self._space.layout.any(np.abs(inside - x) > SAME_BOUND * np.abs(x))
             and is_admissible(admissible, inside, SAME_LIMIT)
-            and self._space.layout.max(np.abs(admissible.spread(x) - x))
+            and self._space.layout.max(np.abs(admissible.prolong(x) - x))
             <= SAME_LIMIT * self._space.layout.max(np.abs(x))
             and (
                 "linear" not in signature or self._agree(self._moments(x)[0], *signature["linear"])

@@ -12,9 +12,9 @@ from ..compat import write_grid
 from ..fem.elements import components_of, discontinuous_space, stored_components
 from ..fem.measures import filling_cells
 from ..fem.numbering import restricted_order, unrestricted
-from ..linalg.agreement import Agreement
+from ..linalg.collective_errors import CollectiveErrors
 from ..linalg.layout import on_first_rank
-from .sealed import write_bytes
+from .atomic_file import write_bytes
 
 # VTK's vectors and tensors have at most this many components along an axis.
 LONGEST_AXIS = 3
@@ -49,7 +49,7 @@ class Series:
             stem = "".join(c if _in_xml(c) == c else "_" for c in self._path.stem)
             file.vtu_basename = str(self._path.with_suffix("") / stem)
             file.counter = iter([len(self._entries)])
-            with Agreement(comm, f"the writing of {self._path}"):
+            with CollectiveErrors(comm, f"the writing of {self._path}"):
                 grid = os.path.relpath(write_grid(file, group), self._path.parent)
             self._entries.append({"timestep": str(time), "part": str(part), "file": grid})
         on_first_rank(comm, lambda: self._write_index(self._entries))

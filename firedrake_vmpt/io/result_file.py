@@ -13,18 +13,18 @@ from pyadjoint import AdjFloat, Control
 
 from ..fem.controls import ControlSpace, Value
 from ..fem.placement import Placement, placed
-from ..linalg.agreement import Agreement
+from ..linalg.collective_errors import CollectiveErrors
 from ..linalg.layout import Array
 from ..metrics.density import Density
 from ..metrics.prior import Prior
 from ..metrics.shape import Shape
 from ..metrics.sobolev import H1, L2, Euclidean
 from ..metrics.updates import LBFGS, Choice, Newton, SecondOrder
-from . import sealed
+from . import atomic_file
 from .checkpoint_format import Header
 from .stored_vectors import field_name, global_entries, load_vectors, save_vectors
 
-RESULT = sealed.Kind("result", 1, "run the problem again")
+RESULT = atomic_file.Kind("result", 1, "run the problem again")
 METRICS: dict[str, type] = {
     kind.__name__: kind
     for kind in (L2, H1, Euclidean, Prior, Density, Shape, LBFGS, Newton, SecondOrder)
@@ -63,7 +63,7 @@ def write_result(path: Path, optimum: Optimum, multipliers: list[object], header
     header = header | {"multipliers": [row(item) for item in multipliers]}
     fields = ControlSpace([Control(f) for f in functions], space.comm, space.comm, "multiplier")
     meshes = _meshes(space, fields)
-    sealed.check_writable(path, comm, RESULT)
+    atomic_file.check_writable(path, comm, RESULT)
     contents = [(space, optimum.x)] + ([(fields, fields.pack(functions))] if functions else [])
     header |= _contents(*contents[0]) | ({"fields": _contents(*contents[1])} if functions else {})
 
@@ -73,14 +73,14 @@ def write_result(path: Path, optimum: Optimum, multipliers: list[object], header
         for own, vector in contents:
             save_vectors(file, own, [vector])
 
-    with Agreement(comm, "the writing of a result"), placed(optimum.placement):
+    with CollectiveErrors(comm, "the writing of a result"), placed(optimum.placement):
         if 0 in space.comm.allgather(comm.rank):  # In an ensemble, the first member writes.
-            sealed.write(path, RESULT, header, space, 1, fill)
+            atomic_file.write(path, RESULT, header, space, 1, fill)
 
 
 def read_result(path: Path, comm: MPI.Intracomm) -> tuple[Optimum, list[object], Header]:
     """Return the controls, the multipliers and all else."""
-    header = sealed.read_header(path, comm, RESULT)
+    header = atomic_file.read_header(path, comm, RESULT)
     functions = list[Value]()
 
     def loaded(contents: Header, role: str) -> Optimum:
@@ -93,7 +93,7 @@ def read_result(path: Path, comm: MPI.Intracomm) -> tuple[Optimum, list[object],
             return [*map(item, row["items"])] if "items" in row else functions[row["function"]]
         return np.array(row) if isinstance(row, list) else row
 
-    with Agreement(comm, f"the reading of {path}"):
+    with CollectiveErrors(comm, f"the reading of {path}"):
         with fd.CheckpointFile(str(path), "r", comm=comm) as file:
             file.load_mesh = cache(file.load_mesh)  # So the values are on the controls' own mesh.
             optimum = loaded(header, "control")

@@ -9,7 +9,7 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
 
-from .agreement import pack, unpacked
+from .collective_errors import pack, unpacked
 
 Array: TypeAlias = NDArray[Any]
 T = TypeVar("T")

@@ -153,12 +153,12 @@ class Operator:
         U, with one distributed vector in each row, and the small matrix M.
     action
         F, known only by its products.
-    likeness
-        A diagonal of about F's size, if known.
+    action_diagonal
+        A diagonal approximation of F, if known.
     damping
         The factor by which a shift that makes A definite shortens the step.
-    softest
-        The factor on A that suits the directions in which j is least curved, if known.
+    lower_bound
+        A lower bound on the curvature of j, as a multiple of A, if known.
     """
 
     sparse: SparseMatrix
@@ -167,8 +167,8 @@ class Operator:
     middle: Array = field(default_factory=lambda: np.zeros((0, 0)))
     action: Callable[[Array], Array] | None = None
     damping: float = 1.0
-    softest: float | None = None
-    likeness: Array | None = None
+    lower_bound: float | None = None
+    action_diagonal: Array | None = None
 
     @property
     def layout(self) -> Layout:
@@ -180,12 +180,12 @@ class Operator:
 
     @cached_property
     def preconditioned(self) -> "Operator":
-        """The same A, with F's likeness moved into S, where the solvers can invert it."""
-        likeness = self.likeness
-        if likeness is None:
+        """The same A, with the approximation of F moved into S, where the solvers can invert it."""
+        diagonal = self.action_diagonal
+        if diagonal is None:
             return self
-        moved = replace(self, sparse=self.sparse.plus_diagonal(likeness / self.scale))
-        return replace(moved.plus_action(lambda vector: -likeness * vector), likeness=None)
+        moved = replace(self, sparse=self.sparse.plus_diagonal(diagonal / self.scale))
+        return replace(moved.plus_action(lambda vector: -diagonal * vector), action_diagonal=None)
 
     def __call__(self, vector: Array) -> Array:
         product = self.sparse(vector)
@@ -240,7 +240,7 @@ class Operator:
             self,
             scale=factor * self.scale,
             middle=factor * self.middle,
-            softest=None if self.softest is None else self.softest / factor,
-            likeness=None if self.likeness is None else factor * self.likeness,
+            lower_bound=None if self.lower_bound is None else self.lower_bound / factor,
+            action_diagonal=None if self.action_diagonal is None else factor * self.action_diagonal,
             action=None if action is None else lambda vector: factor * action(vector),
         )

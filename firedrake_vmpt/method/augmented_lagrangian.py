@@ -112,7 +112,7 @@ class AugmentedLagrangian:
         """
         first = replace(first, accuracy=ROUGH)
         reduction = -solve(first).slope
-        free = np.where(first.steps.pinned, 0.0, np.inf)
+        free = np.where(first.steps.fixed, 0.0, np.inf)
         unconstrained = first.steps.with_rows(np.zeros(len(first.steps.rows), bool))
         first = replace(first, steps=replace(unconstrained, lower=-free, upper=free))
         is_limited = np.isfinite(self.lower) | np.isfinite(self.upper)

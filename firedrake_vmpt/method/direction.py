@@ -106,24 +106,24 @@ class DirectionFinder:
         if subproblem.terms:
             outermost, *others = subproblem.terms
             return outermost.solve(replace(subproblem, terms=others), self)
-        if subproblem.steps.ties is not None:
+        if subproblem.steps.prolongation is not None:
             return self._in_subspace(subproblem)
         return self._quadratic(subproblem)
 
     def _in_subspace(self, subproblem: Subproblem) -> Direction:
         """With v = Pw for the prolongation P, solve for w with PᵀAP and Pᵀ·gradient."""
-        prolongation = subproblem.steps.ties
+        prolongation = subproblem.steps.prolongation
         assert prolongation is not None
         feasible = subproblem.feasible_step
         reduced = replace(
             subproblem,
-            gradient=prolongation.collect(subproblem.gradient),
-            steps=subproblem.steps.untied(),
+            gradient=prolongation.restrict(subproblem.gradient),
+            steps=subproblem.steps.reduced(),
             operator=prolongation.reduced(subproblem.operator),
-            feasible_step=None if feasible is None else feasible * ~prolongation.is_tied,
+            feasible_step=None if feasible is None else feasible * ~prolongation.is_dependent,
         )
         direction = self._quadratic(reduced)
-        step = prolongation.spread(direction.step)
+        step = prolongation.prolong(direction.step)
         return replace(direction, step=step, operator=subproblem.operator)
 
     def _quadratic(self, subproblem: Subproblem) -> Direction:

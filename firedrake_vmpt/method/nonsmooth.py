@@ -67,7 +67,7 @@ class L1Norm(LocalTerm):
         start = self._x if subproblem.feasible_step is None else self._x + subproblem.feasible_step
         may_rise = steps.upper > -self._x
         may_fall = steps.lower < -self._x
-        rises = may_rise & (~may_fall | (steps.collect(subproblem.gradient) < 0))
+        rises = may_rise & (~may_fall | (steps.restrict(subproblem.gradient) < 0))
         return np.where((start > 0) | ((start == 0) & rises), 1.0, -1.0)
 
     def _on_orthant(self, subproblem: Subproblem, signs: Array) -> Subproblem:
@@ -86,7 +86,7 @@ class L1Norm(LocalTerm):
         """Return the zeros whose multiplier on the orthant exceeds the jump 2w in the slope."""
         operator = whole.operator
         residual = operator(found.step) / whole.scaling + piece.gradient
-        multipliers = signs * whole.steps.collect(residual + found.multipliers @ piece.steps.rows)
+        multipliers = signs * whole.steps.restrict(residual + found.multipliers @ piece.steps.rows)
         has_room = np.where(signs > 0, whole.steps.lower < -self._x, whole.steps.upper > -self._x)
         surplus = np.maximum(multipliers - 2 * self._weights, 0.0) * (has_room & found.at_kinks)
         reduction = whole.scaling * self._layout.dot(surplus, surplus / operator.diagonal)

@@ -39,7 +39,7 @@ def bfgs(base: Operator, steps: Array, changes: Array) -> Operator:
     if np.any(np.diag(gram) <= 0):
         return base
     curvatures = np.diag(cross) / np.diag(gram)
-    theta = np.clip(base.softest or 1.0, curvatures.min(), curvatures.max())
+    theta = np.clip(base.lower_bound or 1.0, curvatures.min(), curvatures.max())
     lower = np.tril(cross, -1)
     small = np.block([[theta * gram, lower], [lower.T, -np.diag(np.diag(cross))]])
     lengths = np.sqrt(np.abs(np.diag(small)))

@@ -235,11 +235,11 @@ class SQP(Phase):
 
         zero = np.zeros_like(point.x)
         for fraction in 0.5 ** np.arange(MOST_HALVINGS if violation.any() else 0):
-            nearest = DiagonalProjection(relaxed(fraction).untied(), operator.diagonal)(zero, zero)
+            nearest = DiagonalProjection(relaxed(fraction).reduced(), operator.diagonal)(zero, zero)
             if nearest.is_admissible:
                 # Asking for nearly all that the bounds allow would force every entry onto one.
                 margin = 1.0 if fraction == 1 else 0.5
-                feasible_step = margin * plain.steps.spread(nearest.x)
+                feasible_step = margin * plain.steps.prolong(nearest.x)
                 return replace(plain, steps=relaxed(margin * fraction), feasible_step=feasible_step)
         return replace(plain, steps=relaxed(0.0))
 

@@ -159,7 +159,7 @@ class Gauge:
 
     def is_small(self, allowance: float = 1.0) -> bool:
         """Where j is known to be softer than the metric, the step may be that much too short."""
-        softest = min(self.direction.operator.softest or 1.0, 1.0)
+        softest = min(self.direction.operator.lower_bound or 1.0, 1.0)
         return bool(np.all(self.distances <= softest * allowance * self.tolerances))
 
     @property

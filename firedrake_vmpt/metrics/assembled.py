@@ -65,12 +65,12 @@ class AssembledBase:
         if self._is_outdated or self._is_stale(sites):
             self._assemble(sites)
         if factors is None:
-            operator = Operator(self.matrix, softest=self._lower_bound)
+            operator = Operator(self.matrix, lower_bound=self._lower_bound)
         else:
             if self._scaled is None or self._scaled[0] is not factors:
                 self._scaled = (factors, self.matrix.scaled(factors))
             bound = self._lower_bound and self._lower_bound / self._space.layout.max(factors)
-            operator = Operator(self._scaled[1], softest=bound)
+            operator = Operator(self._scaled[1], lower_bound=bound)
         for base, site in zip(self._bases, sites, strict=True):
             own = base._low_rank(site)
             if own is not None:
@@ -192,13 +192,13 @@ def check_definite(matrix: SparseMatrix, steps: AdmissibleSet, algebra: LinearAl
     if not layout.any(lack > ROUNDING * diagonal):
         return  # By Gershgorin's theorem.
     operator = Operator(matrix)
-    chosen = algebra.choose(layout.count(~steps.pinned), layout.comm.size, 0)
+    chosen = algebra.choose(layout.count(~steps.fixed), layout.comm.size, 0)
     if chosen.get("pc_type") != "cholesky":
         # Multigrid would invert the negative modes too, and so hide them from conjugate gradients.
         operator = Operator(matrix.plus_diagonal(2 * lack)).plus_action(lambda v: -2 * lack * v)
     noise = np.random.default_rng(layout.comm.rank).normal(size=layout.size)
     problem = Quadratic(operator, noise * np.sqrt(matrix.diagonal), steps)
-    face = Face(-steps.pinned.astype(np.int8), -steps.equalities.astype(np.int8))
+    face = Face(-steps.fixed.astype(np.int8), -steps.equalities.astype(np.int8))
     with closing(FaceSolver(algebra)) as faces:
         faces.minimise(problem, face, problem.origin, np.zeros(len(steps.rows)), ROUNDING)
 
@@ -238,7 +238,7 @@ def _admissible_combinations(admissible: AdmissibleSet, vectors: scipy.sparse.cs
     kept = layout.sum(rows @ vectors.T) / np.where(sizes > 0, sizes, 1.0)[:, None]
     conditions: list[Array] = [
         kept,
-        np.diag(layout.sum(vectors @ admissible.pinned.astype(float)) > 0),
+        np.diag(layout.sum(vectors @ admissible.fixed.astype(float)) > 0),
     ]
     for block in admissible.simplices:
         conditions.append(layout.sum(vectors[:, block.entries].sum(axis=1))[None] > 0)

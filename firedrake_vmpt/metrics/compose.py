@@ -9,12 +9,12 @@ from typing import Self
 import numpy as np
 
 from ..fem.controls import ControlSpace
-from ..linalg.agreement import Agreement
+from ..linalg.collective_errors import CollectiveErrors
 from ..linalg.layout import Array, owned_rows
 from ..linalg.operator import Operator
 from ..method.interfaces import Point
 from ..problem.problem import TapedPoint, taped
-from ..tape.in_step import agreement
+from ..tape.in_step import collective_errors
 from .assembled import AssembledBase
 from .base import BaseMetric
 from .sobolev import ByPart, FieldMetric
@@ -199,8 +199,10 @@ class Stack:
         mask[point.evaluation.model.space.entries_of(update.control)] = 1.0
         return mask
 
-    def _failing_together(self, point: TapedPoint, number: int, method: str) -> Agreement:
-        return agreement(point.evaluation.model.functional.comm, f"{self._key(number)}.{method}")
+    def _failing_together(self, point: TapedPoint, number: int, method: str) -> CollectiveErrors:
+        return collective_errors(
+            point.evaluation.model.functional.comm, f"{self._key(number)}.{method}"
+        )
 
 
 def _on_entries(new: Operator, old: Operator, mask: Array) -> Operator:

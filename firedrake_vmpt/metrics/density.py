@@ -82,14 +82,14 @@ def _widths(site: Site) -> Array:
     admissible = site.problem.admissible
     widths = (admissible.upper - admissible.lower)[site.entries]
     means = _mean_densities(site, widths * site.once(_volumes))
-    return np.where(admissible.pinned[site.entries], means, widths)
+    return np.where(admissible.fixed[site.entries], means, widths)
 
 
 def _mean_densities(site: Site, loads: Array) -> Array:
     """Return, at each entry, the mean density of its part's loads, or 1 in place of 0."""
     parts = site.problem.parts
     labels = parts.labels[site.entries]
-    is_free = ~site.problem.admissible.pinned[site.entries]
+    is_free = ~site.problem.admissible.fixed[site.entries]
     sums = [
         np.bincount(labels, values * is_free, len(parts.is_number))
         for values in (loads, site.once(_volumes))

@@ -13,7 +13,7 @@ from ..compat import riesz_inner_product
 from ..fem.placement import placed
 from ..linalg.factor import is_symmetric
 from ..linalg.layout import Array
-from ..tape.in_step import agreement
+from ..tape.in_step import collective_errors
 from .base import BaseMetric, Block, Site, Suggestion, Weights
 from .sobolev import H1, L2, Euclidean, assembled, sobolev_form
 
@@ -92,7 +92,7 @@ class FormMetric(BaseMetric):
         model = site.problem.model
         space = model.space.whole_space(site.control)
         iterate = model.space.fill(fd.Function(space), site.control, site.x)
-        with agreement(model.functional.comm, "FormMetric.form"):
+        with collective_errors(model.functional.comm, "FormMetric.form"):
             form = self.form(fd.TrialFunction(space), fd.TestFunction(space), iterate)
         if not isinstance(form, ufl.Form) or len(form.arguments()) != 2:
             raise TypeError("The function of FormMetric must return a bilinear form in p and y.")

@@ -40,7 +40,7 @@ class Prober:
         self._admissible = problem.admissible
         self._layout = problem.admissible.layout
         parts = problem.parts
-        movable = np.flatnonzero(~self._admissible.pinned)
+        movable = np.flatnonzero(~self._admissible.fixed)
         movable = movable[np.argsort(parts.labels[movable], kind="stable")]
         ends = np.searchsorted(parts.labels[movable], np.arange(1, len(parts.is_number)))
         self.sizes = np.array([self._size(own) for own in np.split(movable, ends)])[parts.labels]
@@ -87,7 +87,7 @@ class Prober:
     def movable(self, fields: list[Field]) -> Array:
         chosen = np.zeros(self._layout.size, bool)
         for field in fields:
-            chosen[field.entries] = ~self._admissible.pinned[field.entries]
+            chosen[field.entries] = ~self._admissible.fixed[field.entries]
         return chosen
 
     def _size(self, chosen: Array) -> float:

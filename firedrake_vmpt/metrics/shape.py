@@ -101,7 +101,7 @@ def _first_weight(site: Site) -> float:
     diagonal = stiffness.matrix(point.evaluation).getDiagonal()
     resistance = diagonal.array_r * stiffness.spacings()
     for forces in (point.evaluation.gradient, point.gradient, *point.jacobian):
-        sizes = np.abs(forces * ~admissible.pinned)[site.entries]
+        sizes = np.abs(forces * ~admissible.fixed)[site.entries]
         total = admissible.layout.sum(sizes.sum())
         if total > 0:
             return float(admissible.layout.dot(sizes, sizes / resistance) / total / FIRST_STRAIN)

@@ -192,7 +192,7 @@ class SecondOrder(_HessianModel):
 
     def build(self, context: Context) -> Operator:
         operator = context.base.plus_action(context.evaluation.state_curvature)
-        return replace(operator, likeness=context.evaluation.local_state_curvature)
+        return replace(operator, action_diagonal=context.evaluation.local_state_curvature)
 
 
 class Newton(_HessianModel):

@@ -59,7 +59,7 @@ class Constraints:
         own_features = [constraint for constraint in given if isinstance(constraint, Feature)]
         self.terms = build_terms([*own_features, *features], model, box)
         check_nodes(box)
-        nodal = replace(box.admissible(box.parts), ties=box.prolongation)
+        nodal = replace(box.admissible(box.parts), prolongation=box.prolongation)
         self._widths = nodal.upper - nodal.lower
         inside, _ = project_nodes(nodal, np.ones_like(start), start)
         for owner, constraint in dense:
@@ -105,19 +105,21 @@ class Constraints:
 
     def _admissible_start(self, start: Array, box: Box) -> Array:
         admissible = self.admissible
-        ties = self.admissible.ties
+        prolongation = self.admissible.prolongation
         # Far from zero, a miss that is too small to mention may still be too large to keep.
-        is_untied = ties is None or not self._layout.any(ties.spread(start) != start)
+        is_untied = prolongation is None or not self._layout.any(
+            prolongation.prolong(start) != start
+        )
         if is_untied and is_admissible(admissible, start, SUM_ROUND_OFF):
             return start
         names = [name for *_, name in self._rows]
         mass = np.concatenate([lumped(field) for field in self._space.fields])
-        if ties is None:
+        if prolongation is None:
             return nearest_admissible(admissible, mass, start, names, box)
-        masses = np.where(ties.is_tied, mass, np.abs(ties.collect(mass)))
-        means = start + ties.collect(mass * (start - ties.spread(start))) / masses
-        free = replace(admissible, rows=ties.collect(admissible.rows))
-        nearest = ties.spread(nearest_admissible(free, masses, means, names, box))
+        masses = np.where(prolongation.is_dependent, mass, np.abs(prolongation.restrict(mass)))
+        means = start + prolongation.restrict(mass * (start - prolongation.prolong(start))) / masses
+        free = replace(admissible, rows=prolongation.restrict(admissible.rows))
+        nearest = prolongation.prolong(nearest_admissible(free, masses, means, names, box))
         return np.asarray(np.clip(nearest, admissible.lower, admissible.upper))
 
     def _box(

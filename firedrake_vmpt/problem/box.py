@@ -22,7 +22,7 @@ from ..fem.nodal import (
 from ..linalg.layout import EPSILON, Array
 from ..subproblem.admissible import AdmissibleSet, SimplexBlock
 from ..subproblem.projection import project_nodes
-from ..subproblem.ties import Ties
+from ..subproblem.prolongation import Prolongation
 from .kinds import Fixed, Simplex
 
 # A fixed value that should be on a bound may miss it by this share of the values' size.
@@ -54,7 +54,7 @@ class Box:
     def __init__(self, space: ControlSpace, bounds: Bounds) -> None:
         self._space = space
         self._layout = space.layout
-        self.prolongation: Ties | None = None
+        self.prolongation: Prolongation | None = None
         self.parts: list[Part] = []
         for control, pair in enumerate([] if bounds is None else bounds):
             self._bound(control, *pair)
@@ -140,7 +140,7 @@ class Box:
     def _keep(self, control: int, chosen: Array, x: Array, name: str) -> None:
         """Pin the chosen entries of x, unless the user has given them a value."""
         entries = self._space.entries_of(control)
-        chosen = chosen & ~self.admissible(self.parts).pinned
+        chosen = chosen & ~self.admissible(self.parts).fixed
         if self._layout.any(chosen):
             self._pin(control, chosen[entries], x[entries], name)
 

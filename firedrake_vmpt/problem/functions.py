@@ -12,7 +12,7 @@ from pyadjoint.optimization.constraints import Constraint, EqualityConstraint, I
 
 from ..linalg.layout import Array
 from ..tape.forms import is_affine
-from ..tape.in_step import agreement
+from ..tape.in_step import collective_errors
 from ..tape.model import Model
 from .kinds import Limit, limits
 
@@ -160,7 +160,9 @@ def _failing_together(constraint: Constraint, model: Model) -> list[Callable[...
     """Return its ``function`` and its ``jacobian``, which then fail on all ranks or on none."""
     name = type(constraint).__name__
     return [
-        agreement(model.functional.comm, f"{name}.{method}").around(getattr(constraint, method))
+        collective_errors(model.functional.comm, f"{name}.{method}").around(
+            getattr(constraint, method)
+        )
         for method in ("function", "jacobian")
     ]
 

@@ -53,7 +53,7 @@ class ShapeTerm(Term):
         self.shapes: Sequence[int] = ()
         for control in self.stiffnesses:
             own = model.space.entries_of(control)
-            if box.prolongation and model.space.layout.any(box.prolongation.is_tied[own]):
+            if box.prolongation and model.space.layout.any(box.prolongation.is_dependent[own]):
                 raise ValueError(
                     "Symmetric does not flip a vector, so it cannot mirror a shape. Mesh half of "
                     "it, and let its plane of symmetry slide, as in Fixed([0, None], marker)."
@@ -123,7 +123,7 @@ class _ShapeAtPoint(PointTerm):
         gradient = inner()
         point = self._point
         admissible = point.problem.admissible
-        is_coupled = len(admissible.rows) > 0 or admissible.ties is not None
+        is_coupled = len(admissible.rows) > 0 or admissible.prolongation is not None
         is_smooth = all(term.is_smooth for term in point.problem.terms)
         if is_coupled or not is_smooth or not self._term.tangential_parts:
             return gradient

@@ -19,13 +19,13 @@ from ..drivers.solver import VMPTSolver
 from ..fem.controls import Controls, one_or_list
 from ..fem.placement import Placement, place_anew
 from ..fem.values import duplicate
-from ..io import sealed
+from ..io import atomic_file
 from ..io.callbacks import Callback, read_callbacks
 from ..io.checkpoint_format import Header
 from ..io.checkpoints import Files, source_of
 from ..io.progress import Progress
 from ..io.records import History, Record
-from ..linalg.agreement import Agreement
+from ..linalg.collective_errors import CollectiveErrors
 from ..problem.box import Bounds
 from .adaptation import Adaptation
 from .refinement import refined_uniformly
@@ -111,7 +111,7 @@ class _Continuation:
         first = self._base_mesh(self._stages[0])
         self._comm = first.comm
         self._progress = Progress(first.comm, self._options.disp)
-        with Agreement(self._comm, "a continuation"):
+        with CollectiveErrors(self._comm, "a continuation"):
             return self._solve_stages(first)
 
     def _solve_stages(self, first: fd.MeshGeometry) -> Result:
@@ -216,14 +216,14 @@ class _Continuation:
     def _solver(self, stage: Stage, mesh: fd.MeshGeometry) -> tuple[VMPTSolver, Tape]:
         start = self._start if self._control is None else self._control
         if callable(start) and not hasattr(start, "ufl_shape"):
-            with Agreement(self._everyone, "start"):
+            with CollectiveErrors(self._everyone, "start"):
                 start = start(mesh)
         start = moved(start, mesh)
         self._unbuilt = [(mesh, duplicate(mesh.coordinates))]
         with (
             set_working_tape(Tape()) as tape,
             stop_annotating(),
-            Agreement(self._everyone, "build"),
+            CollectiveErrors(self._everyone, "build"),
         ):
             continue_annotation()
             built = self._build(mesh, start, **stage.parameters)
@@ -252,7 +252,7 @@ class _Continuation:
     def _resumed_header(self) -> Header | None:
         if self._source is None:
             return None
-        header = sealed.read_header(self._source, self._comm)
+        header = atomic_file.read_header(self._source, self._comm)
         context = header["continuation"]
         if not context or context["stages"] != self._names(context["stage"]):
             raise ValueError(

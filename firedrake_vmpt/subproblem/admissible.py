@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..linalg.layout import EPSILON, Array, Layout
-from .ties import Ties
+from .prolongation import Prolongation
 
 # The rounding error of a long sum, in units of the last place of its terms' total size.
 SUM_ROUND_OFF = 16 * EPSILON
@@ -38,8 +38,8 @@ class AdmissibleSet:
         The linear constraints, each a distributed vector. Equal limits make one an equality.
     total
         The sum at every node of the simplex blocks: 1 for points and 0 for steps.
-    ties
-        A subspace that x lies in too. Solvers and projections ignore it: give them `untied` steps.
+    prolongation
+        P, with x = Px. Solvers and projections ignore it: give them `reduced` steps.
     """
 
     layout: Layout
@@ -50,10 +50,10 @@ class AdmissibleSet:
     row_upper: Array
     simplices: tuple[SimplexBlock, ...] = ()
     total: float = 1.0
-    ties: Ties | None = None
+    prolongation: Prolongation | None = None
 
     @cached_property
-    def pinned(self) -> Array:
+    def fixed(self) -> Array:
         return self.lower >= self.upper
 
     @cached_property
@@ -72,13 +72,13 @@ class AdmissibleSet:
     def row_lengths(self, weights: Array) -> Array:
         """Return each row's change over a step of length 1 in the metric diag(``weights``).
 
-        Pinned entries count only in a row that has no others, which they still give a unit.
+        Fixed entries count only in a row that has no others, which they still give a unit.
         """
         if not len(self.rows):
             return np.zeros(0)
-        inverses = np.array([~self.pinned, self.pinned]) / weights
-        movable, pinned = np.sqrt(self.layout.sum(inverses @ self.rows.T**2))
-        return np.where(movable > 0, movable, np.where(pinned > 0, pinned, 1.0))
+        inverses = np.array([~self.fixed, self.fixed]) / weights
+        movable, fixed = np.sqrt(self.layout.sum(inverses @ self.rows.T**2))
+        return np.where(movable > 0, movable, np.where(fixed > 0, fixed, 1.0))
 
     def rows_at_limits(self, x: Array, cancelled: Array | float = 0.0) -> Array:
         """Tell which rows are active. ``cancelled`` is an undone move whose rounding remains."""
@@ -123,20 +123,23 @@ class AdmissibleSet:
             total=0.0,
         )
 
-    def untied(self) -> "AdmissibleSet":
-        """Return the steps of the free entries, with the tied ones at 0."""
-        if self.ties is None:
+    def reduced(self) -> "AdmissibleSet":
+        """Return the steps of the independent entries, with the dependent ones at 0."""
+        if self.prolongation is None:
             return self
-        lower, upper = (np.where(self.ties.is_tied, 0.0, b) for b in (self.lower, self.upper))
-        return replace(self, lower=lower, upper=upper, rows=self.ties.collect(self.rows), ties=None)
+        lower = np.where(self.prolongation.is_dependent, 0.0, self.lower)
+        upper = np.where(self.prolongation.is_dependent, 0.0, self.upper)
+        return replace(
+            self, lower=lower, upper=upper, rows=self.restrict(self.rows), prolongation=None
+        )
 
-    def spread(self, step: Array) -> Array:
-        """Return the whole step, given an `untied` one."""
-        return step if self.ties is None else self.ties.spread(step)
+    def prolong(self, step: Array) -> Array:
+        """Return the whole step, given a `reduced` one."""
+        return step if self.prolongation is None else self.prolongation.prolong(step)
 
-    def collect(self, dual: Array) -> Array:
-        """Return the dual vector that acts on `untied` steps as this one does on whole ones."""
-        return dual if self.ties is None else self.ties.collect(dual)
+    def restrict(self, dual: Array) -> Array:
+        """Return the dual vector that acts on `reduced` steps as this one does on whole ones."""
+        return dual if self.prolongation is None else self.prolongation.restrict(dual)
 
     def move(self, x: Array, step: Array) -> Array:
         """Return x + step, exactly on each bound that it reaches to within rounding."""
@@ -155,5 +158,5 @@ class AdmissibleSet:
         for block in self.simplices:
             lower = block.of(self.lower)
             implied = self.total - (lower.sum(axis=1, keepdims=True) - lower)
-            block.of(upper)[(block.of(upper) >= implied) & ~block.of(self.pinned)] = np.inf
+            block.of(upper)[(block.of(upper) >= implied) & ~block.of(self.fixed)] = np.inf
         return upper

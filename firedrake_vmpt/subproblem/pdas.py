@@ -275,14 +275,14 @@ def release(problem: Quadratic, face: Face, point: Point, multipliers: Array) ->
     admissible = problem.admissible
     matrix = problem.operator.sparse
     z = _bound_multipliers(problem, face.sides, point.gradient + multipliers @ admissible.rows)
-    active = (face.sides != 0) & ~admissible.pinned
+    active = (face.sides != 0) & ~admissible.fixed
     front = np.flatnonzero(active & (z * face.sides > 0))
     active[front] = False
     layers = 0
     if not matrix.is_diagonal and admissible.layout.any(len(front)):
         active, layers = _pass_on(matrix, face.sides, active, z, front)
     active_rows = admissible.equalities | (multipliers * face.row_sides >= 0)
-    return Face(face.sides * (active | admissible.pinned), face.row_sides * active_rows), layers
+    return Face(face.sides * (active | admissible.fixed), face.row_sides * active_rows), layers
 
 
 def _pass_on(
@@ -319,7 +319,7 @@ def _bound_multipliers(problem: Quadratic, sides: Array, gradient: Array) -> Arr
         level = (nodal * (side == 0)) @ ones / np.maximum(free_count, 1)
         # With no free phase, any level between the two kinds of bound will do.
         vertices = np.flatnonzero(free_count == 0)
-        kinds = side[vertices] * ~block.of(problem.admissible.pinned)[vertices]
+        kinds = side[vertices] * ~block.of(problem.admissible.fixed)[vertices]
         largest = np.abs(nodal[vertices]).max(axis=1, keepdims=True)
         top = np.where(kinds < 0, nodal[vertices], largest).min(axis=1)
         bottom = np.where(kinds > 0, nodal[vertices], -largest).max(axis=1)

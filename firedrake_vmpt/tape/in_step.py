@@ -7,15 +7,15 @@ from mpi4py import MPI
 from pyadjoint import AdjFloat
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
-from ..linalg.agreement import Agreement
+from ..linalg.collective_errors import CollectiveErrors
 
 HOOKS = [f"{k}_cb_{when}" for k in ("eval", "derivative", "hessian") for when in ("pre", "post")]
 WORK = {"__call__": "j", "derivative": "j'", "hessian": "a Hessian action"}
 
 
-def agreement(comm: MPI.Intracomm, place: str) -> Agreement:
+def collective_errors(comm: MPI.Intracomm, place: str) -> CollectiveErrors:
     """A solver's failure only shortens the step, so it must not hide another rank's error."""
-    return Agreement(comm, place, mild=(ConvergenceError,))
+    return CollectiveErrors(comm, place, mild=(ConvergenceError,))
 
 
 class InStep:
@@ -31,8 +31,8 @@ class InStep:
         self, rf: AbstractReducedFunctional, own_comm: MPI.Intracomm, comm: MPI.Intracomm
     ) -> None:
         self._rf = rf
-        self._hooks = {name: agreement(own_comm, name) for name in HOOKS}
-        self._work = {name: agreement(comm, place) for name, place in WORK.items()}
+        self._hooks = {name: collective_errors(own_comm, name) for name in HOOKS}
+        self._work = {name: collective_errors(comm, place) for name, place in WORK.items()}
 
     def __getattr__(self, name: str) -> object:
         return (
@@ -48,7 +48,7 @@ class InStep:
 
     def _agreed(self, name: str) -> Callable[..., object]:
         def call(*arguments: object, **keywords: object) -> object:
-            # A hook has its own agreement, since the solves that follow it are collective.
+            # A hook has its own block, since the solves that follow it are collective.
             attributes = getattr(self._rf, "__dict__", {})
             hooks = {hook: attributes[hook] for hook in HOOKS if hook in attributes}
             agreed = {hook: self._hooks[hook].around(hooks[hook]) for hook in hooks}

@@ -27,7 +27,7 @@ from .check.self_check import INSIDE, SelfCheck
 from .curvature import StateCurvature
 from .fingerprint import Fingerprint, fingerprint
 from .graph import Graph
-from .in_step import agreement
+from .in_step import collective_errors
 from .limited import Limited
 from .outputs import Output, has_hooks
 from .prior import PriorHessian
@@ -117,8 +117,10 @@ class Model:
         self._quiet_rf = functional.with_local(
             lambda rf: through(own, without_hooks(rf)) if own else rf
         )
-        self._constraint, self._row = (agreement(comm, place) for place in ("a Limit", "its row"))
-        with agreement(comm, "track"):
+        self._constraint, self._row = (
+            collective_errors(comm, place) for place in ("a Limit", "its row")
+        )
+        with collective_errors(comm, "track"):
             self._tracked = Tracked(track or {}, functional, own)
         if own is not None:
             excuse_controls(own.graph)
@@ -362,7 +364,7 @@ class Model:
             with self._replaying():
                 values = self.space.unpack(x)
                 if self._guard is not None:
-                    with agreement(self.functional.comm, "the move of a mesh"):
+                    with collective_errors(self.functional.comm, "the move of a mesh"):
                         self._configuration = self._guard(values)
                 value = rf(as_given(rf, values))
         except ConvergenceError as error:

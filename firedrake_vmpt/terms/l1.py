@@ -28,7 +28,7 @@ class _L1Term(Term):
         super().__init__(features, model, box)
         self._weights = abs(model.functional.scale) * _nodal_weights(model.space, features)
         if box.prolongation is not None:  # An entry also pays for those that follow it.
-            self._weights = np.abs(box.prolongation.collect(self._weights))
+            self._weights = np.abs(box.prolongation.restrict(self._weights))
 
     def at(self, point: SmoothPoint) -> PointTerm:
         return _L1AtPoint(point.problem.admissible.layout, self._weights, point.x)

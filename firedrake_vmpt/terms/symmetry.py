@@ -23,7 +23,7 @@ from ..problem.assembly import check_shared
 from ..problem.box import Box, Part
 from ..problem.term import Feature, Term
 from ..subproblem.admissible import AdmissibleSet
-from ..subproblem.ties import Ties
+from ..subproblem.prolongation import Prolongation
 from ..tape.model import Model
 
 # Two points are the same within this fraction of the mesh's extent, and a weight below it is 0.
@@ -76,7 +76,7 @@ class Symmetric(Feature, Constraint):
         return "Symmetric(…)"
 
 
-def _prolongation(space: ControlSpace, constraints: Sequence[Symmetric], box: Box) -> Ties:
+def _prolongation(space: ControlSpace, constraints: Sequence[Symmetric], box: Box) -> Prolongation:
     """Return P, and give the ``box`` the bounds that tied entries pass on to free ones."""
     layout = space.layout
     nodal = box.admissible(box.parts)
@@ -94,13 +94,13 @@ def _prolongation(space: ControlSpace, constraints: Sequence[Symmetric], box: Bo
             raise ValueError(f"Symmetric needs a field, and {space.name(control)} is a number.")
     rows = scipy.sparse.vstack(blocks, format="csr")
     # A fixed value would spread over the cell around its image, and clash with its neighbours.
-    rows = _freeing(layout, rows, nodal.pinned & (np.diff(rows.indptr) > 1))
+    rows = _freeing(layout, rows, nodal.fixed & (np.diff(rows.indptr) > 1))
     # An image's cell may reach across a seam, to nodes that are tied themselves.
     for _ in range(SUBSTITUTIONS):
         matrix = layout.matrix(rows)
         rows = _freeing(layout, owned_rows(matrix.matMult(matrix)), np.zeros(layout.size, bool))
-    reading = Ties(layout, abs(rows))
-    rows = _freeing(layout, rows, reading.collect(1.0 * reading.is_tied) > 0)
+    reading = Prolongation(layout, abs(rows))
+    rows = _freeing(layout, rows, reading.restrict(1.0 * reading.is_dependent) > 0)
     is_bounded = np.isfinite(nodal.lower) | np.isfinite(nodal.upper)
     if layout.any(is_bounded[rows.tocoo().row] & (rows.data < 0)):
         raise ValueError(
@@ -113,7 +113,7 @@ def _prolongation(space: ControlSpace, constraints: Sequence[Symmetric], box: Bo
         box.parts.append(
             Part("the images of these under Symmetric", control, lower[own], upper[own])
         )
-    return Ties(layout, rows)
+    return Prolongation(layout, rows)
 
 
 def _images(

@@ -16,7 +16,7 @@ from pyadjoint import Block, Tape
 from pyadjoint.block_variable import BlockVariable
 
 from ...compat import TapedSchedule, replay_before_adjoint
-from ...linalg.agreement import Agreement
+from ...linalg.collective_errors import CollectiveErrors
 from ..forms import Field
 from ..graph import Graph
 
@@ -125,7 +125,7 @@ class _Disk:
     """One file for each rank and checkpoint, in a folder that goes when this object does."""
 
     def __init__(self, parent: str, graph: Graph) -> None:
-        self._in_step = Agreement(graph.comm, "a checkpoint of the tape on disk")
+        self._in_step = CollectiveErrors(graph.comm, "a checkpoint of the tape on disk")
         with self._in_step:
             self._folder = tempfile.TemporaryDirectory(dir=parent, ignore_cleanup_errors=True)
         self._variables: dict[int, list[BlockVariable]] = {}

@@ -19,7 +19,7 @@ import h5py
 from mpi4py import MPI
 
 from ..fem.controls import ControlSpace
-from ..linalg.agreement import Agreement
+from ..linalg.collective_errors import CollectiveErrors
 from ..linalg.layout import on_first_rank
 from .checkpoint_format import FORMAT_VERSION, Header, from_format_1
 
@@ -58,12 +58,12 @@ def write(
     text = json.dumps(header)
     size = len(text) + _most_bytes(space, count)
     try:
-        with Agreement(comm, f"the search for room for {path}"):
+        with CollectiveErrors(comm, f"the search for room for {path}"):
             _try_room(partial, size, comm.rank)
         # Closing is collective, so it must wait until all ranks are known to have got there.
-        with ExitStack() as closing, Agreement(comm, f"the writing of {path}"):
+        with ExitStack() as closing, CollectiveErrors(comm, f"the writing of {path}"):
             file = fd.CheckpointFile(str(partial), "w", comm=comm)
-            closing.callback(Agreement(comm, f"the closing of {path}").around(file.close))
+            closing.callback(CollectiveErrors(comm, f"the closing of {path}").around(file.close))
             fill(file)
         on_first_rank(comm, lambda: _finish(partial, path, kind, text))
     except Exception as error:

@@ -24,7 +24,7 @@ SLOWDOWN = 20.0
 POLL = 1e-3
 
 
-class Agreement:
+class CollectiveErrors:
     """A ``with`` block that all ranks of ``comm`` leave in the same way. It can be used again.
 
     Parameters
@@ -47,11 +47,11 @@ class Agreement:
     def around(self, function: Callable[P, T]) -> Callable[P, T]:
         """Return the function, with each call inside this block."""
 
-        def agreed(*arguments: P.args, **keywords: P.kwargs) -> T:
+        def guarded(*arguments: P.args, **keywords: P.kwargs) -> T:
             with self:
                 return function(*arguments, **keywords)
 
-        return agreed
+        return guarded
 
     def __enter__(self) -> None:
         if self._comm.size > 1:
