@@ -127,3 +127,19 @@ def test_errors_name_the_cause_and_leave_the_file_whole(folder):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert path.read_bytes() == before and [*folder.iterdir()] == [path]
+
+
+@pytest.mark.parametrize("kind", ["squares", "hexahedra"])
+def test_a_symmetric_design_is_exported_symmetric(kind, folder):
+    mesh = UnitSquareMesh(5, 5, quadrilateral=True) if kind == "squares" else SOLIDS[kind](5)
+    keywords = {"thickness": 1} if kind == "squares" else {}
+    for family, degree in (("CG", 1), ("DG", 0)):
+        space = FunctionSpace(mesh, family, degree)
+        places = Function(VectorFunctionSpace(mesh, family, degree))
+        offsets = places.interpolate(SpatialCoordinate(mesh)).dat.data_ro - 0.5
+        ball = Function(space, val=np.exp(-5 * (offsets**2).sum(axis=1)))
+        body = solid(ball, folder / "a.stl", **keywords)
+        inertia = body.moment_inertia
+        assert body.center_mass == pytest.approx(0.5, abs=1e-6)
+        assert np.abs(np.triu(inertia, 1)).max() < 1e-5 * inertia[0, 0]
+        assert inertia[0, 0] == pytest.approx(inertia[1, 1], rel=1e-5)

@@ -228,3 +228,33 @@ def test_what_no_shape_can_do_is_refused_with_the_cause():
         run(rf, constraints=vmpt.Symmetric(lambda x: as_vector([-x[0], x[1]])))
     with pytest.raises(ValueError, match="start spoils the mesh.*inside out"):
         run(rf, constraints=vmpt.Fixed([0, 1], "on_boundary"))
+
+
+@pytest.mark.self_checked
+def test_a_riesz_map_on_the_displacement_does_not_cost_the_stop():
+    plain = ellipse(UnitDiskMesh(2), (1.3, 0.8))
+    control = Control(plain.controls[0].control, riesz_map="H1")
+    control.block_variable = plain.controls[0].block_variable
+    result = run(ReducedFunctional(plain.functional, control), {"maxiter": 40})
+    assert isinstance(result.metric.base, vmpt.H1)
+    assert result.objective == pytest.approx(-pi / 2, abs=2e-3)
+
+
+def test_a_periodic_channel_stays_joined_or_is_refused_with_the_remedy():
+    def channel(is_continuous):
+        mesh = PeriodicRectangleMesh(8, 3, 1, 1, direction="x")
+        x, y = SpatialCoordinate(mesh)
+        own = mesh.coordinates.function_space()
+        move = Function(VectorFunctionSpace(mesh, "CG", 1) if is_continuous else own)
+        with taping():
+            control = Control(move)
+            shift = Function(own).interpolate(move) if is_continuous else move
+            mesh.coordinates.assign(mesh.coordinates + shift)
+            j = assemble((y - 0.7 - 0.1 * sin(2 * pi * x)) * dx(degree=4))
+        return run(ReducedFunctional(j, control), constraints=vmpt.Fixed(0, lt(y, 1e-9))), y
+
+    result, y = channel(is_continuous=True)
+    assert result.objective == pytest.approx(-(0.7**2 + 0.1**2 / 2) / 2, rel=2e-3)
+    assert assemble(jump(y) ** 2 * dS) < 1e-20
+    with pytest.raises(ValueError, match="tear the cells apart.*interpolate"):
+        channel(is_continuous=False)

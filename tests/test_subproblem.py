@@ -9,6 +9,7 @@ from itertools import count, product
 import numpy as np
 import pytest
 from firedrake.petsc import PETSc
+from manual import ROOT
 from mpi4py import MPI
 from random_subproblems import (
     Case,
@@ -27,7 +28,7 @@ from firedrake_vmpt.subproblem import budget, projection
 from firedrake_vmpt.subproblem.pdas import ActiveSetSolver
 from firedrake_vmpt.subproblem.preconditioner import LinearAlgebra
 from firedrake_vmpt.subproblem.quadratic import Status
-from firedrake_vmpt.subproblem.tao import TaoSolver
+from firedrake_vmpt.subproblem.tao import BOUNDED_TYPES, TaoSolver
 
 # Dozens of rows, most of them active and many redundant.
 HARD_SEEDS = [277, 858, 919, 3627]
@@ -397,6 +398,17 @@ def test_an_unknown_type_is_a_value_error_on_all_ranks(command_line):
     for solver, parameters in product(SOLVERS, nested):
         with pytest.raises(ValueError, match="unheard.*solver_parameters"):
             solve(string_with_all_parts(), solver(LinearAlgebra(2, parameters)), MPI.COMM_WORLD)
+
+
+@pytest.mark.parametrize("kind", BOUNDED_TYPES)
+def test_every_type_of_tao_that_the_manual_names_solves(kind):
+    assert f"`{kind}`" in (ROOT / "docs/reference/subproblem.md").read_text(encoding="utf-8")
+    for seed in range(4):
+        case, _ = dense_case(seed, softest=0.1, stiffest=10)
+        expected, _ = solve(case, ActiveSetSolver(LinearAlgebra()))
+        step, solution = solve(case, TaoSolver(LinearAlgebra(2, {"tao_type": kind})))
+        assert solution.status is not Status.FAILED, solution.detail
+        assert np.linalg.norm(step - expected) < 1e-2 * np.linalg.norm(expected)
 
 
 def test_a_method_of_tao_that_ignores_bounds_is_refused():

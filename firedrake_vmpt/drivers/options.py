@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 from pyadjoint.optimization.constraints import Constraint
 
 from ..io.records import Record
+from ..linalg.layout import EPSILON
 from ..method.settings import Settings
 from ..problem.term import CompositeFunctional, Feature
 from ..tape.tracked import Track, is_trackable
@@ -34,6 +35,7 @@ class Options:
     error_on_nonconvergence: bool = True
     cache: bool = True
     self_check: bool = True
+    apply_riesz: bool = False
     subproblem: str = "pdas"
     solver_parameters: Mapping[str, object] = field(default_factory=dict)
     options_prefix: str | None = None
@@ -67,16 +69,22 @@ _PATH = (
     "a file's path",
     lambda value: Path(value).expanduser(),
 )
+# L-BFGS-B needs these only for a j without a derivative, so under pyadjoint it ignores them too.
+UNUSED_KEYS = ("eps", "epsilon", "approx_grad", "finite_diff_rel_step", "workers")
+# L-BFGS-B's older names. If both are given, the newer one counts.
+SYNONYMS = {"pgtol": "gtol", "factr": "ftol", "m": "maxcor", "iprint": "disp"}
 
 RULES: dict[str, Rule] = {
-    **dict.fromkeys(("tol", "gtol", "rtol", "ftol", "max_time"), _TOLERANCE),
+    **dict.fromkeys(UNUSED_KEYS, (lambda value: True, "anything", lambda value: value)),
+    **dict.fromkeys(("tol", "gtol", "pgtol", "rtol", "ftol", "max_time"), _TOLERANCE),
+    "factr": (_TOLERANCE[0], _TOLERANCE[1], lambda value: value * EPSILON),
     **dict.fromkeys(("lambda_initial", "lambda_min", "lambda_max"), _POSITIVE),
     **dict.fromkeys(
         ("armijo_sigma", "armijo_beta", "constraint_rtol", "pointwise_rtol", "subproblem_rtol"),
         _FRACTION,
     ),
-    **dict.fromkeys(("maxfun", "maxcor", "maxls", "checkpoint_every"), _count(1)),
-    **dict.fromkeys(("error_on_nonconvergence", "cache", "self_check"), _SWITCH),
+    **dict.fromkeys(("maxfun", "maxcor", "m", "maxls", "checkpoint_every"), _count(1)),
+    **dict.fromkeys(("error_on_nonconvergence", "cache", "self_check", "apply_riesz"), _SWITCH),
     "maxiter": _count(0),
     "lambda_factor": (lambda value: _is_number(value) and 0 < value <= 1, "in (0, 1]", float),
     "disp": (
@@ -161,9 +169,12 @@ def _checked(given: Given) -> dict[str, object]:
         is_valid, expected, convert = RULES[key]
         if value is not None and not is_valid(value):
             raise ValueError(f"The option {key} is {value!r}, and must be {expected}.")
-        values[key] = None if value is None else convert(value)
+        if key not in UNUSED_KEYS:
+            values[key] = None if value is None else convert(value)
+    for old, new in SYNONYMS.items():
+        value = values.pop(old, None)
+        if value is not None and values.get(new) is None:
+            values[new] = value
     if (gtol := values.pop("gtol", None)) is not None:  # As in SciPy, it overrides tol.
         values["tol"] = gtol
-    if (iprint := values.pop("iprint", None)) is not None and values.get("disp") is None:
-        values["disp"] = iprint
     return values

@@ -10,6 +10,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 from pyadjoint import stop_annotating
+from pyadjoint.optimization.optimization import SciPyConvergenceError
 
 from ..fem.controls import Controls, one_or_list
 from ..io.checkpoint_format import read_record, record_row
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
 
 # A summary abridges longer arrays than this.
 MOST_SHOWN = 50
+# Scripts for L-BFGS-B and SLSQP look for these, to tell a spent budget from a failure.
+SCIPYS_WORDS = " (SciPy says: Iteration limit reached; TOTAL NO. OF ITERATIONS REACHED LIMIT.)"
 # The key in a result's file, and the attribute of a `Result` that JSON holds as it is.
 PLAIN_KEYS = {
     "iterations": "iterations",
@@ -255,15 +258,21 @@ def load_result(path: str | os.PathLike[str], comm: MPI.Intracomm | None = None)
     )
 
 
-class ConvergenceError(firedrake.exceptions.ConvergenceError):
-    """A run ended without converging. ``result`` holds its last accepted iterate."""
+class ConvergenceError(firedrake.exceptions.ConvergenceError, SciPyConvergenceError):
+    """A run ended without converging. ``result`` holds its last accepted iterate.
+
+    A handler for Firedrake's error catches it, and so does one for that of pyadjoint's L-BFGS-B.
+    """
 
     def __init__(self, result: Result) -> None:
-        super().__init__(
+        message = (
             f"VMPT stopped after {result.iterations} iterations at j = {result.objective:.10g}. "
             f"{result.reason.message} {result.diagnosis}".rstrip()
             + " The last iterate is in this error's .result.control."
         )
+        if result.reason is Reason.MAX_ITERATIONS:
+            message += SCIPYS_WORDS
+        super().__init__(message)
         self.result = result
 
 

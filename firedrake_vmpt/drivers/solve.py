@@ -1,8 +1,8 @@
 """The one way into the method, which ``minimize``, `VMPTSolver` and `continuation` share."""
 
 import re
-from collections.abc import Callable, Sequence
-from contextlib import closing
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import replace
 
 import petsctools
@@ -30,6 +30,7 @@ from ..subproblem.preconditioner import LinearAlgebra
 from ..subproblem.quadratic import SubproblemSolver
 from ..subproblem.tao import TaoSolver
 from ..tape.model import Model
+from ..tape.outputs import has_hooks
 from ..tape.tracked import Track
 from ..tape.wrappers import Unwrapped
 from .garbage import GARBAGE_COLLECTION
@@ -69,7 +70,7 @@ def solve(
     if isinstance(rf, CompositeFunctional):
         features.append(rf)
         rf, factor = rf._split(factor)
-    functional = Unwrapped(rf, factor)
+    functional = Unwrapped(rf, factor, options.apply_riesz)
     comm = functional.comm
     history = history or History()
     # Whatever fails on one rank outside an inner such block ends up here, and aborts the job.
@@ -83,10 +84,25 @@ def solve(
         problem = TapedProblem(model, constraints)
         parameters = petsctools.flatten_parameters(options.solver_parameters)
         algebra = LinearAlgebra(model.space.dimension, parameters, options.options_prefix)
-        watch = _start(
-            problem, metric, options, algebra, Callbacks(callbacks, comm), history, files
-        )
-        return _run(watch, options, algebra, keep)
+        with _naming_apply_riesz(functional):
+            watch = _start(
+                problem, metric, options, algebra, Callbacks(callbacks, comm), history, files
+            )
+            return _run(watch, options, algebra, keep)
+
+
+@contextmanager
+def _naming_apply_riesz(functional: Unwrapped) -> Iterator[None]:
+    """A hook may fail on a Cofunction itself, or keep it for a callback that fails later."""
+    try:
+        yield
+    except Exception as error:
+        if has_hooks(functional.local, ["derivative_cb_post"]) and not functional.apply_riesz:
+            error.add_note(
+                "This functional's derivative_cb_post gets Cofunctions. If it was written for "
+                'L-BFGS-B, which gives it Functions, pass options={"apply_riesz": True}.'
+            )
+        raise
 
 
 def _start(

@@ -1,7 +1,7 @@
 """Samples a field on a lattice that divides the cells of a mesh into straight ones."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import permutations, product
 
 import firedrake as fd
@@ -18,10 +18,21 @@ from ..linalg.layout import Array
 # No value lies closer to 0 than this fraction of those around it. So the surface passes through no
 # node, where it could touch itself or have triangles without an area.
 CLEARANCE = 2e-3
+# A centre that would lie closer moves inwards: its corners' weights differ by up to this fraction.
+OFF_CENTRE = 0.05
 # Places of one node that differ by this fraction of the mesh are on two sides of a periodic seam.
 APART = 1e-6
 # A mean this far below its terms is 0, whichever rank has summed them first.
 ROUNDING = 1e-12
+# By a lattice's factors, the triangles and the quadrilaterals that bound a cell, or in 2D cover it.
+FACES = {
+    (1, 1): ([], [[0, 1, 3, 2]]),
+    (2, 1): ([[0, 2, 4], [1, 3, 5]], [[0, 1, 3, 2], [2, 3, 5, 4], [4, 5, 1, 0]]),
+    (1, 1, 1): (
+        [],
+        [[0, 1, 3, 2], [4, 5, 7, 6], [0, 1, 5, 4], [2, 3, 7, 6], [0, 2, 6, 4], [1, 3, 7, 5]],
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -90,6 +101,44 @@ def sampled(
     parts = _parts(point_values(by_cells)[0], factors, degree)  # type: ignore[index]
     cells = inverse.reshape(keys.shape)[:, parts].reshape(-1, parts.shape[1])
     return Lattice(factors, cells, points, data)
+
+
+def in_simplices(lattice: Lattice) -> Lattice:
+    """Keep the cells in which the field is positive somewhere, and divide them into simplices.
+
+    A diagonal would prefer one direction, and a symmetric design would lose its symmetry. So
+    quadrilaterals are divided about their centres, and so are the solids that they bound.
+    """
+    cells = lattice.cells[lattice.values[lattice.cells, 0].max(axis=1) > 0]
+    if len(lattice.factors) == 1 or not len(cells):
+        return replace(lattice, cells=cells)
+    triangular, quadrilateral = FACES[lattice.factors]
+    rings = cells[:, quadrilateral]
+    lattice, centres = _with_centres(lattice, rings)
+    fans = np.stack(np.broadcast_arrays(rings, np.roll(rings, 1, -1), centres[..., None]), axis=-1)
+    triangles = fans.reshape(len(cells), -1, 3)
+    if sum(lattice.factors) == 2:
+        return replace(lattice, factors=(2,), cells=triangles.reshape(-1, 3))
+    if triangular:
+        triangles = np.concatenate([triangles, cells[:, triangular]], axis=1)
+    lattice, centres = _with_centres(lattice, cells)
+    tetrahedra = np.c_[triangles.reshape(-1, 3), centres.repeat(triangles.shape[1])]
+    return replace(lattice, factors=(3,), cells=tetrahedra)
+
+
+def _with_centres(lattice: Lattice, corners: Array) -> tuple[Lattice, Array]:
+    """Add one point for each distinct set of corners, and return the numbers of those points."""
+    sets = np.sort(corners).reshape(-1, corners.shape[-1])
+    sets, inverse = np.unique(sets, axis=0, return_inverse=True)
+    field = lattice.values[sets, 0]
+    field /= np.abs(field).max(axis=1, keepdims=True)
+    is_on_surface = np.abs(field.mean(axis=1, keepdims=True)) < CLEARANCE
+    weights = np.where(is_on_surface, 1 + OFF_CENTRE * field, 1.0)[..., None]
+    weights /= weights.sum(axis=1, keepdims=True)
+    points = np.vstack([lattice.points, (weights * lattice.points[sets]).sum(axis=1)])
+    values = np.vstack([lattice.values, (weights * lattice.values[sets]).sum(axis=1)])
+    numbers = len(lattice.points) + inverse.reshape(corners.shape[:-1])
+    return replace(lattice, points=points, values=values), numbers
 
 
 def _degree(field: ufl.classes.Expr, mesh: fd.MeshGeometry) -> int:

@@ -10,28 +10,17 @@ import ufl
 from vtkmodules.util.numpy_support import numpy_to_vtk, numpy_to_vtkIdTypeArray, vtk_to_numpy
 from vtkmodules.vtkCommonCore import vtkPoints
 from vtkmodules.vtkCommonDataModel import (
-    VTK_HEXAHEDRON,
-    VTK_QUAD,
     VTK_TETRA,
     VTK_TRIANGLE,
-    VTK_WEDGE,
     vtkCellArray,
     vtkUnstructuredGrid,
 )
-from vtkmodules.vtkFiltersGeneral import vtkDataSetTriangleFilter, vtkTableBasedClipDataSet
+from vtkmodules.vtkFiltersGeneral import vtkTableBasedClipDataSet
 from vtkmodules.vtkFiltersGeometry import vtkGeometryFilter
 
 from ..linalg.layout import Array
-from .lattice import Lattice, sampled
+from .lattice import Lattice, in_simplices, sampled
 
-# By a lattice's factors: VTK's kind of cell, and its order of the corners.
-CELLS = {
-    (2,): (VTK_TRIANGLE, [0, 1, 2]),
-    (3,): (VTK_TETRA, [0, 1, 2, 3]),
-    (1, 1): (VTK_QUAD, [0, 1, 3, 2]),
-    (2, 1): (VTK_WEDGE, [0, 2, 4, 1, 3, 5]),
-    (1, 1, 1): (VTK_HEXAHEDRON, [0, 1, 3, 2, 4, 5, 7, 6]),
-}
 # Two ranks place a point alike, to this fraction of its coordinates.
 SAME = 1e-12
 
@@ -60,30 +49,23 @@ def surface_of(
 ) -> Surface | None:
     """Each rank cuts its own cells. The first gets the joined surface, and the others None."""
     comm = ufl.domain.extract_unique_domain(position).comm
-    pieces = comm.gather(_clipped(sampled(field, position, carried)))
+    pieces = comm.gather(_clipped(in_simplices(sampled(field, position, carried))))
     return None if pieces is None else _joined(pieces)
 
 
 def _clipped(lattice: Lattice) -> tuple[Array, Array, Array, Array]:
     """Return the points, the values, the triangles and the quadrilaterals of a rank's piece."""
     dimension = sum(lattice.factors)
-    kind, order = CELLS[lattice.factors]
-    cells = lattice.cells[lattice.values[lattice.cells, 0].max(axis=1) > 0][:, order]
-    if not len(cells):
+    simplices = lattice.cells.copy()
+    if not len(simplices):
         no_faces = np.zeros((0, 4), int)
         return lattice.points[:0], lattice.values[:0, 1:], no_faces[:, :3], no_faces
-    # It goes by the order of the points, so that neighbours divide their common face alike.
-    splitting = vtkDataSetTriangleFilter()
-    splitting.SetInputData(_grid(lattice, kind, cells))
-    splitting.Update()
-    simplices = vtk_to_numpy(splitting.GetOutput().GetCells().GetConnectivityArray())
-    simplices = simplices.reshape(-1, dimension + 1).copy()
     corners = lattice.points[simplices]
     is_mirrored = np.linalg.det(corners[:, 1:] - corners[:, :1]) < 0
     simplices[is_mirrored, :2] = simplices[is_mirrored, 1::-1]
     clip = vtkTableBasedClipDataSet()
     faces = vtkGeometryFilter()
-    clip.SetInputData(_grid(lattice, CELLS[dimension,][0], simplices))
+    clip.SetInputData(_grid(lattice, VTK_TRIANGLE if dimension == 2 else VTK_TETRA, simplices))
     faces.SetInputConnection(clip.GetOutputPort())
     faces.Update()
     piece = faces.GetOutput()

@@ -68,17 +68,11 @@ def shape_controls(problem: TapedProblem) -> Sequence[int]:
 
 
 def with_shapes(problem: TapedProblem, bases: Sequence[BaseMetric | None]) -> TapedProblem:
-    """Tell a problem which displacements have this base, or will get it by default."""
+    """Tell a problem which displacements stand for shapes: those with this base or the default."""
     term = shape_term(problem)
     if term is None:
         return problem
-    controls = problem.model.space.controls
-    shapes = [
-        control
-        for control in term.stiffnesses
-        if isinstance(bases[control], Shape)
-        or (bases[control] is None and controls[control].riesz_map is None)
-    ]
+    shapes = [control for control in term.stiffnesses if isinstance(bases[control], Shape | None)]
     return problem.with_term(term.of_shapes(shapes))
 
 

@@ -10,7 +10,7 @@ from pyadjoint import Block
 from pyadjoint.block_variable import BlockVariable
 from pyadjoint.drivers import marked_controls
 
-from ..compat import SOLVE_BLOCKS, kind_of
+from ..compat import ASSIGN_BLOCKS, MESH_BLOCKS, SOLVE_BLOCKS, kind_of
 from ..fem.controls import ControlSpace, Value
 from ..fem.placement import MeshConfiguration, Placement, placed
 from ..fem.values import duplicate
@@ -49,6 +49,7 @@ class Motion:
                 if id(mesh) not in self._meshes:
                     self._meshes[id(mesh)] = MovingMesh(mesh, references.get(id(mesh), coordinates))
         for control in range(len(space.controls)):
+            self._refuse_tearing(control, cache.graph)
             if (moving := self._displaced_by(control, cache.graph)) is not None:
                 self.displacements[control] = moving
 
@@ -119,6 +120,23 @@ class Motion:
         finally:
             for variable, checkpoint in kept.items():
                 variable.checkpoint = checkpoint
+
+    def _refuse_tearing(self, control: int, graph: Graph) -> None:
+        """A periodic mesh has discontinuous coordinates, so their space is none for a control."""
+        field = self._space.fields_of(control)[0]
+        if field.is_global or not field.mesh.topological_dimension:
+            return
+        reached = {graph.controls[control]}
+        for block in self._blocks:
+            if kind_of(block) in (*ASSIGN_BLOCKS, *MESH_BLOCKS) and _passes_on(block, reached):
+                reached.update(block.get_outputs())
+        if field.space.ufl_element() not in ufl.H1 and not reached.isdisjoint(self._moves):
+            raise ValueError(
+                "The displacement is discontinuous, like the coordinates of a periodic mesh, so it "
+                'would tear the cells apart. Make it a Function in VectorFunctionSpace(mesh, "CG", '
+                "1), and add Function(mesh.coordinates.function_space()).interpolate(move) to the "
+                "coordinates."
+            )
 
     def _displaced_by(self, control: int, graph: Graph) -> MovingMesh | None:
         (own, *others) = self._space.fields_of(control)

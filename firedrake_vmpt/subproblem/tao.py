@@ -45,6 +45,9 @@ DEFAULTS: dict[str, object] = {
     "ksp_rtol": 1e-3,  # More is wasted while the active set still changes.
     "tao_bnk_as_tol": 1e-8,  # TAO's own value fixes entries that are well off their bounds.
 }
+# The line search of bqnkls shifts its matrix after a poor step, and TAO then cannot solve with it.
+# So it gets no shift, and BFGS in place of SR1, which would need one.
+WITHOUT_SHIFT: dict[str, object] = {"tao_bnk_imax": 0, "tao_bqnk_mat_type": "lmvmbfgs"}
 
 
 class TaoSolver:
@@ -146,6 +149,8 @@ class _TaoSearch(Search):
                 f"The tao_type {chosen['tao_type']} cannot keep bounds with a matrix-free Hessian. "
                 f"Use one of {', '.join(BOUNDED_TYPES)}."
             )
+        if chosen["tao_type"] == "bqnkls":
+            chosen = WITHOUT_SHIFT | chosen
         linear = BOUNDED_TYPES[str(chosen["tao_type"])]
         parameters = {k if k.startswith("tao_") else linear + k: v for k, v in chosen.items()}
         options = options_manager(parameters, algebra.prefix)

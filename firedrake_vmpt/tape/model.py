@@ -378,12 +378,12 @@ class Model:
         self.settle(evaluation)
         try:
             with self._timed("derivative"), self._replaying():
-                derivative = self._rf.derivative()
+                derivative = self.functional.derivative_of(self._rf)
         except ConvergenceError as error:
             self.failure = error
             return np.full(self.space.layout.size, np.nan)
         self._has_adjoint = True
-        return self.functional.factor * self.space.pack(Enlist(derivative))
+        return self.functional.factor * self.space.pack(derivative)
 
     def _with_adjoint(self, evaluation: Evaluation) -> None:
         if not (self._stands_at(evaluation) and self._has_adjoint):

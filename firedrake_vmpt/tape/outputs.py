@@ -1,5 +1,6 @@
 """Other functionals of the controls than j, such as those of constraints."""
 
+from collections.abc import Sequence
 from contextlib import nullcontext
 
 import numpy as np
@@ -115,6 +116,8 @@ def _number(control: Control, space: ControlSpace, name: str) -> int:
     return space.find(control if same else control.control, name)
 
 
-def has_hooks(rf: ReducedFunctional) -> bool:
+def has_hooks(rf: AbstractReducedFunctional, hooks: Sequence[str] = HOOKS) -> bool:
+    if not isinstance(rf, ReducedFunctional):
+        return False
     bare = ReducedFunctional(rf.functional, rf.controls)
-    return any(getattr(rf, hook) is not getattr(bare, hook) for hook in HOOKS)
+    return any(getattr(rf, hook) is not getattr(bare, hook) for hook in hooks)

@@ -70,7 +70,9 @@ class PriorHessian:
             for variable in before:
                 variable.adj_value = 1.0 if variable is graph.functional else None
             for block in reversed(blocks):
-                block.evaluate_adj()
+                # pyadjoint differentiates a power in its constant exponent too, by a logarithm.
+                with np.errstate(invalid="ignore", divide="ignore"):
+                    block.evaluate_adj()
             weights = [float(result.adj_value or 0.0) for result in results]
             self._weights = self._weights if weights == self._weights else weights
             return self._weights

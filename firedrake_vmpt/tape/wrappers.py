@@ -34,9 +34,14 @@ class Unwrapped:
         The functional on this rank's tape, and that tape.
     comm
         All ranks that take part in an evaluation.
+    apply_riesz
+        Whether its derivative hooks must get gradients, and not dual vectors.
     """
 
-    def __init__(self, given: AbstractReducedFunctional, factor: float = 1.0) -> None:
+    def __init__(
+        self, given: AbstractReducedFunctional, factor: float = 1.0, apply_riesz: bool = False
+    ) -> None:
+        self.apply_riesz = apply_riesz
         rf, scale = given, None
         while isinstance(rf, ReducedFunctionalNumPy):
             scale, rf = vars(rf).get("scale") if scale is None else scale, rf.rf
@@ -64,6 +69,13 @@ class Unwrapped:
         """Whether the local functional does nothing but replay its tape and run its hooks."""
         overridden = {"__call__", "derivative", "hessian"} & vars(self.local).keys()
         return type(self.local) in (ReducedFunctional, CachedReducedFunctional) and not overridden
+
+    def derivative_of(self, rf: AbstractReducedFunctional) -> list[Value]:
+        """Return the dual vectors of j', from ``rf`` or a functional that stands for it."""
+        if not self.apply_riesz:
+            return list(Enlist(rf.derivative()))
+        gradients = Enlist(rf.derivative(apply_riesz=True))
+        return list(map(_dual, gradients, self.space.controls))
 
     def new_cache(self, is_wanted: bool) -> Cache | None:
         """Return the user's own cache or a new one, or None if the functional has no tape."""
@@ -108,6 +120,20 @@ class Unwrapped:
 def as_given(rf: AbstractReducedFunctional, values: list[Value]) -> Controls:
     """Return the values in a list or not, as ``rf`` was given its controls."""
     return rf.controls.delist(values) if isinstance(rf.controls, Enlist) else values
+
+
+def _dual(gradient: Value, control: Control) -> Value:
+    """Undo the control's Riesz map, which is L² by default."""
+    if not isinstance(gradient, fd.Function):
+        return gradient
+    riesz_map = control.riesz_map or "L2"
+    if not callable(riesz_map):
+        riesz_map = fd.RieszMap(gradient.function_space(), riesz_map)
+    if not isinstance(riesz_map, fd.RieszMap):
+        raise TypeError(
+            f'apply_riesz cannot undo riesz_map={riesz_map!r}. Use "L2", "H1", "l2" or a RieszMap.'
+        )
+    return riesz_map(gradient)
 
 
 def _check_kind(control: object) -> None:
