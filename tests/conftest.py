@@ -20,6 +20,16 @@ set_default_compiler(petsctools.get_petscvariables()["CC"])
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+def pytest_addoption(parser):
+    parser.addoption("--lane", type=int, choices=[0, 1], help="run every other test, from this one")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("lane") is not None:
+        items[:] = items[config.getoption("lane") :: 2]
+
+
 @pytest.fixture(autouse=True)
 def clean_tape():
     set_working_tape(Tape())
