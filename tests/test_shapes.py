@@ -232,12 +232,23 @@ def test_what_no_shape_can_do_is_refused_with_the_cause():
 
 @pytest.mark.self_checked
 def test_a_riesz_map_on_the_displacement_does_not_cost_the_stop():
-    plain = ellipse(UnitDiskMesh(2), (1.3, 0.8))
-    control = Control(plain.controls[0].control, riesz_map="H1")
-    control.block_variable = plain.controls[0].block_variable
-    result = run(ReducedFunctional(plain.functional, control), {"maxiter": 40})
-    assert isinstance(result.metric.base, vmpt.H1)
-    assert result.objective == pytest.approx(-pi / 2, abs=2e-3)
+    """The state matches its goal on the disc of radius 1.2 about (0.6, 0.3)."""
+    mesh = UnitDiskMesh(2)
+    space, move = FunctionSpace(mesh, "CG", 1), Function(mesh.coordinates.function_space())
+    u, v, offset = (
+        Function(space),
+        TestFunction(space),
+        SpatialCoordinate(mesh) - Constant([0.6, 0.3]),
+    )
+    with taping():
+        control = Control(move, riesz_map="H1")
+        mesh.coordinates.assign(mesh.coordinates + move)
+        solve((inner(grad(u), grad(v)) - 4 * v) * dx == 0, u, DirichletBC(space, 0, "on_boundary"))
+        rf = ReducedFunctional(assemble((u - 1.2**2 + inner(offset, offset)) ** 2 * dx), control)
+    result = run(rf, {"maxiter": 80})
+    assert isinstance(result.metric.base, vmpt.H1) and result.mesh_quality > 0.4
+    radii = np.linalg.norm(boundary_points(mesh) - [0.6, 0.3], axis=1)
+    assert radii == pytest.approx(1.2, abs=0.03)
 
 
 def test_a_periodic_channel_stays_joined_or_is_refused_with_the_remedy():

@@ -58,9 +58,7 @@ class Evidence:
         self.controls = controls
         self._sites = sites
         self._algebra = algebra
-        given = self.problem.model.space.controls
-        elastic = [c for c in shape_controls(self.problem) if not has_riesz_map(given[c])]
-        self._unknown = [c for c in controls if c not in elastic]
+        self._unknown = [c for c in controls if c not in shape_controls(self.problem)]
 
     def site(self, control: int) -> Site:
         return self._sites[control]

@@ -15,6 +15,7 @@ from ..linalg.factor import is_symmetric
 from ..linalg.layout import Array
 from ..tape.in_step import collective_errors
 from .base import BaseMetric, Block, Site, Suggestion, Weights
+from .shape import first_weight, shape_controls
 from .sobolev import H1, L2, Euclidean, assembled, sobolev_form
 
 if TYPE_CHECKING:
@@ -106,6 +107,8 @@ class RieszMetric(BaseMetric):
     def _suggest(cls, evidence: "Evidence", control: int) -> Suggestion | None:
         if not has_riesz_map(evidence.problem.model.space.controls[control]):
             return None
+        if control in shape_controls(evidence.problem):  # A rough probe says little of a shape.
+            return Suggestion("it has a riesz_map", [{"l2": first_weight(evidence.site(control))}])
         return evidence.sobolev(control, "it has a riesz_map")
 
     @classmethod

@@ -54,7 +54,7 @@ class Shape(WeightedBase):
     def _suggest(cls, evidence: "Evidence", control: int) -> Suggestion | None:
         if control not in shape_controls(evidence.problem):
             return None
-        weights = [{"shape": _first_weight(evidence.site(control))}]
+        weights = [{"shape": first_weight(evidence.site(control))}]
         return Suggestion("it is the displacement of its mesh", weights)
 
     @classmethod
@@ -87,7 +87,7 @@ def _stiffness(site: Site) -> MeshStiffness:
     return term.stiffnesses[site.control]
 
 
-def _first_weight(site: Site) -> float:
+def first_weight(site: Site) -> float:
     """Return the weight at which the forces of j, or else of the constraints, cause a strain."""
     admissible = site.problem.admissible
     point = site.evaluate()
