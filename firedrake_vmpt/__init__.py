@@ -9,6 +9,7 @@ from .drivers.solver import register as _register
 from .io.export import export_design
 from .io.monitors import CSVHistory, ParaViewSeries
 from .io.records import Iteration, Record
+from .method.kkt import KKT
 from .method.reason import Reason
 from .metrics.density import Density
 from .metrics.form import FormMetric
@@ -47,6 +48,7 @@ __all__ = [
     "ParaViewSeries",
     "Pointwise",
     "Prior",
+    "KKT",
     "Reason",
     "Record",
     "Result",

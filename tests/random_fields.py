@@ -263,7 +263,8 @@ class Reference:
         settings = clarabel.DefaultSettings()
         settings.verbose = False
         # A small weight on a small cell would otherwise drown in Clarabel's regularisation.
-        gain = 1 / self.hessian.diagonal().min()
+        diagonal = self.hessian.diagonal()
+        gain = 1 / diagonal[diagonal > 0].min()
         quadratic = sparse.csc_matrix(np.triu(gain * self.hessian)), gain * self.linear
         limits = sparse.csc_matrix(np.array(rows)), np.array(limits, dtype=float), cones
         for tolerance in (1e-12, 1e-11, 1e-10, 1e-9):
@@ -353,7 +354,8 @@ def own_terms(variable, control, data):
     return assemble(density * dx), cleans
 
 
-def record(case, reference):
+def record(case, reference, finish=None):
+    """Tape j. ``finish`` may make the functional, from j, the controls and their clean values."""
     optima = iter(np.split(reference.optimum, reference.ends))
     data = [
         (
@@ -366,6 +368,7 @@ def record(case, reference):
     integral = lambda z: z if isinstance(z, float) else assemble(z * dx)
     with problems.taping():
         controls, j, before = [Control(start) for start in starts], case.shift, None
+        firsts = []
         for variable, start, own_data in zip(case.variables, starts, data, strict=True):
             share, cleans = own_terms(variable, start, own_data)
             j = j + share
@@ -374,6 +377,9 @@ def record(case, reference):
             elif variable.coupling:
                 j = j + float(variable.coupling) * (integral(cleans[0]) - integral(before)) ** 2
             before = cleans[-1]
+            firsts.append(cleans[0])
+        if finish:
+            return finish(j, controls, firsts)
         return ReducedFunctional(case.scale * j, controls)
 
 

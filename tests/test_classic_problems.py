@@ -5,9 +5,6 @@ import pytest
 from classic import solve_with_vmpt
 from classic_problems import PROBLEMS
 
-# hs33 starts in a plane of symmetry, and the run ends there at a KKT point that is no minimum.
-UNSOLVED = {"hs33"}
-
 
 @pytest.mark.self_checked
 @pytest.mark.parametrize("name", PROBLEMS)
@@ -15,7 +12,7 @@ def test_vmpt_reaches_a_known_minimum(name):
     with np.errstate(all="ignore"):
         outcome = solve_with_vmpt(PROBLEMS[name])
     assert not outcome.fault
-    assert outcome.solved or name in UNSOLVED, outcome.reason
+    assert outcome.solved, outcome.reason
 
 
 def polish(problem, start):

@@ -62,6 +62,7 @@ class ArrayProblem:
         layout = Layout(MPI.COMM_SELF, size)
         self.admissible = AdmissibleSet(layout, lower, upper, np.zeros((0, size)), none, none)
         self.parts = Parts(layout, np.arange(size), np.ones(size, bool))
+        self.noise = np.random.default_rng(0).uniform(-1, 1, size)
         self.upper = np.zeros(len(c(np.zeros(size))))
         self.lower = self.upper - np.inf
 
@@ -108,10 +109,10 @@ class Log:
     def accept(self, state):
         self.states.append(state)
 
-    def see(self, state, direction):
-        return Reason.MAX_ITERATIONS if state.index >= self.limit else None
+    def see(self, plan):
+        return Reason.MAX_ITERATIONS if plan.state.index >= self.limit else None
 
-    def finds_changed(self, state, ending=None):
+    def finds_changed(self, ending=None):
         return False
 
 
@@ -120,7 +121,8 @@ def minimise(problem, start, weight=1.0, memory=10, limit=500, **settings):
     matrix = SparseMatrix(layout, layout.matrix(weight * scipy.sparse.eye_array(layout.size)))
     point = problem.at(np.array(start, float))
     first = State.first(problem, Settings(**settings), Diagonal(matrix, memory), point)
-    return descend(first, DirectionFinder(ActiveSetSolver(LinearAlgebra())), log), log.states
+    ending = descend(first, DirectionFinder(ActiveSetSolver(LinearAlgebra())), log)
+    return ending.reason, log.states
 
 
 def rosenbrock(x):

@@ -1,7 +1,8 @@
 """What a run reports."""
 
+import math
 import os
-from dataclasses import dataclass, field, fields
+from dataclasses import astuple, dataclass, field, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +18,7 @@ from ..io.checkpoint_format import read_record, record_row
 from ..io.plot import plot_history
 from ..io.records import Record
 from ..io.result_file import Optimum, metric_row, read_metric, read_result, write_result
+from ..method.kkt import KKT
 from ..method.reason import Reason
 from ..metrics.updates import Choice
 from ..tape.report import TapeReport
@@ -29,6 +31,8 @@ if TYPE_CHECKING:
 MOST_SHOWN = 50
 # Scripts for L-BFGS-B and SLSQP look for these, to tell a spent budget from a failure.
 SCIPYS_WORDS = " (SciPy says: Iteration limit reached; TOTAL NO. OF ITERATIONS REACHED LIMIT.)"
+# The residuals of a run that has finished no subproblem, or from a file that lacks them.
+UNKNOWN = KKT(math.nan, math.nan, math.nan)
 # The key in a result's file, and the attribute of a `Result` that JSON holds as it is.
 PLAIN_KEYS = {
     "iterations": "iterations",
@@ -53,8 +57,11 @@ class Result:
     objective
         j, times the size of any ``scale``. After ``maximize`` it is not negated.
     stationarity
-        The size of the next step. Like the multipliers, it is NaN if the run ended inside the
-        subproblem.
+        The size of the next step, in the metric's norm.
+    kkt
+        The residuals of the optimality conditions, without units. If a run is stopped inside a
+        subproblem, then these, ``stationarity`` and the multipliers come from the last subproblem
+        that was finished. They are NaN only if there was none.
     multipliers
         For each constraint in order: None, a number, or an array if it has several parts. They
         make j' + Σ μ c' vanish at the free nodes, so μ ≥ 0 at an upper limit and μ ≤ 0 at a lower
@@ -75,8 +82,8 @@ class Result:
     tape
         Which blocks were cached and why the others were not, and what the self-check found.
     diagnosis
-        After a failed line search, what differences of j showed. Otherwise why j was not defined,
-        or which error ended the run.
+        After a failed line search, what differences of j showed. Otherwise which constraints are in
+        conflict, why j was not defined, or which error ended the run.
     stages
         After a continuation, the last `Record` of each stage. Each has that stage's ``result``
         too, and passes on its other attributes, such as ``control`` and ``value``.
@@ -102,6 +109,7 @@ class Result:
     stages: list["StageEnd"] = field(default_factory=list)
     values: tuple[float, ...] = ()
     weights: tuple[float, ...] = ()
+    kkt: KKT = UNKNOWN
 
     @property
     def _comm(self) -> MPI.Intracomm:
@@ -140,6 +148,7 @@ class Result:
         tape = self.tape
         header = {key: getattr(self, name) for key, name in PLAIN_KEYS.items()} | {
             "reason": self.reason.name,
+            "kkt": astuple(self.kkt),
             "maximum": [self.values, self.weights],
             "violations": [np.array(item).tolist() for item in self.violations],
             "history": [record_row(record) for record in self.history],
@@ -172,6 +181,8 @@ class Result:
             f"VMPT {'converged' if self.converged else 'stopped'} after {self.iterations} "
             f"iterations. {self.reason.message} {self.diagnosis}".rstrip(),
             f"  j = {self.objective:.10g}, stationarity = {self.stationarity:.3g}",
+            f"  relative KKT residuals: stationarity {self.kkt.stationarity:.2g}, feasibility "
+            f"{self.kkt.feasibility:.2g}, complementarity {self.kkt.complementarity:.2g}",
             f"  {self.objective_evaluations} evaluations of j, {self.derivative_evaluations} "
             f"derivatives{hessians}",
             f"  {self.timings['total']:.2f} s: {spent}",
@@ -252,6 +263,7 @@ def load_result(path: str | os.PathLike[str], comm: MPI.Intracomm | None = None)
         stages=[StageEnd.of(read_record(row)) for row in header["stages"]],
         values=values,
         weights=weights,
+        kkt=KKT(*header["kkt"]) if "kkt" in header else UNKNOWN,
         _values=None,
         _optimum=optimum,
         **{name: header[key] for key, name in PLAIN_KEYS.items()},

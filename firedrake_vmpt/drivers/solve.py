@@ -67,10 +67,12 @@ def solve(
     rf = given.reduced_functional
     factor = -1.0 if isinstance(given, MaximizationProblem) else 1.0
     features = read_nonsmooth(nonsmooth)
+    outer_scale = None
     if isinstance(rf, CompositeFunctional):
         features.append(rf)
+        outer_scale = factor * rf.scale
         rf, factor = rf._split(factor)
-    functional = Unwrapped(rf, factor, options.apply_riesz)
+    functional = Unwrapped(rf, factor, options.apply_riesz, outer_scale)
     comm = functional.comm
     history = history or History()
     # Whatever fails on one rank outside an inner such block ends up here, and aborts the job.

@@ -2,6 +2,7 @@
 
 import math
 import time
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,15 +14,19 @@ from ..io.checkpoints import Checkpoints
 from ..io.progress import Progress, scalar_controls
 from ..io.records import History, Iteration
 from ..io.result_file import Optimum
+from ..method.convergence import Ending, residuals
 from ..method.direction import Direction, DirectionFinder
+from ..method.kkt import KKT
 from ..method.reason import Reason
 from ..method.sqp import signed_violation
 from ..method.state import State
+from ..method.steps import Plan
 from ..metrics.updates import Choice
+from ..problem.conflicts import conflicts
 from ..problem.problem import TapedPoint, taped
 from ..tape.snapshot import TapeValues
 from .options import Options
-from .result import Result
+from .result import UNKNOWN, Result
 
 
 class Watch:
@@ -45,6 +50,8 @@ class Watch:
         self.state = first
         self.direction: Direction | None = None
         self.diagnosis = ""
+        self._finished: Plan | None = None
+        self._proof: KKT | None = None
         self.model = self.point.problem.model
         self.interrupt = Interrupt()
         self._metric = metric
@@ -61,13 +68,21 @@ class Watch:
     def point(self) -> TapedPoint:
         return taped(self.state.point)
 
+    @property
+    def _known_direction(self) -> Direction | None:
+        """The last one whose subproblem was finished: one that is cut short may be 0."""
+        return None if self._finished is None else self._finished.direction
+
     def accept(self, state: State) -> None:
         self.state = state
         self.direction = None
 
-    def see(self, state: State, direction: Direction) -> Reason | None:
-        self.direction = direction
-        if self._history.note(state, direction):
+    def see(self, plan: Plan) -> Reason | None:
+        state = plan.state
+        self.direction = plan.direction
+        if plan.direction.is_finished:
+            self._finished = plan
+        if self._history.note(state, self._known_direction or plan.direction):
             numbers = scalar_controls(self.model.space, state.point.x)
             self._progress.show(self._history.records[-1], numbers)
             started = time.perf_counter()
@@ -77,7 +92,7 @@ class Watch:
             self._is_checkpoint_due = state.index % self._options.checkpoint_every == 0
         return self._callbacks.stop or self._exhausted(state)
 
-    def finds_changed(self, state: State, ending: Reason | None = None) -> bool:
+    def finds_changed(self, ending: Reason | None = None) -> bool:
         current = self.point.evaluation
         if ending in (Reason.LINE_SEARCH, Reason.STALLED) and self.direction is not None:
             found = self.model.diagnose(current, self.direction.step)
@@ -102,8 +117,12 @@ class Watch:
         is_late = self.interrupt.is_requested or self._history.seconds >= self._options.max_time
         return bool(self.model.functional.comm.allreduce(is_late))
 
-    def explained(self, reason: Reason) -> Reason:
-        """Let the terms name a cause for the end, which may turn it into a failure."""
+    def explained(self, ending: Ending) -> Reason:
+        """Name a cause for the end. What the terms know may turn it into a failure."""
+        reason = ending.reason
+        self._proof = ending.kkt
+        if reason is Reason.INFEASIBLE and self.direction is not None:
+            self.diagnosis = conflicts(self.point, self.direction, self.state.phase.settings)
         if reason is Reason.SUBPROBLEM and self.direction is not None:
             self.diagnosis = self.direction.detail
         for term in self.point.terms:
@@ -129,7 +148,7 @@ class Watch:
     def result(self, reason: Reason, finder: DirectionFinder, values: TapeValues) -> Result:
         model = self.model
         point = self.point
-        direction = self.direction if self.direction and self.direction.is_finished else None
+        direction = self._known_direction
         multipliers, violations = self._rows(direction)
         of_features: dict[str, dict[int, object]] = {"multipliers": {}, "violations": {}}
         attributes: dict[str, Any] = {}
@@ -147,11 +166,12 @@ class Watch:
             iterations=self.state.index,
             objective=model.functional.sign * point.objective,
             stationarity=math.nan if direction is None else direction.stationarity,
+            kkt=self._proof or self._kkt(),
             objective_evaluations=model.counts["objective"],
             derivative_evaluations=model.counts["derivative"],
             hessian_evaluations=model.counts["hessian"],
-            multipliers=by_constraint(multipliers, of_features["multipliers"]),
-            violations=by_constraint(violations, of_features["violations"]),
+            multipliers=by_constraint(multipliers, of_features["multipliers"], np.sum),
+            violations=by_constraint(violations, of_features["violations"], np.max),
             history=list(self._history.records),
             timings=self._timings(finder),
             metric=self._metric,
@@ -161,6 +181,13 @@ class Watch:
             _optimum=Optimum(model.space, point.x.copy(), model.functional.comm, placement),
             **attributes,
         )
+
+    def _kkt(self) -> KKT:
+        """Feasibility is always that of the iterate that is returned."""
+        if self._finished is None:
+            return UNKNOWN
+        here = replace(self._finished, state=replace(self._finished.state, point=self.point))
+        return replace(residuals(self._finished), feasibility=residuals(here).feasibility)
 
     def _rows(self, direction: Direction | None) -> tuple[np.ndarray, np.ndarray]:
         """Return the multiplier and the violation of each affine and each nonlinear constraint."""

@@ -77,6 +77,28 @@ def lumped(field: Field, weight: Weight = 1.0) -> Array:
     return diagonal * (space.value_size * volume(field.mesh, weight) / total)
 
 
+def lumping_density(field: Field) -> ufl.classes.Expr:
+    """Return the g for which ∫ g·φᵢ is `lumped`. It still is when the mesh has moved.
+
+    In each cell, g = M⁻¹·diag(M) but for a factor, with that cell's mass matrix M.
+    """
+    space = field.space
+    density = fd.Constant(np.ones(space.value_shape))
+    if not field.is_global and fills_cells(space):
+        element = fd.BrokenElement(_unshaped(space))
+        cells = fd.FunctionSpace(field.mesh, element)
+        mass = fd.TrialFunction(cells) * fd.TestFunction(cells) * fd.dx
+        scalar = fd.Function(cells)
+        options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-14}
+        fd.solve(
+            fd.assemble(mass), scalar, fd.assemble(mass, diagonal=True), solver_parameters=options
+        )
+        density = scalar * density
+    moments = fd.assemble(integral(space, fd.inner(density, fd.TestFunction(space))))
+    totals = field.mesh.comm.allreduce(np.array([lumped(field).sum(), field.read(moments).sum()]))
+    return fd.Constant(totals[0] / totals[1]) * density
+
+
 def unit_values(field: Field) -> Array:
     """Return the entries that stand for 1. Crouzeix-Raviart's are integrals over one point."""
     if field.is_global or field.space.ufl_element().family() == "Bernstein":

@@ -1,12 +1,15 @@
 """Puts meshes at given coordinates."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import firedrake as fd
 
+from ..linalg.layout import Array
+from .controls import Value
 from .values import copy_values, duplicate
 
 Placement = list[tuple[fd.MeshGeometry, fd.Function]]
@@ -54,3 +57,17 @@ class MeshConfiguration:
 
     def coordinates(self, mesh: fd.MeshGeometry) -> fd.Function:
         return next(coordinates for own, coordinates in self.placement if own is mesh)
+
+
+class Moves(Protocol):
+    """How the controls move meshes."""
+
+    @property
+    def reference(self) -> Placement:
+        """The coordinates before any move."""
+
+    def at(self, values: Sequence[Value]) -> MeshConfiguration:
+        """Return where the meshes go, or raise ``ConvergenceError`` if that spoils one."""
+
+    def pull_back(self, x: Array, mesh: fd.MeshGeometry, forces: fd.Cofunction) -> Array:
+        """Turn a derivative by a moved mesh's coordinates into one by the controls."""

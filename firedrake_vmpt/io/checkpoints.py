@@ -13,9 +13,9 @@ from ..fem.controls import ControlSpace
 from ..fem.placement import placed
 from ..linalg.collective_errors import CollectiveErrors
 from ..linalg.layout import Array, on_first_rank
+from ..method.restoration import restored_phase
 from ..method.scaling import Scaling
 from ..method.settings import Settings
-from ..method.sqp import restored_phase
 from ..method.state import State
 from ..metrics.base import Weights
 from ..metrics.compose import Stack
@@ -91,7 +91,7 @@ class Saved:
             first,
             phase=restored_phase(point.problem, settings, header["phase"]),
             scaling=Scaling(header["lambda"]["value"], header["lambda"]["trusted"]),
-            stopping=first.stopping.restored(header["stopping"]),
+            progress=first.progress.restored(header["stopping"]),
             index=header["iterate"]["index"],
             step_length=header["iterate"]["alpha"],
             step_norm=header["iterate"]["step_norm"],
@@ -155,7 +155,7 @@ class Checkpoints:
             },
             "lambda": {"value": state.scaling.value, "trusted": state.scaling.trusted},
             "phase": state.phase.saved(),
-            "stopping": state.stopping.saved(),
+            "stopping": state.progress.saved(),
             "metric": {name: {k: stored(v) for k, v in m.items()} for name, m in memories.items()},
             "vectors": len(vectors),
             "numbers": _entries(self._space, vectors),

@@ -66,6 +66,7 @@ class Identity:
             "j": point.objective,
             "nonlinear": [point.constraints.tolist(), (np.abs(point.constraints) + terms).tolist()],
             "linear": self._moments(point.x).tolist(),
+            "terms": {name: own.tolist() for name, own in self._term_moments(point).items()},
         }
 
     def other_shape(self, theirs: Header) -> str:
@@ -103,7 +104,16 @@ class Identity:
             return "j has other constants, data or values"
         if "nonlinear" in signature and not self._agree(point.constraints, *signature["nonlinear"]):
             return "its nonlinear constraints have other values"
+        ours = self._term_moments(point) if "terms" in signature else {}
+        for name, (values, _) in ours.items():
+            theirs, sizes = signature["terms"].get(name, ([], []))
+            if len(values) != len(theirs) or not self._agree(values, theirs, sizes):
+                return f"its {name} term is another"
         return ""
+
+    def _term_moments(self, point: TapedPoint) -> dict[str, Array]:
+        pairs = zip(self._problem.terms, point.terms, strict=True)
+        return {term.name: local.moments(self._problem.noise) for term, local in pairs}
 
     def _reads(self, theirs: Fingerprint) -> bool:
         ours = self._model.fingerprint()

@@ -17,6 +17,11 @@ T = TypeVar("T")
 EPSILON = float(np.finfo(float).eps)
 
 
+def round_off(value: float) -> float:
+    """Bound the rounding error of a computed number."""
+    return 16 * EPSILON * abs(value)
+
+
 class Layout:
     """How the entries of a vector are spread over the ranks of ``comm``.
 

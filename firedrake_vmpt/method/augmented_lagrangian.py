@@ -14,24 +14,27 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-import scipy.optimize
-import scipy.sparse
 
 from ..linalg.layout import Array, Layout
-from ..subproblem.quadratic import Status
-from .direction import MOST_PIECES, ROUGH, Direction, Solve, Subproblem
-from .interfaces import InnerProgress
+from .direction import ROUGH, Solve, Subproblem
+from .interfaces import InnerProgress, Residuals
+from .kkt import quotient
 from .parts import Parts
 from .reason import Reason
+from .settings import Settings
+from .sqp import ZERO
 
 # A penalty is raised by the first factor if an update has not cut the residual by the second.
 PENALTY_INCREASE, REQUIRED_REDUCTION = 4.0, 0.5
 # An increase has failed if the residual stays above this fraction of what it was.
 NO_REDUCTION = 0.98
-# Limits that resist so many increases in a row cannot be met. Those that need more in all stall.
+# After so many failed increases in a row a run restores feasibility, and after so many in all it
+# has stalled.
 MOST_FAILED_INCREASES, MOST_INCREASES = 8, 30
 # A quantity that hardly varies is measured against this fraction of its limit, or of its terms.
 LEAST_SIZE = 1e-2
+# Groups of one constraint are taken to have one unit while their magnitudes are within this factor.
+ONE_UNIT = 100.0
 # An update is due once the predicted reduction is this fraction of what the dual step gains.
 PRIMAL_FRACTION = 0.3
 # A metric that has seen fewer steps since the last update may predict too small a reduction.
@@ -50,15 +53,19 @@ class AugmentedLagrangian:
     Attributes
     ----------
     groups
-        The values that share a penalty.
+        The values that have one scale: a number, or a component of a function.
+    owners
+        For each group, the number of its constraint.
     volumes, multipliers
         w and μ.
     penalties
         ρ for each group. Before it is chosen, the term is 0.
     residuals, plateau
         For each group, ‖(μ̂ - μ)/ρ‖ at the last update, and before the increases that have failed.
+    magnitudes
+        For each group, the largest value or nearest limit that it has had at any update.
     term_sizes
-        For each group whose limits are 0, the size Σ|u'·x| of the terms in u where they act.
+        For each group with a limit of 0, the size Σ|u'·x| of the terms in u where the limits act.
     failed_increases, increases
         The increases of ρ in a row that did not lower the residual, and all increases.
     index
@@ -66,6 +73,7 @@ class AugmentedLagrangian:
     """
 
     groups: Parts
+    owners: Array
     lower: Array
     upper: Array
     volumes: Array
@@ -73,6 +81,7 @@ class AugmentedLagrangian:
     penalties: Array | None = None
     residuals: Array | float = np.inf
     plateau: Array | float = np.inf
+    magnitudes: Array | float = 0.0
     term_sizes: Array | float = 0.0
     failed_increases: int = 0
     increases: int = 0
@@ -102,6 +111,32 @@ class AugmentedLagrangian:
         """Return the diagonal of that term's Hessian in u."""
         return np.asarray(self.volumes * self._rho * (self.estimates(u) != 0))
 
+    def sizes(self, u: Array) -> Array:
+        """Return the size that each value's distance to its nearest limit l is measured against.
+
+        It is the range of u in the group, but between |l|/100 and |l|. Where l is 0, the size of
+        the terms in u stands in for the lower end, and there is no upper one.
+        """
+        ranges = np.maximum(self._largest(u) + self._largest(-u), 0.0)[self.groups.labels]
+        limits = np.abs(self._nearest_limits(u))
+        # A limit that passes through 0 between two nodes has no size of its own near there.
+        floor = LEAST_SIZE**2 * np.minimum(ranges, self._largest(limits)[self.groups.labels])
+        sizes = np.maximum(np.clip(ranges, LEAST_SIZE * limits, limits), floor)
+        terms = np.maximum(self.term_sizes, self._largest(np.abs(u)))[self.groups.labels]
+        at_zero = np.maximum(ranges, LEAST_SIZE * terms)
+        return np.asarray(np.where(limits > ZERO * ranges, sizes, at_zero))
+
+    def kkt_residuals(self, u: Array, settings: Settings) -> Residuals:
+        feasibility, complementarity = np.max(self._errors(u), axis=1).tolist()
+        return Residuals.within(feasibility, complementarity, settings.pointwise_rtol, settings)
+
+    @cached_property
+    def violation_weights(self) -> Array:
+        """The W for which Σ W·violation² sums the groups' mean squares over their magnitudes²."""
+        totals = self.groups.sums(self.volumes * self._is_limited)
+        weights = quotient(np.ones_like(totals), totals * self.magnitudes**2)
+        return np.asarray(self.volumes * np.nan_to_num(weights, posinf=1.0)[self.groups.labels])
+
     def started(
         self, x: Array, u: Array, pull_back: PullBack, first: Subproblem, solve: Solve
     ) -> Self:
@@ -110,91 +145,130 @@ class AugmentedLagrangian:
         A soft metric would give a ρ that lets j run away. So missing the limits everywhere by their
         own size must cost at least what the step of the ``first`` subproblem gains.
         """
+        measured = self._with_magnitudes(u)
+        pools = measured._pools
         first = replace(first, accuracy=ROUGH)
         reduction = -solve(first).slope
         free = np.where(first.steps.fixed, 0.0, np.inf)
         unconstrained = first.steps.with_rows(np.zeros(len(first.steps.rows), bool))
         first = replace(first, steps=replace(unconstrained, lower=-free, upper=free))
-        is_limited = np.isfinite(self.lower) | np.isfinite(self.upper)
-        noise = np.random.default_rng(self.layout.comm.rank).normal(size=len(is_limited))
-        patterns = (self.violation(u), 1.0 * is_limited, noise * is_limited)
-        penalties = np.ones(len(self.groups.is_number))
-        for group in range(len(penalties)):
+        noise = np.random.default_rng(self.layout.comm.rank).normal(size=len(u))
+        patterns = (self.violation(u), 1.0 * self._is_limited, noise * self._is_limited)
+        penalties = np.zeros(len(pools))
+        for pool in np.unique(pools):
             for pattern in patterns:
-                own = pattern * (self.groups.labels == group)
+                own = pattern * (pools == pool)[self.groups.labels]
                 size = self.layout.dot(self.volumes, own**2)
                 if size == 0:
                     continue
                 compliance = -solve(replace(first, gradient=pull_back(self.volumes * own))).slope
                 if compliance > 0:
-                    penalties[group] = FIRST_CURVATURE * size / compliance
+                    penalties[pools == pool] = FIRST_CURVATURE * size / compliance
                     break
-        sizes = np.maximum(self._limit_sizes[self.groups.labels], np.abs(u))
-        costs = self.groups.sums(self.volumes * is_limited * sizes**2)
-        least = reduction / np.where(costs > 0, costs, np.inf)
-        return replace(self, penalties=np.maximum(penalties, least))
+        limits = self._largest(np.abs(self._nearest_limits(u)))
+        sizes = np.maximum(limits[self.groups.labels], np.abs(u))
+        costs = measured._pooled(self.groups.sums(self.volumes * self._is_limited * sizes**2))
+        penalties = np.maximum(penalties, reduction / np.where(costs > 0, costs, np.inf))
+        # Where the start gives no scale at all, any will do: the outer iteration corrects it.
+        unit_free = 1 / np.where(costs > 0, costs, 1.0)
+        return replace(measured, penalties=np.where(penalties > 0, penalties, unit_free))
 
     def next(
         self, x: Array, u: Array, pull_back: PullBack, progress: InnerProgress
     ) -> Self | Reason | None:
         """Return the next multipliers, if these are wrong and the inner iteration is far enough."""
-        rtol = progress.settings.pointwise_rtol
-        if not self._is_unsettled(u, rtol).any():
+        residuals = self.kkt_residuals(u, progress.settings)
+        if residuals.is_feasible and residuals.is_complementary:
             return None
-        # Before limits are called infeasible, each minimum is sought more thoroughly than the last.
+        # After each failed increase, the minimum is sought more thoroughly.
         dual_gain = self.layout.dot(self.volumes, self._residual(u) ** 2 * self._rho) / 2
         enough = PRIMAL_FRACTION * dual_gain / 2**self.failed_increases
         has_stepped = progress.index >= self.index + LEAST_STEPS
         if not (progress.is_finished or (has_stepped and progress.predicted_reduction <= enough)):
             return None
-        if self.failed_increases >= MOST_FAILED_INCREASES:
-            return Reason.INFEASIBLE
         if self.increases >= MOST_INCREASES:
             return Reason.STALLED
-        measured = replace(self, term_sizes=self._term_sizes(x, u, pull_back))
-        return measured._updated(u, rtol, progress.index)
+        measured = self._with_magnitudes(u)._with_term_sizes(x, u, pull_back)
+        return measured._updated(u, progress.settings.pointwise_rtol, progress.index)
+
+    @property
+    def has_given_up(self) -> bool:
+        return self.failed_increases >= MOST_FAILED_INCREASES
 
     def _updated(self, u: Array, rtol: float, index: int) -> Self:
         assert self.penalties is not None
         residuals = np.sqrt(self.groups.sums(self.volumes * self._residual(u) ** 2))
-        is_raised = self._is_unsettled(u, rtol) & (residuals > REQUIRED_REDUCTION * self.residuals)
-        has_failed = is_raised & (residuals > NO_REDUCTION * self.plateau)
-        return replace(
+        now, last, plateau = (
+            np.sqrt(self._pooled(own**2)) for own in (residuals, self.residuals, self.plateau)
+        )
+        is_wrong = self._pooled(np.max(self._errors(u), axis=0) > rtol) > 0
+        is_raised = is_wrong & (now > REQUIRED_REDUCTION * last)
+        has_failed = is_raised & (now > NO_REDUCTION * plateau)
+        failures = self.failed_increases % MOST_FAILED_INCREASES + 1 if has_failed.any() else 0
+        updated = replace(
             self,
             multipliers=self.estimates(u),
             penalties=self.penalties * np.where(is_raised, PENALTY_INCREASE, 1.0),
             residuals=residuals,
             plateau=np.where(has_failed, self.plateau, residuals),
-            failed_increases=self.failed_increases + 1 if has_failed.any() else 0,
+            failed_increases=failures,
             increases=self.increases + int(is_raised.any()),
             index=index,
         )
+        # Multipliers that have only piled up say nothing of the point that a restoration finds.
+        return replace(updated, multipliers=np.zeros_like(u)) if updated.has_given_up else updated
 
-    def _is_unsettled(self, u: Array, rtol: float) -> Array:
-        """Tell which groups break a limit, or have a multiplier where they are off it."""
-        limit = self._limit_sizes
-        spread = self.groups.largest(u) + self.groups.largest(-u)
-        magnitude = np.maximum(self.term_sizes, self.groups.largest(np.abs(u)))
-        size = np.where(
-            limit > 0,
-            np.clip(spread, LEAST_SIZE * limit, limit),
-            np.maximum(spread, LEAST_SIZE * magnitude),
-        )
-        return np.asarray(self.groups.largest(np.abs(self._residual(u))) > rtol * size)
+    def _errors(self, u: Array) -> Array:
+        """Return two rows: each group's largest relative violation, and slack where μ̂ ≠ 0."""
+        estimates = self.estimates(u)
+        slacks = np.where(estimates > 0, self.upper - u, np.where(estimates < 0, u - self.lower, 0))
+        sizes = self.sizes(u)
+        errors = (np.abs(self.violation(u)), np.maximum(slacks, 0.0))
+        return np.array([self.groups.largest(quotient(own, sizes)).clip(0) for own in errors])
 
-    def _term_sizes(self, x: Array, u: Array, pull_back: PullBack) -> Array:
-        forces = np.abs(self.volumes * self.estimates(u))
-        totals = self.groups.sums(forces)
+    def _with_magnitudes(self, u: Array) -> Self:
+        own = self._largest(np.maximum(np.abs(u), np.abs(self._nearest_limits(u))))
+        return replace(self, magnitudes=np.maximum(self.magnitudes, own))
+
+    def _with_term_sizes(self, x: Array, u: Array, pull_back: PullBack) -> Self:
+        forces = np.abs(self.volumes * self.estimates(u)) * (self._nearest_limits(u) == 0)
+        totals = self._pooled(self.groups.sums(forces))
         sizes = self.term_sizes * np.ones_like(totals)
-        for group in np.flatnonzero((self._limit_sizes == 0) & (totals > 0)):
-            slopes = pull_back(forces * (self.groups.labels == group) / totals[group])
-            sizes[group] = self.layout.dot(np.abs(slopes), np.abs(x))
-        return np.asarray(sizes)
+        for pool in np.unique(self._pools[totals > 0]):
+            is_own = self._pools == pool
+            slopes = pull_back(forces * is_own[self.groups.labels] / totals[is_own][0])
+            sizes[is_own] = self.layout.dot(np.abs(slopes), np.abs(x))
+        return replace(self, term_sizes=sizes)
 
     @cached_property
-    def _limit_sizes(self) -> Array:
-        limits = np.abs(np.nan_to_num([self.lower, self.upper], posinf=0.0, neginf=0.0))
-        return self.groups.largest(limits.max(axis=0))
+    def _pools(self) -> Array:
+        """Label the groups that share their changes of ρ: those of one constraint and one unit.
+
+        Each pool costs an adjoint solve, so a time loop of many like items should be one.
+        """
+        magnitudes = self.magnitudes * np.ones(len(self.owners))
+        largest = np.zeros(self.owners.max() + 1)
+        np.maximum.at(largest, self.owners, magnitudes)
+        with np.errstate(divide="ignore"):
+            orders = np.floor(-np.emath.logn(ONE_UNIT, quotient(magnitudes, largest[self.owners])))
+        return np.unique([self.owners, orders], axis=1, return_inverse=True)[1].ravel()
+
+    def _pooled(self, values: Array | float) -> Array:
+        """Return for each group the sum over its pool."""
+        return np.bincount(self._pools, np.broadcast_to(values, len(self._pools)))[self._pools]
+
+    def _largest(self, values: Array) -> Array:
+        """Return each group's largest value at a node that has a limit, or else 0."""
+        largest = self.groups.largest(np.where(self._is_limited, values, -np.inf))
+        return np.nan_to_num(largest, neginf=0.0)
+
+    def _nearest_limits(self, u: Array) -> Array:
+        nearest = np.where(u - self.lower < self.upper - u, self.lower, self.upper)
+        return np.where(self._is_limited, nearest, 0.0)
+
+    @cached_property
+    def _is_limited(self) -> Array:
+        return np.asarray(np.isfinite(self.lower) | np.isfinite(self.upper))
 
     @property
     def _rho(self) -> Array:
@@ -203,79 +277,3 @@ class AugmentedLagrangian:
 
     def _residual(self, u: Array) -> Array:
         return np.asarray((self.estimates(u) - self.multipliers) / self._rho)
-
-
-@dataclass(frozen=True)
-class AffinePenalty:
-    """The penalty at u + Jv, for the values u that are sparse and affine in x, such as rates.
-
-    The subproblem holds it as it is, piecewise quadratic. So a step sees the limits that it is
-    about to meet, and the metric need not learn them.
-
-    Attributes
-    ----------
-    jacobian
-        This rank's block of J. No row reads another rank's entries.
-    """
-
-    lagrangian: AugmentedLagrangian
-    jacobian: scipy.sparse.csr_array
-    u: Array
-
-    def gradient(self, step: Array | None = None) -> Array:
-        """Return the penalty's derivative, at the iterate or after a step."""
-        u = self.u if step is None else self.u + self.jacobian @ step
-        return np.asarray((self.lagrangian.volumes * self.lagrangian.estimates(u)) @ self.jacobian)
-
-    def solve(self, subproblem: Subproblem, inner: Solve) -> Direction:
-        """Run the semismooth Newton method, whose exact line search keeps it from cycling."""
-        layout = subproblem.operator.layout
-        step = np.zeros_like(subproblem.gradient)
-        found: list[Direction] = []
-        work = 0
-        for _ in range(MOST_PIECES):
-            piece = self._on_piece(subproblem, step)
-            new = inner(piece)
-            work += new.work
-            new = replace(
-                new,
-                slope=new.slope - layout.dot(piece.gradient - subproblem.gradient, new.step),
-                operator=subproblem.operator,
-                stationarity=subproblem.stationarity(new.step),
-                work=work,
-            )
-            if not new.is_finished or not layout.any(self._sides(new.step) != self._sides(step)):
-                return new
-            found.append(new)
-            step = self._line_minimum(subproblem, step, new.step)
-        descending = [direction for direction in found if direction.slope < 0] or found
-        return replace(descending[-1], status=Status.INEXACT)
-
-    def _sides(self, step: Array) -> Array:
-        return np.asarray(np.sign(self.lagrangian.estimates(self.u + self.jacobian @ step)))
-
-    def _on_piece(self, subproblem: Subproblem, step: Array) -> Subproblem:
-        """Return the quadratic subproblem of the piece that holds a step."""
-        operator = subproblem.operator
-        curvature = self.lagrangian.curvature(self.u + self.jacobian @ step)
-        hessian = self.jacobian.T @ scipy.sparse.diags_array(curvature) @ self.jacobian
-        factors = np.full(operator.layout.size, subproblem.scaling / operator.scale)
-        sparse = operator.sparse.plus(hessian @ operator.layout.diagonal(factors))
-        gradient = subproblem.gradient + (self.gradient(step) - hessian @ step - self.gradient())
-        return replace(subproblem, gradient=gradient, operator=replace(operator, sparse=sparse))
-
-    def _line_minimum(self, subproblem: Subproblem, start: Array, end: Array) -> Array:
-        operator = subproblem.operator
-        dot = operator.layout.dot
-        move = end - start
-        smooth = operator(start) / subproblem.scaling + subproblem.gradient - self.gradient()
-        first_slope = dot(move, smooth)
-        curvature = dot(move, operator(move)) / subproblem.scaling
-
-        def slope(length: float) -> float:
-            of_penalty = dot(move, self.gradient(start + length * move))
-            return first_slope + length * curvature + of_penalty
-
-        if not slope(0.0) < 0 < slope(1.0):
-            return end
-        return np.asarray(start + scipy.optimize.brentq(slope, 0.0, 1.0, disp=False) * move)

@@ -1,170 +1,234 @@
-"""Measures j's curvature around an iterate, part by part, without trusting the metric's scale."""
+"""Finite-difference products with the Hessian of the Lagrangian (Nocedal and Wright, section 8.1).
+
+    H·s ≈ y = L'(x + s) - L'(x),   for short s that keep the strongly active constraints.
+
+A constraint is strongly active if its multiplier is not 0. One that is only weakly active allows
+the directions to one side, so a probe may leave it. Together these make up the critical cone.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
-from ..linalg.layout import EPSILON, Array
+from ..linalg.layout import EPSILON, Array, round_off
 from ..linalg.operator import Operator
 from ..subproblem.admissible import AdmissibleSet
 from ..subproblem.projection import DiagonalProjection, project_nodes
 from .direction import Direction
 from .interfaces import Point
+from .kkt import ConvergenceMeasure
 from .quasi_newton import bfgs, rayleigh_ritz
-from .sqp import Phase
-from .stopping import Gauge, round_off
+from .steps import VISIBLE, Plan
 
-# A probe goes this share of a field's variation, or of a number's longest step: far beyond the
-# tolerance, and yet within the range in which j is a parabola.
+# A probe goes this fraction of a field's variation, or of a number's largest step: far beyond the
+# tolerance, and yet within the range in which F is a parabola.
 FIELD_RADIUS, NUMBER_RADIUS = 1e-4, 1e-6
-# It must go this many times beyond the optimum that it predicts, but at most this share.
-BEYOND, WIDEST = 10, 0.1
-# It also goes at least this many roundings of the entries, and must change j' by as many.
+# It also goes at least this many roundings of the entries, and must change F' by as many.
 RESOLVED = 1e4
-# If it does not, it is repeated this much longer, up to the part's whole reach.
-GROWTH = 1e3
+# A probe of the wrong length is changed by this factor, up to so many times.
+RESCALING, MOST_RESCALINGS = 1e3, 5
 # Each probe costs an evaluation, so parts beyond these many share them.
 MOST_FIELDS, MOST_NUMBERS = 12, 40
-# A direction is new if this share of it is left beside the earlier ones.
-NEW = 1e-6
 
 
-def radii_for(gauge: Gauge) -> Array:
-    """Return how far each part must be probed to judge a step like this one."""
-    shares = np.where(gauge.parts.is_number, NUMBER_RADIUS, FIELD_RADIUS)
-    radii = np.clip(BEYOND**2 * gauge.distances, shares * gauge.reaches, WIDEST * gauge.reaches)
-    return np.asarray(np.maximum(radii, RESOLVED * EPSILON * gauge.sizes(gauge.x)))
+def probe_radii(measure: ConvergenceMeasure) -> Array:
+    """Return how far each part must be probed, to go well beyond a step like this one."""
+    least = np.where(measure.parts.is_number, NUMBER_RADIUS, FIELD_RADIUS) * measure.scales
+    radii = np.clip(VISIBLE**2 * measure.distances, least, measure.scales / VISIBLE)
+    return np.asarray(np.maximum(radii, RESOLVED * EPSILON * measure.norms(measure.x)))
 
 
-def can_judge(radii: Array, gauge: Gauge) -> bool:
-    """Noise in j' looks like a curvature that puts the optimum one radius away, at any radius."""
-    return bool(np.all((BEYOND * gauge.distances <= radii) | (radii_for(gauge) <= radii)))
+def resolves(radii: Array, measure: ConvergenceMeasure) -> bool:
+    """Noise in F' looks like a curvature that puts the optimum one radius away, at any radius."""
+    return bool(np.all((VISIBLE * measure.distances <= radii) | (probe_radii(measure) <= radii)))
 
 
-class Probes:
-    """Changes in j' along the directions that the active constraints allow.
+class HessianProbes:
+    """The pairs (s, y) around a plan's iterate.
+
+    Parameters
+    ----------
+    base
+        The step of another metric. A bound counts as active only if both keep it.
 
     Attributes
     ----------
-    ratios
-        For each part, j's curvature over that of the metric's sparse matrix.
+    face
+        The directions that keep the strongly active constraints.
+    is_one_sided
+        Whether any constraint is only weakly active.
+    factors
+        For each entry, its part's measured curvature over that of the metric's sparse matrix.
     is_complete
-        False if j was not defined on either side of the iterate along some direction.
+        False if F was not defined on either side of the iterate along some direction.
     """
 
-    def __init__(
-        self, phase: Phase, point: Point, gauge: Gauge, base: Direction, radii: Array
-    ) -> None:
-        self._phase, self._point, self._gauge = phase, point, gauge
-        self._sparse, self._layout = base.operator.sparse, base.operator.layout
-        parts, direction = gauge.parts, gauge.direction
-        self._radii = radii
-        shares = self._sparse.diagonal / parts.sums(self._sparse.diagonal)[parts.labels]
-        self._weights = shares / self._radii[parts.labels] ** 2
-        self._onto_face = DiagonalProjection(self._face(direction, base), self._weights)
+    def __init__(self, plan: Plan, base: Direction, radii: Array) -> None:
+        self._plan = plan
+        self._phase = plan.state.phase
+        self._point = plan.state.point
+        self._parts = parts = plan.measure.parts
+        self._base = base
+        self._sparse = base.operator.sparse
+        self._layout = base.operator.layout
+        self._radii = radii[parts.labels]
+        diagonal = self._sparse.diagonal
+        self._weights = diagonal / parts.sums(diagonal)[parts.labels] / self._radii**2
+        self.face, self.is_one_sided = self._critical_face()
+        self._onto_face = DiagonalProjection(self.face.reduced(), self._weights)
         self._axes: list[Array] = []
-        self.is_complete = True
         self.steps: list[Array] = []
         self.changes: list[Array] = []
-        self.ratios = np.full(len(parts.is_number), np.nan)
-        # Where j' vanishes, any direction will do to look for negative curvature.
-        sizes = gauge.sizes(base.step)[parts.labels]
-        pull = np.divide(base.step, sizes, out=np.ones_like(sizes), where=sizes > 0)
+        self.factors = np.full_like(diagonal, base.operator.scale)
+        self.is_complete = True
+
+    def measure_parts(self) -> None:
+        """Probe each part by itself: along the base's step, or at random where that is 0."""
+        labels = self._parts.labels
+        sizes = self._plan.measure.norms(self._base.step)[labels]
+        noise = self._phase.problem.noise
+        noise = noise / self._plan.measure.norms(noise)[labels]
+        directions = np.divide(self._base.step, sizes, out=noise, where=sizes > 0)
+        ratios = np.full(len(self._parts.is_number), np.nan)
         for group in self._groups():
-            if self.add(pull * (self._radii * group)[parts.labels]):
-                step, change = self.steps[-1], self.changes[-1]
-                curvature, size = self._layout.sum([step @ change, step @ self._sparse(step)])
-                self.ratios[group] = abs(curvature) / size if curvature and size > 0 else np.nan
-        known = self.ratios[np.isfinite(self.ratios)]
-        self.ratios[~np.isfinite(self.ratios)] = known.min() if len(known) else base.operator.scale
+            if self.add(directions * self._radii * group[labels]):
+                s = self.steps[-1]
+                curvature, size = self._layout.sum([s @ self.changes[-1], s @ self._sparse(s)])
+                if curvature != 0 and size > 0:
+                    ratios[group] = abs(curvature) / size
+        is_known = np.isfinite(ratios)
+        if is_known.any():
+            self.factors = np.where(is_known, ratios, ratios[is_known].min())[labels]
 
     def add(self, direction: Array) -> bool:
-        """Probe along what is new in a direction. Return whether there was any."""
-        size, origin = self._norm(direction), np.zeros_like(direction)
+        """Probe along what is new in a direction. Return whether that has given a pair."""
+        size = self.norm(direction)
         if not 0 < size < np.inf:
             return False
-        axis = self._onto_face(direction / size, origin).x
+        axis = self.face.prolong(self._onto_face(direction / size, np.zeros_like(direction)).x)
         for earlier in self._axes:
             axis = axis - self._layout.dot(earlier, self._weights * axis) * earlier
-        if (size := self._norm(axis)) <= NEW:
+        size = self.norm(axis)
+        if size <= NUMBER_RADIUS:  # What is left is within the error of the earlier probes.
             return False
         self._axes.append(axis / size)
-        if (probe := self._probe(axis / size)) is None:
+        end = self._probe(axis / size)
+        if end is None:
             self.is_complete = False
             return False
-        step, change = probe
-        # A direction that j ignores is left out, so that rounding cannot move the control along it.
-        if self._is_level(step, change):
+        s, y = self._pair(end)
+        # A direction that F ignores is left out, so that rounding cannot move the control along it.
+        if self._is_level(s, y):
             return False
-        self.steps.append(step)
-        self.changes.append(change)
+        self.steps.append(s)
+        self.changes.append(y)
         return True
 
-    def operator(self) -> tuple[Operator, Array | None]:
-        """Return the metric that has the measured curvature, and a direction where that is < 0."""
-        base = Operator(self._sparse.scaled(self.ratios[self._gauge.parts.labels]))
+    def operator(self) -> Operator:
+        """Return a metric that has the size of the measured curvature."""
+        base = Operator(self._sparse.scaled(self.factors))
         if not self.steps:
-            return base, None
-        steps, changes, curvatures = rayleigh_ritz(base, self.steps, self.changes)
-        downhill = steps[0] / self._norm(steps[0]) if curvatures[0] < 0 else None
-        return bfgs(base, steps, changes), downhill
+            return base
+        return bfgs(base, *rayleigh_ritz(base, self.steps, self.changes)[:2])
 
-    def _is_level(self, step: Array, change: Array) -> bool:
-        """Tell whether j has neither slope nor curvature along a probe, but for rounding."""
-        gradient = self._phase.gradient(self._point)
-        rounding = round_off(1.0) * np.abs(gradient)
-        extent = np.abs(step) + np.abs(self._point.x) * (step != 0)
-        slope, blur = self._layout.sum([step @ gradient, extent @ rounding])
-        return bool(abs(slope) <= blur) and not self._layout.any(np.abs(change) > rounding)
+    def norm(self, vector: Array) -> float:
+        """Return the norm in which a probe has the length 1."""
+        return float(np.sqrt(self._layout.dot(vector, self._weights * vector)))
 
-    def _probe(self, axis: Array) -> tuple[Array, Array] | None:
-        """Go far enough for the change in j' to stand out from rounding."""
-        pull = np.abs(self._phase.gradient(self._point))
-        probe = self._defined_probe(axis)
-        while probe is not None:
-            step, change = np.abs(probe)
-            is_seen = self._layout.dot(step, change - RESOLVED * EPSILON * pull) > 0
-            is_whole = np.any(GROWTH * self._gauge.sizes(axis) > self._gauge.reaches)
-            if (
-                is_seen
-                or is_whole
-                or (longer := self._defined_probe(axis := GROWTH * axis)) is None
-            ):
+    def _probe(self, axis: Array) -> Point | None:
+        """Go far enough for y to stand out from rounding, but stay where F is a parabola.
+
+        The scale of a part that has never moved is only a guess, so that length may be far off.
+        """
+        measure = self._plan.measure
+        is_guess = not np.any(measure.norms(axis) * measure.progress.largest_steps)
+        end = self._defined_end(axis)
+        for _ in range(MOST_RESCALINGS):
+            if end is None:
                 break
-            probe = longer
-        return probe
+            lengths = measure.norms(axis)
+            if not self.is_resolved(*self._pair(end)):
+                if not is_guess and np.any(RESCALING * lengths > measure.scales):
+                    break
+                axis = RESCALING * axis
+            elif is_guess and not self._is_parabola(end):
+                axis = axis / RESCALING
+                if np.all(lengths < RESCALING * RESOLVED * EPSILON * measure.norms(measure.x)):
+                    break
+            else:
+                break
+            other = self._defined_end(axis)
+            if other is None or not self._layout.any(other.x != end.x):
+                break
+            end = other
+        return end
 
-    def _defined_probe(self, axis: Array) -> tuple[Array, Array] | None:
+    def _defined_end(self, axis: Array) -> Point | None:
         """Take the side that the bounds cut least, or else the other, or else go less far."""
-        problem, point = self._phase.problem, self._point
-        for length in (1.0, 1 / GROWTH):
-            targets = (point.x + length * axis, point.x - length * axis)
-            ends = [project_nodes(problem.admissible, self._weights, x)[0] for x in targets]
-            if 2 * self._norm(ends[0] - point.x) < self._norm(ends[1] - point.x):
+        problem = self._phase.problem
+        x = self._point.x
+        for length in (1.0, 1 / RESCALING):
+            targets = (x + length * axis, x - length * axis)
+            ends = [project_nodes(problem.admissible, self._weights, end)[0] for end in targets]
+            if 2 * self.norm(ends[0] - x) < self.norm(ends[1] - x):
                 ends.reverse()
-            for end in ends:
-                change = self._phase.gradient_change(point, problem.at(end), self._gauge.direction)
-                if not self._layout.any(~np.isfinite(change)):
-                    return end - point.x, change
+            for end in map(problem.at, ends):
+                if not self._layout.any(~np.isfinite(self._pair(end)[1])):
+                    return end
         return None
 
-    def _face(self, direction: Direction, base: Direction) -> AdmissibleSet:
-        """Return the directions that keep the limits which both metrics hold."""
+    def _pair(self, end: Point) -> tuple[Array, Array]:
+        y = self._phase.gradient_change(self._point, end, self._plan.direction)
+        return end.x - self._point.x, y
+
+    def is_resolved(self, s: Array, y: Array) -> bool:
+        """Tell whether a change in F' stands out from its rounding."""
+        rounding = RESOLVED * EPSILON * np.abs(self._phase.gradient(self._point))
+        return self._layout.dot(np.abs(s), np.abs(y) - rounding) > 0
+
+    def _is_parabola(self, end: Point) -> bool:
+        """Tell whether the trapezoidal rule gives the change in F, as far as F can show."""
+        s, y = self._pair(end)
+        direction = self._plan.direction
+        slope, curvature = self._layout.sum([s @ direction.lagrangian_gradient, s @ y])
+        change = self._phase.lagrangian_change(self._point, end, direction)
+        error = abs(change - slope - curvature / 2)
+        return bool(error <= abs(curvature) / VISIBLE + VISIBLE * self._plan.measure.noise)
+
+    def _is_level(self, s: Array, y: Array) -> bool:
+        """Tell whether F has neither slope nor curvature along a probe, but for rounding."""
+        gradient = self._phase.gradient(self._point)
+        extent = np.abs(s) + np.abs(self._point.x) * (s != 0)
+        slope, terms = self._layout.sum([s @ gradient, extent @ np.abs(gradient)])
+        return bool(abs(slope) <= round_off(terms)) and not self.is_resolved(s, y)
+
+    def _critical_face(self) -> tuple[AdmissibleSet, bool]:
+        direction = self._plan.direction
         steps = self._phase.subproblem(self._point, direction.operator).steps
-        is_held = (direction.step <= steps.lower) & (base.step <= steps.lower)
-        is_held |= (direction.step >= steps.upper) & (base.step >= steps.upper)
-        is_held |= direction.at_kinks & base.at_kinks
-        is_held &= np.abs(direction.step) <= self._radii[self._gauge.parts.labels]
-        free = np.where(is_held, 0.0, np.inf)
-        steps = steps.with_rows(steps.equalities | (direction.multipliers != 0))
+        is_active = (direction.step <= steps.lower) & (self._base.step <= steps.lower)
+        is_active |= (direction.step >= steps.upper) & (self._base.step >= steps.upper)
+        # A multiplier counts as 0 if it could not push its entry by a small part of a probe.
+        diagonal = direction.operator.diagonal
+        _, pushed = project_nodes(steps, diagonal, -direction.lagrangian_gradient / diagonal)
+        depth = np.maximum(steps.lower - pushed, pushed - steps.upper)
+        rounding = RESOLVED * EPSILON * np.abs(self._phase.gradient(self._point)) / diagonal
+        is_weak = is_active & ~steps.fixed & (depth <= NUMBER_RADIUS * self._radii + rounding)
+        is_active = (is_active & ~is_weak) | (direction.at_kinks & self._base.at_kinks)
+        is_active &= np.abs(direction.step) <= self._radii
+        free = np.where(is_active, 0.0, np.inf)
+        has_multiplier = steps.equalities | (direction.multipliers != 0)
+        is_one_sided = self._layout.any(is_weak) or not has_multiplier.all()
+        steps = steps.with_rows(has_multiplier)
+        for term in self._phase.terms(self._point):
+            for normal in term.kink_normals(direction):
+                steps = steps.with_more_rows(normal[None], 0.0, 0.0)
         zeros = np.zeros(len(steps.rows))
-        return replace(steps, lower=-free, upper=free, row_lower=zeros, row_upper=zeros)
+        face = replace(steps, lower=-free, upper=free, row_lower=zeros, row_upper=zeros)
+        return face, is_one_sided
 
     def _groups(self) -> list[Array]:
-        is_number = self._gauge.parts.is_number
-        of_numbers, of_fields = np.cumsum(is_number) % MOST_NUMBERS, np.cumsum(~is_number)
-        places = np.where(is_number, of_numbers, MOST_NUMBERS + of_fields % MOST_FIELDS)
+        is_number = self._parts.is_number
+        of_numbers = np.cumsum(is_number) % MOST_NUMBERS
+        of_fields = MOST_NUMBERS + np.cumsum(~is_number) % MOST_FIELDS
+        places = np.where(is_number, of_numbers, of_fields)
         return [places == place for place in np.unique(places)]
-
-    def _norm(self, vector: Array) -> float:
-        return float(np.sqrt(self._layout.dot(vector, self._weights * vector)))

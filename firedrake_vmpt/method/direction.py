@@ -67,6 +67,8 @@ class Direction:
         The change along v that the linear model of F predicts: ⟨F', v⟩ if F is smooth.
     multipliers
         Those of the linear constraints, for F itself and not λF.
+    lagrangian_gradient
+        The model's gradient at v = 0, with the multipliers' terms added.
     work
         The number of linear systems that were solved.
     term_multipliers
@@ -80,6 +82,7 @@ class Direction:
     slope: float
     stationarity: float
     multipliers: Array
+    lagrangian_gradient: Array
     work: int
     status: Status
     detail: str
@@ -154,6 +157,7 @@ class DirectionFinder:
             slope=operator.layout.dot(subproblem.gradient + added @ steps.rows, step),
             stationarity=subproblem.stationarity(step),
             multipliers=multipliers,
+            lagrangian_gradient=subproblem.gradient + multipliers @ steps.rows,
             work=solution.work,
             status=solution.status,
             detail=solution.detail,

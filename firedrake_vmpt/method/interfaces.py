@@ -8,7 +8,7 @@ The problem is
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Protocol, Self
 
@@ -18,7 +18,46 @@ from ..subproblem.admissible import AdmissibleSet
 from .direction import Direction, Solve, Subproblem
 from .parts import Parts
 from .reason import Reason
-from .settings import Settings
+from .settings import NEAR, Settings
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """How far some constraints are from feasibility and complementarity, relative to their sizes.
+
+    Attributes
+    ----------
+    is_feasible, is_complementary
+        Whether each is within the tolerance of its own kind of constraint.
+    """
+
+    feasibility: float = 0.0
+    complementarity: float = 0.0
+    is_feasible: bool = True
+    is_complementary: bool = True
+
+    @property
+    def is_near(self) -> bool:
+        """Whether complementarity is close enough for a run that noise has stopped."""
+        return self.is_complementary or self.complementarity <= NEAR
+
+    @classmethod
+    def within(
+        cls, feasibility: float, complementarity: float, tolerance: float, settings: Settings
+    ) -> Self:
+        """A slack costs accuracy and not feasibility, so it may be as large as ``rtol``."""
+        is_complementary = complementarity <= max(tolerance, settings.relative_tolerance)
+        return cls(feasibility, complementarity, feasibility <= tolerance, is_complementary)
+
+    @classmethod
+    def worst(cls, several: Iterable["Residuals"]) -> Self:
+        items = [Residuals(), *several]
+        return cls(
+            max(item.feasibility for item in items),
+            max(item.complementarity for item in items),
+            all(item.is_feasible for item in items),
+            all(item.is_complementary for item in items),
+        )
 
 
 @dataclass(frozen=True)
@@ -48,9 +87,21 @@ class LocalTerm:
     ----------
     penalty
         What the term adds to F, but not to the objective that users see.
+    needs_restoration
+        Whether the term's outer iteration has just given up on meeting its limits.
     """
 
     penalty = 0.0
+    needs_restoration = False
+
+    @property
+    def infeasibility(self) -> float:
+        """Half the mean square of the relative violations, if the term has limits."""
+        return 0.0
+
+    @property
+    def infeasibility_gradient(self) -> Array | float:
+        return 0.0
 
     def objective(self, inner: float) -> float:
         """Return the objective with this term, given that of j and the earlier terms."""
@@ -80,9 +131,17 @@ class LocalTerm:
         """Return a second-order correction of the model, if that may change F by ``required``."""
         return None
 
-    def is_settled(self, direction: Direction) -> bool:
-        """Tell whether the run may end here, if the direction is small."""
-        return True
+    def residuals(self, direction: Direction, settings: Settings) -> Residuals:
+        """Measure the term's part of the KKT conditions."""
+        return Residuals()
+
+    def kink_normals(self, direction: Direction) -> Sequence[Array]:
+        """Return the dual vectors that a step must keep at 0, for F to be smooth along it."""
+        return ()
+
+    def modelled_part(self, dual: Array) -> Array:
+        """Take from a dual vector what `gradient` would leave out of it."""
+        return dual
 
     def outer_update(self, progress: InnerProgress) -> "Problem | Reason | None":
         """Return the next problem of an outer iteration if it is due, or why that has failed."""
@@ -122,6 +181,10 @@ class Problem(Protocol):
     lower: Array
     upper: Array
     parts: Parts
+
+    @property
+    def noise(self) -> Array:
+        """A fixed vector of size about 1 that has no symmetry, the same on any number of ranks."""
 
     def at(self, x: Array) -> Point: ...
 

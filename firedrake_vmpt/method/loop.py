@@ -3,7 +3,7 @@
 From an admissible x, each iteration does this:
 
 1. Find the v that minimises ½ a(v, v) + λ⟨F'(x), v⟩ with x + v admissible (``direction``).
-2. Stop if the KKT conditions hold (``convergence``).
+2. Stop if the KKT conditions hold, and x is no saddle (``convergence``).
 3. Backtrack along v until F falls enough, and move there (``line_search``).
 4. Update λ (``scaling``) and the metric a (``quasi_newton``).
 
@@ -13,13 +13,14 @@ such as an augmented Lagrangian, changes F between two steps.
 
 from typing import Protocol
 
-from .direction import Direction, DirectionFinder
+from ..subproblem.quadratic import Status
+from .convergence import Ending, after_failed_search, check_convergence
+from .direction import DirectionFinder
 from .interfaces import InnerProgress
 from .reason import Reason
-from .sqp import Restoration
+from .restoration import following_phase, restoration
 from .state import State
 from .steps import Plan, plan_step, take_step
-from .verdict import judge, recover
 
 
 class Observer(Protocol):
@@ -28,57 +29,73 @@ class Observer(Protocol):
     def accept(self, state: State) -> None:
         """Note the state that the run could be resumed from."""
 
-    def see(self, state: State, direction: Direction) -> Reason | None:
+    def see(self, plan: Plan) -> Reason | None:
         """Return a reason to stop, if any."""
 
-    def finds_changed(self, state: State, ending: Reason | None = None) -> bool:
+    def finds_changed(self, ending: Reason | None = None) -> bool:
         """Tell whether j is another function than it was, before a step or before the end."""
 
 
-def descend(state: State, finder: DirectionFinder, observer: Observer) -> Reason:
+def descend(state: State, finder: DirectionFinder, observer: Observer) -> Ending:
     """Iterate from an admissible point, and return why that ended."""
     while True:
         observer.accept(state)
         plan = plan_step(state, finder)
-        stop = observer.see(state, plan.direction)
-        if observer.finds_changed(state):
+        stop = observer.see(plan)
+        if observer.finds_changed():
             state = plan.state.evaluated_again()
             continue
-        outcome = _iterate(plan, stop)
+        outcome = _iterate(plan) if stop is None else _at_the_limit(plan, stop)
+        if isinstance(outcome, Reason):
+            outcome = Ending(outcome)
         if isinstance(outcome, State):
             state = outcome
-        elif observer.finds_changed(state, outcome):
+        elif observer.finds_changed(outcome.reason):
             state = plan.state.evaluated_again()
         else:
             return outcome
 
 
-def _iterate(plan: Plan, stop: Reason | None) -> State | Reason:
-    """Return the next state, or why the run ends. ``stop`` is why it must end in any case."""
-    outcome = None
-    if stop is None and plan.direction.is_finished:
-        outcome = _outer_update(plan, is_finished=plan.is_small)
-    if outcome is None:
-        outcome = judge(plan, stop)
-    if outcome is None:
-        outcome = take_step(plan)
+def _iterate(plan: Plan) -> State | Ending | Reason:
+    """Return the next state, or why the run ends."""
+    if not plan.direction.is_finished:
+        return Reason.SUBPROBLEM if plan.direction.status is Status.FAILED else plan.state
+    is_finished = plan.is_small or plan.measure.has_stagnated
+    outcome = _outer_update(plan, is_finished) or check_convergence(plan) or take_step(plan)
     if outcome is Reason.LINE_SEARCH or outcome is Reason.EVALUATION:
-        outcome = recover(plan, outcome)
-    if isinstance(outcome, Reason) and outcome.is_at_rest:
-        following = plan.state.phase.following(plan.state.point, plan.direction)
-        if following is None:
-            return _outer_update(plan, is_finished=True) or outcome
-        return following if isinstance(following, Reason) else plan.state.in_phase(following)
-    return outcome
+        outcome = after_failed_search(plan, outcome)
+    if outcome is Reason.LINE_SEARCH or outcome is Reason.STALLED:
+        state = plan.state
+        phase = following_phase(state.phase, state.point, plan.direction)
+        if phase is not None:
+            return state.in_phase(phase)
+    return outcome if isinstance(outcome, State) else _outer_update(plan, True) or outcome
+
+
+def _at_the_limit(plan: Plan, stop: Reason) -> Ending | Reason:
+    """Only at the last iteration is the convergence test worth its evaluations."""
+    if plan.direction.status is Status.FAILED:
+        return Reason.SUBPROBLEM
+    if stop is Reason.MAX_ITERATIONS and plan.direction.is_finished:
+        outcome = check_convergence(plan)
+        if isinstance(outcome, Ending):
+            return outcome
+    return stop
 
 
 def _outer_update(plan: Plan, is_finished: bool) -> State | Reason | None:
+    """Return the state after a term's outer iteration, if that is due."""
     state = plan.state
-    if isinstance(state.phase, Restoration):
-        return None
-    progress = InnerProgress(state.index, plan.gauge.promise, is_finished, state.phase.settings)
-    for term in state.point.terms:
+    predicted = plan.measure.predicted_reduction
+    progress = InnerProgress(state.index, predicted, is_finished, state.phase.settings)
+    for term in state.phase.terms(state.point):
         update = term.outer_update(progress)
+        if isinstance(update, Reason):
+            return update
         if update is not None:
-            return update if isinstance(update, Reason) else state.with_problem(update)
+            state = state.with_problem(update)
+            if not any(term.needs_restoration for term in state.point.terms):
+                return state
+            phase = restoration(state.phase, state.point, plan.direction.operator)
+            return Reason.STALLED if phase is None else state.in_phase(phase)
     return None

@@ -11,7 +11,7 @@ minimiser, so the model falls and no piece comes twice.
 """
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Self
@@ -21,11 +21,13 @@ import numpy as np
 from ..linalg.layout import Array, Layout
 from ..subproblem.quadratic import Status
 from .direction import MOST_PIECES, Direction, Solve, Subproblem
-from .interfaces import LocalTerm
+from .interfaces import LocalTerm, Residuals
+from .settings import Settings
 
 # The minimax multipliers may miss the simplex by this much, for rounding.
 MULTIPLIER_ROUND_OFF = 1e-9
-MINIMAX = "minimax"
+# The names of the multipliers in a direction.
+SIGNS, MINIMAX = "signs", "minimax"
 
 
 class L1Norm(LocalTerm):
@@ -39,9 +41,9 @@ class L1Norm(LocalTerm):
     def objective(self, inner: float) -> float:
         return inner + self._layout.dot(self._weights, np.abs(self._x))
 
-    def is_settled(self, direction: Direction) -> bool:
+    def residuals(self, direction: Direction, settings: Settings) -> Residuals:
         """An entry that the step would take to 0 has to get there, however near it is."""
-        return not self._layout.any(direction.at_kinks & (self._x != 0))
+        return Residuals(is_complementary=not self._layout.any(direction.at_kinks & (self._x != 0)))
 
     def solve(self, subproblem: Subproblem, inner: Solve) -> Direction:
         signs = self._first_orthant(subproblem)
@@ -53,7 +55,13 @@ class L1Norm(LocalTerm):
             work += found.work
             crossing = self._layout.dot(self._weights, signs * self._x - np.abs(self._x))
             is_zero = (self._weights > 0) & (self._x + found.step == 0)
-            found = replace(found, slope=found.slope + crossing, work=work, at_kinks=is_zero)
+            found = replace(
+                found,
+                slope=found.slope + crossing,
+                work=work,
+                at_kinks=is_zero,
+                term_multipliers={**found.term_multipliers, SIGNS: signs * ~is_zero},
+            )
             is_flipped = self._zeros_to_cross(subproblem, piece, found, signs)
             if not self._layout.any(is_flipped) or not found.is_finished:
                 return found
@@ -102,8 +110,11 @@ class Minimax(LocalTerm):
         The fᵢ, and a function that returns their derivatives as rows.
     """
 
-    def __init__(self, layout: Layout, values: Array, gradients: Callable[[], Array]) -> None:
+    def __init__(
+        self, layout: Layout, x: Array, values: Array, gradients: Callable[[], Array]
+    ) -> None:
         self._layout = layout
+        self._x = x
         self.values = values
         self._differentiate = gradients
         self._gaps = np.nan_to_num(values).max() - values
@@ -122,6 +133,18 @@ class Minimax(LocalTerm):
     def lagrangian_gradient(self, gradient: Array, direction: Direction) -> Array:
         weighted = direction.term_multipliers[MINIMAX] @ self._gradients
         return np.asarray(weighted + (gradient - self._gradients.mean(axis=0)))
+
+    def residuals(self, direction: Direction, settings: Settings) -> Residuals:
+        """Only the largest fᵢ may have a weight. The size of an fᵢ is its value, or its terms."""
+        has_gap = (direction.term_multipliers.get(MINIMAX, 0.0) > 0) & (self._gaps > 0)
+        terms = self._layout.sum(np.abs(self._gradients) @ np.abs(self._x))
+        sizes = np.maximum(np.abs(self.values), terms) + self._gaps
+        slack = np.max(self._gaps[has_gap] / sizes[has_gap], initial=0.0)
+        return Residuals.within(0.0, float(slack), settings.constraint_rtol, settings)
+
+    def kink_normals(self, direction: Direction) -> Sequence[Array]:
+        first, *others = self._gradients[direction.term_multipliers[MINIMAX] > 0]
+        return [other - first for other in others]
 
     def corrected(self, trial: Self, direction: Direction, required: float) -> Self | None:
         """Shift the linearised fᵢ so that they have their true values at the end of the step."""

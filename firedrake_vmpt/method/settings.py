@@ -2,6 +2,10 @@
 
 from dataclasses import dataclass
 
+DEFAULT_RTOL = 1e-6
+# A run that noise has stopped counts as converged if its residuals are below this.
+NEAR = 1e-3
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -21,3 +25,10 @@ class Settings:
     lambda_max: float | None = None
     lambda_factor: float = 0.75
     subproblem_rtol: float | None = None
+
+    @property
+    def relative_tolerance(self) -> float:
+        """``rtol``, which has no default once ``tol`` is given."""
+        if self.rtol is not None:
+            return self.rtol
+        return DEFAULT_RTOL if self.tol is None else 0.0

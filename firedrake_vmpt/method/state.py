@@ -6,10 +6,11 @@ from typing import Self
 import numpy as np
 
 from .interfaces import Point, Problem, VariableMetric
+from .kkt import Progress
+from .phase import Phase
+from .restoration import first_phase
 from .scaling import Scaling
 from .settings import Settings
-from .sqp import Phase, first_phase
-from .stopping import StoppingTest
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class State:
     phase: Phase
     metric: VariableMetric
     scaling: Scaling
-    stopping: StoppingTest
+    progress: Progress
     index: int = 0
     step_length: float = 0.0
     step_norm: float = 0.0
@@ -43,9 +44,9 @@ class State:
         point: Point,
         index: int = 0,
     ) -> Self:
-        stopping = StoppingTest(settings, np.zeros(len(problem.parts.is_number)))
+        progress = Progress(np.zeros(len(problem.parts.is_number)))
         scaling = Scaling.first(settings, metric.scalings)
-        return cls(point, first_phase(problem, settings), metric, scaling, stopping, index)
+        return cls(point, first_phase(problem, settings), metric, scaling, progress, index)
 
     def in_phase(self, phase: Phase) -> Self:
         """Start another phase from this iterate."""
@@ -58,10 +59,10 @@ class State:
 
     def with_problem(self, problem: Problem) -> Self:
         """Go on with the next problem of an outer iteration, whose curvature is much the same."""
-        stopping = StoppingTest(self.phase.settings, self.stopping.travel)
+        progress = Progress(self.progress.largest_steps)
         phase = replace(self.phase, problem=problem)
-        return replace(self, point=problem.at(self.point.x), phase=phase, stopping=stopping)
+        return replace(self, point=problem.at(self.point.x), phase=phase, progress=progress)
 
     def _without_memory(self) -> Self:
-        stopping = StoppingTest(self.phase.settings, self.stopping.travel)
-        return replace(self, metric=self.metric.without_memory(), stopping=stopping)
+        progress = Progress(self.progress.largest_steps)
+        return replace(self, metric=self.metric.without_memory(), progress=progress)

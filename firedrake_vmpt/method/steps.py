@@ -15,11 +15,11 @@ from ..linalg.layout import Array
 from ..linalg.operator import NegativeCurvatureError, Operator
 from ..subproblem.quadratic import Status
 from .direction import ACCURATE, Direction, DirectionFinder
-from .interfaces import Point
+from .interfaces import Point, Residuals
+from .kkt import ConvergenceMeasure
 from .line_search import search_line
 from .reason import Reason
 from .state import State
-from .stopping import Gauge
 
 # A reduction is visible if it is this many times the noise in F.
 VISIBLE = 10
@@ -34,21 +34,33 @@ class Plan:
     finder: DirectionFinder
 
     @cached_property
-    def gauge(self) -> Gauge:
+    def measure(self) -> ConvergenceMeasure:
         state = self.state
-        stretch = self.direction.operator.damping / min(state.scaling.value, 1)
-        parts, value = state.phase.problem.parts, state.phase.merit(state.point)
-        return Gauge(state.stopping, parts, state.point.x, value, self.direction, stretch)
+        return ConvergenceMeasure(
+            progress=state.progress,
+            settings=state.phase.settings,
+            parts=state.phase.problem.parts,
+            x=state.point.x,
+            value=state.phase.merit(state.point),
+            direction=self.direction,
+            stretch=self.direction.operator.damping / min(state.scaling.value, 1),
+        )
+
+    @cached_property
+    def residuals(self) -> Residuals:
+        return self.state.phase.residuals(self.state.point, self.direction)
 
     @property
     def is_small(self) -> bool:
-        tol = self.state.phase.settings.tol
-        return self.gauge.is_small() or tol is not None and self.direction.stationarity <= tol
+        settings = self.state.phase.settings
+        if self.measure.stationarity() <= settings.relative_tolerance:
+            return True
+        return settings.tol is not None and self.direction.stationarity <= settings.tol
 
     @property
     def is_below_noise(self) -> bool:
         """Whether F is too noisy or too coarse to show the predicted reduction."""
-        return self.gauge.promise <= VISIBLE * self.gauge.noise
+        return self.measure.predicted_reduction <= VISIBLE * self.measure.noise
 
     def trial(self, step: Array) -> Point:
         problem = self.state.phase.problem
@@ -92,7 +104,7 @@ def take_step(plan: Plan) -> State | Reason:
     phase = plan.state.phase
     direction = plan.direction
     layout = direction.operator.layout
-    noise = plan.gauge.noise
+    noise = plan.measure.noise
     is_below_noise = plan.is_below_noise
     is_defined: list[bool] = []
 
@@ -138,15 +150,17 @@ def moved(plan: Plan, point: Point, change: float, length: float) -> State:
     y = phase.gradient_change(state.point, point, plan.direction)
     ratio = change / plan.direction.slope
     scaling = state.scaling.after(length, ratio, phase.settings, state.metric.scalings)
-    before = plan.gauge.value
+    before = plan.measure.value
     # L-BFGS-B's test waits until λ no longer holds the steps back.
-    is_slow = -change < phase.settings.ftol * max(abs(before), abs(before + change), 1.0)
-    is_slow &= not (length == 1 and scaling.value > scaling.trusted)
+    meets_ftol = -change < phase.settings.ftol * max(abs(before), abs(before + change), 1.0)
+    meets_ftol &= not (length == 1 and scaling.value > scaling.trusted)
     reduction = -phase.actual_change(state.point, point)
-    stopping = state.stopping.after(plan.gauge, s, reduction, bool(is_slow))
+    progress = replace(
+        state.progress.after(plan.measure, s, reduction), meets_ftol=bool(meets_ftol)
+    )
     metric = state.metric.updated(state.point, s, y)
     norm = plan.direction.operator.sparse.norm(s)
-    return State(point, phase, metric, scaling, stopping, state.index + 1, length, norm)
+    return State(point, phase, metric, scaling, progress, state.index + 1, length, norm)
 
 
 def _corrected(plan: Plan, rejected: Point, required: float) -> Point:

@@ -7,8 +7,7 @@ import numpy as np
 
 from ..fem.controls import Field
 from ..fem.nodal import is_nodal, shaped_for
-from ..linalg.layout import Array
-from ..method.stopping import round_off
+from ..linalg.layout import Array, round_off
 from ..problem.problem import TapedPoint, TapedProblem
 from ..subproblem.projection import project_nodes
 

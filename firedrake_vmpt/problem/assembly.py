@@ -1,6 +1,6 @@
 """Sorts the user's constraints into the admissible set, the nonlinear constraints and the terms."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import firedrake as fd
@@ -15,8 +15,8 @@ from ..tape.model import Model
 from .box import Bounds, Box
 from .feasibility import check_nodes, is_admissible, nearest_admissible
 from .functions import ConstraintFunction, constraint_function
-from .kinds import Fixed, Mean, Simplex
-from .means import mean_rows
+from .kinds import Fixed, Limit, Mean, Simplex
+from .means import MovingMean, is_on_moving_mesh, mean_rows
 from .term import Feature, build_terms
 
 # The subproblem works on dense matrices of this order, and each nonlinear row costs an adjoint.
@@ -63,7 +63,9 @@ class Constraints:
         self._widths = nodal.upper - nodal.lower
         inside, _ = project_nodes(nodal, np.ones_like(start), start)
         for owner, constraint in dense:
-            if isinstance(constraint, Mean):
+            if isinstance(constraint, Mean) and is_on_moving_mesh(model, constraint):
+                self._add_function(owner, MovingMean(model, constraint), nodal, inside)
+            elif isinstance(constraint, Mean):
                 for row in mean_rows(self._space, constraint):
                     self._add_row(owner, *row)
             else:
@@ -74,7 +76,9 @@ class Constraints:
         if box.prolongation is not None:
             self.was_projected |= self._layout.any(~np.isclose(start, self.start, atol=0))
 
-    def by_constraint(self, numbers: Array, of_features: Mapping[int, object]) -> list[object]:
+    def by_constraint(
+        self, numbers: Array, of_features: Mapping[int, object], merge: Callable[[Array], float]
+    ) -> list[object]:
         """Return an item for each of the user's constraints: None, a number or an array.
 
         Parameters
@@ -83,6 +87,8 @@ class Constraints:
             One for each affine and then each nonlinear row.
         of_features
             The items of the constraints that are features, by their ids.
+        merge
+            Makes one number of the rows of a `Limit`.
         """
         owners = np.array(self._row_owners + self._nonlinear_owners)
         items: list[object] = []
@@ -90,9 +96,17 @@ class Constraints:
             own = numbers[owners == owner]
             if len(own) == 0:
                 items.append(of_features.get(id(constraint)))
+            elif len(own) == 1 or isinstance(constraint, Limit):
+                items.append(float(merge(own)))
             else:
-                items.append(own if len(own) > 1 else float(own[0]))
+                items.append(own)
         return items
+
+    @property
+    def row_names(self) -> list[str]:
+        """One for each affine and then each nonlinear row."""
+        names = [name for *_, name in self._rows]
+        return names + [function.name for function in self.nonlinear for _ in function.lower]
 
     def confirm_affine(self, x: Array) -> None:
         """Check at x the constraints that were taken for affine without proof."""
@@ -112,7 +126,7 @@ class Constraints:
         )
         if is_untied and is_admissible(admissible, start, SUM_ROUND_OFF):
             return start
-        names = [name for *_, name in self._rows]
+        names = self.row_names[: len(self._rows)]
         mass = np.concatenate([lumped(field) for field in self._space.fields])
         if prolongation is None:
             return nearest_admissible(admissible, mass, start, names, box)

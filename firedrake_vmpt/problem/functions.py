@@ -15,6 +15,7 @@ from ..tape.forms import is_affine
 from ..tape.in_step import collective_errors
 from ..tape.model import Model
 from .kinds import Limit, limits
+from .term import CompositeFunctional
 
 
 class ConstraintFunction(ABC):
@@ -44,6 +45,8 @@ class ConstraintFunction(ABC):
 
 def constraint_function(constraint: object, model: Model) -> ConstraintFunction:
     if isinstance(constraint, Limit):
+        if isinstance(constraint.functional, CompositeFunctional):
+            return constraint.functional._limited(constraint, model)
         return _Taped(constraint, model)
     if not isinstance(constraint, EqualityConstraint | InequalityConstraint):
         hint = " Give it a limit: Limit(rf, at_most=…)." if hasattr(constraint, "controls") else ""

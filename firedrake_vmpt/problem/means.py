@@ -1,5 +1,6 @@
-"""The rows of a `Mean`."""
+"""A `Mean` as rows of the admissible set, or as a nonlinear constraint if its mesh moves."""
 
+import copy
 from collections.abc import Iterator
 
 import firedrake as fd
@@ -16,8 +17,12 @@ from ..fem.elements import (
 )
 from ..fem.measures import as_coefficient, integral, unit_values
 from ..fem.nodal import listed
+from ..fem.placement import placed
 from ..linalg.layout import Array
+from ..tape.model import Model
+from .functions import ConstraintFunction
 from .kinds import Mean, limits
+from .moving import as_function, is_moved, shape_derivative
 
 
 def mean_rows(space: ControlSpace, mean: Mean) -> Iterator[tuple[Array, float, float, str]]:
@@ -61,6 +66,63 @@ def mean_rows(space: ControlSpace, mean: Mean) -> Iterator[tuple[Array, float, f
     for index, row in enumerate(rows.sum(axis=0, keepdims=True) if is_cost else rows):
         name = repr(mean) if len(lower) == 1 else f"component {index} of {mean!r}"
         yield row, lower[index], upper[index], name
+
+
+def is_on_moving_mesh(model: Model, mean: Mean) -> bool:
+    fields = model.space.fields_of(model.space.find(mean.control, repr(mean)))
+    return any(is_moved(model, field) for field in fields)
+
+
+class MovingMean(ConstraintFunction):
+    """c = ∫ wφ / ∫ w over the mesh where it is. The weight w moves with it, as the control does."""
+
+    affine = False
+
+    def __init__(self, model: Model, mean: Mean) -> None:
+        super().__init__(repr(mean), *limits(mean))
+        self._model = model
+        self._fields = model.space.fields_of(model.space.find(mean.control, repr(mean)))
+        count = sum(field.space.value_size for field in self._fields)
+        before = {fd.SpatialCoordinate(mesh): where for mesh, where in model.reference}
+        self._weights = [ufl.replace(weight, before) for weight in _weights(mean, count)]
+        self._is_cost = len(self._weights) > len(self.lower)
+        self._mean = copy.copy(mean)
+        self._mean.weight = self._weights if len(self._weights) > 1 else self._weights[0]
+        self._weights = self._weights * (count // len(self._weights))
+
+    def values(self, x: Array) -> Array:
+        evaluation = self._model.at(x)
+        if not np.isfinite(evaluation.value):
+            return np.full(len(self.lower), np.inf)
+        with placed(evaluation.configuration.placement):
+            return self._model.space.layout.sum(self._rows() @ x)
+
+    def gradients(self, x: Array) -> Array:
+        """Add the shape derivative of ∫ wφ - c·∫ w, divided by ∫ w."""
+        model = self._model
+        evaluation = model.at(x)
+        if not np.isfinite(evaluation.value):
+            return np.full((len(self.lower), len(x)), np.nan)
+        parts = [
+            (f, part) for f in self._fields for part in components_of(as_function(model, f, x))
+        ]
+        with placed(evaluation.configuration.placement):
+            rows = self._rows()
+            for index, ((field, part), weight) in enumerate(zip(parts, self._weights, strict=True)):
+                one = fd.Function(discontinuous_scalars(field.mesh)).assign(1.0)
+                weighted, density = (
+                    integral(field.space, integrand, self._mean.measure)
+                    for integrand in (weight * part, one if self._is_cost else weight * one)
+                )
+                total = fd.assemble(density)
+                balance = weighted - fd.Constant(fd.assemble(weighted) / total) * density
+                if is_moved(model, field):
+                    row = 0 if self._is_cost else index
+                    rows[row] += shape_derivative(model, field, balance, x) / total
+        return rows
+
+    def _rows(self) -> Array:
+        return np.array([row for row, *_ in mean_rows(self._model.space, self._mean)])
 
 
 def _weights(mean: Mean, count: int) -> list[ufl.classes.Expr]:

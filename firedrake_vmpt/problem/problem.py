@@ -9,6 +9,8 @@ from typing import Self
 import numpy as np
 from firedrake.exceptions import ConvergenceError
 
+from ..fem.noise import nodal_noise
+from ..fem.placement import placed
 from ..linalg.layout import Array
 from ..method.interfaces import Point
 from ..method.parts import Parts
@@ -108,6 +110,11 @@ class TapedProblem:
         self.parts = self._parts()
         self.lower = np.concatenate([[], *(f.lower for f in constraints.nonlinear)])
         self.upper = np.concatenate([[], *(f.upper for f in constraints.nonlinear)])
+
+    @cached_property
+    def noise(self) -> Array:
+        with placed(self.model.reference):
+            return nodal_noise(self.model.space)
 
     def at(self, x: Array) -> TapedPoint:
         return TapedPoint(self, x)

@@ -14,18 +14,21 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
+import numpy as np
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
 from ..fem.controls import ControlSpace
-from ..linalg.layout import Array
+from ..linalg.layout import Array, Layout
 from ..method.direction import Direction, Solve, Subproblem
 from ..method.interfaces import LocalTerm
 from ..method.reason import Reason
 from ..method.settings import Settings
 from ..tape.model import Model
 from .box import Box
+from .kinds import Limit
 
 if TYPE_CHECKING:
+    from .functions import ConstraintFunction
     from .problem import SmoothPoint
 
 
@@ -64,6 +67,14 @@ class PointTerm(LocalTerm):
     def report(self, direction: Direction | None) -> Report:
         """Describe the last iterate, and its direction if that was found."""
         return Report()
+
+    def moments(self, noise: Array) -> Array:
+        """Return two rows: numbers by which a checkpoint knows this term, and their sizes."""
+        return np.zeros((2, 0))
+
+    def violated(self) -> str:
+        """Say which of the term's limits are missed, and by how much."""
+        return ""
 
     def obstacle(self, step_length: float) -> Reason | None:
         """Return why the run cannot go on after a step of this α. All ranks must agree."""
@@ -141,9 +152,21 @@ class Feature:
 class CompositeFunctional(Feature, AbstractReducedFunctional):
     """A feature that stands in place of the functional."""
 
+    scale: float
+
     def _split(self, sign: float) -> tuple[AbstractReducedFunctional, float]:
         """Return the functional that serves as j, and its factor, to minimise sign·self."""
         raise NotImplementedError
+
+    def _limited(self, limit: Limit, model: Model) -> "ConstraintFunction":
+        """Return the constraint that a `Limit` on this functional stands for."""
+        raise TypeError(f"A {type(self).__name__} cannot be the functional of a Limit.")
+
+
+def moments(layout: Layout, vectors: Array, noise: Array) -> Array:
+    """Return each vector's plain sum and its sum against noise, above the sizes of these sums."""
+    terms = np.vstack([vectors, vectors * noise])
+    return layout.sum([terms.sum(axis=1), np.abs(terms).sum(axis=1)])
 
 
 def build_terms(features: Iterable[Feature], model: Model, box: Box) -> list[Term]:

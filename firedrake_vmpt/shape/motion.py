@@ -14,6 +14,7 @@ from ..compat import ASSIGN_BLOCKS, MESH_BLOCKS, SOLVE_BLOCKS, kind_of
 from ..fem.controls import ControlSpace, Value
 from ..fem.placement import MeshConfiguration, Placement, placed
 from ..fem.values import duplicate
+from ..linalg.layout import Array
 from ..problem.problem import UndefinedError
 from ..tape.cache.cache import Cache
 from ..tape.graph import Graph, leading_to
@@ -78,6 +79,28 @@ class Motion:
                 worst = min(worst, quality)
                 margin = min(margin, quality / moving.least_quality)
         return MeshConfiguration(list(last.values()), worst, margin)
+
+    def pull_back(self, x: Array, mesh: fd.MeshGeometry, forces: fd.Cofunction) -> Array:
+        """Return X'(x)ᵀ times the forces, where X is the mesh's coordinates after its last move."""
+        assert (cache := self._cache) is not None
+        variables = {v for b in self._blocks for v in (*b.get_dependencies(), *b.get_outputs())}
+        # A Hessian's action needs the adjoint values of j to stay.
+        kept = {variable: variable.adj_value for variable in (*variables, *cache.graph.controls)}
+        try:
+            with self._trying(self._space.unpack(x)) as moves:
+                for _ in moves:
+                    pass
+                for variable in kept:
+                    variable.adj_value = None
+                outputs = [block.get_outputs()[0] for block in self._blocks]
+                [v for v in outputs if v.output is mesh][-1].adj_value = forces
+                with cache.tape.marked_control_dependents(cache.controls):
+                    for block in reversed(self._blocks):
+                        cache.stand_ins.get(block, block).evaluate_adj(markings=True)
+                return self._space.pack([control.get_derivative() for control in cache.controls])
+        finally:
+            for variable, value in kept.items():
+                variable.adj_value = value
 
     def overlaps(self, configuration: MeshConfiguration) -> bool:
         return any(

@@ -102,7 +102,7 @@ def guard_moving_meshes(model: Model) -> list[Feature]:
     motion = Motion(model.cache, model.space)
     if not any(model.functional.comm.allgather(bool(motion))):
         return []
-    model.guard_meshes(motion.reference, motion.at)
+    model.guard_meshes(motion)
     return [MovingMeshes(motion)]
 
 
@@ -121,18 +121,25 @@ class _ShapeAtPoint(PointTerm):
     def gradient(self, inner: Callable[[], Array]) -> Array:
         """Leave out the forces that only slide nodes, where no constraint or kink needs them."""
         gradient = inner()
+        self._tangential = self._tangential_part(gradient)
+        return gradient if self._tangential is None else gradient - self._tangential
+
+    def modelled_part(self, dual: Array) -> Array:
+        tangential = self._tangential_part(dual)
+        return dual if tangential is None else dual - tangential
+
+    def _tangential_part(self, gradient: Array) -> Array | None:
         point = self._point
         admissible = point.problem.admissible
         is_coupled = len(admissible.rows) > 0 or admissible.prolongation is not None
         is_smooth = all(term.is_smooth for term in point.problem.terms)
         if is_coupled or not is_smooth or not self._term.tangential_parts:
-            return gradient
+            return None
         if admissible.layout.any(~np.isfinite([gradient, *point.jacobian])):
-            return gradient
+            return None
         parts = self._term.tangential_parts
         forces = [part.of(point.evaluation, gradient, point.jacobian, admissible) for part in parts]
-        self._tangential = np.sum(forces, axis=0)
-        return gradient - self._tangential
+        return np.asarray(np.sum(forces, axis=0))
 
     def unmodelled_change(self, step: Array) -> float:
         if self._tangential is None:

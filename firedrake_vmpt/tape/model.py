@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from functools import cached_property
 
@@ -15,8 +15,7 @@ from pyadjoint.block_variable import BlockVariable
 from pyadjoint.enlisting import Enlist
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
-from ..fem.controls import Value
-from ..fem.placement import MeshConfiguration, Placement
+from ..fem.placement import MeshConfiguration, Moves, Placement
 from ..linalg.layout import Array
 from ..method.differences import SAME_SLOPE
 from .cache.cache import Cache, undefined_as_failure
@@ -135,7 +134,7 @@ class Model:
         self._wants_cache = cache
         self.changes = Changes(own.inputs if own else None, not self.is_scheduled, comm)
         self.reference: Placement = []
-        self._guard: Callable[[Sequence[Value]], MeshConfiguration] | None = None
+        self._moves: Moves | None = None
         self._configuration = MeshConfiguration()
         self._first: Evaluation | None = None
         self._standing: Evaluation | None = None
@@ -148,12 +147,15 @@ class Model:
         """The reader and replayer of the tape, if the functional has one."""
         return self._cache
 
-    def guard_meshes(
-        self, reference: Placement, guard: Callable[[Sequence[Value]], MeshConfiguration]
-    ) -> None:
-        """Ask ``guard`` before each evaluation. It may refuse by raising ``ConvergenceError``."""
-        self.reference = reference
-        self._guard = guard
+    def guard_meshes(self, moves: Moves) -> None:
+        """Try the moves before each evaluation, which they may refuse."""
+        self.reference = moves.reference
+        self._moves = moves
+
+    def pull_back_move(self, x: Array, mesh: fd.MeshGeometry, forces: fd.Cofunction) -> Array:
+        assert self._moves is not None
+        with self._row:
+            return self._moves.pull_back(x, mesh, forces)
 
     def start(self) -> Array:
         return self.space.pack([control.tape_value() for control in self.space.controls])
@@ -363,9 +365,9 @@ class Model:
         try:
             with self._replaying():
                 values = self.space.unpack(x)
-                if self._guard is not None:
+                if self._moves is not None:
                     with collective_errors(self.functional.comm, "the move of a mesh"):
-                        self._configuration = self._guard(values)
+                        self._configuration = self._moves.at(values)
                 value = rf(as_given(rf, values))
         except ConvergenceError as error:
             self.failure, value = error, math.inf

@@ -28,8 +28,9 @@ class Unwrapped:
     ----------
     scale, factor
         What the number on the tape, and what ``rf``'s values, must be multiplied by.
-    sign
-        -1 if the result of that is a negative multiple of the user's j.
+    sign, term_scale
+        The sign and the size of the factor from the user's objective to what is minimised. That is
+        ``scale``, or ``outer_scale`` if the objective is more than this functional.
     local, tape
         The functional on this rank's tape, and that tape.
     comm
@@ -39,7 +40,11 @@ class Unwrapped:
     """
 
     def __init__(
-        self, given: AbstractReducedFunctional, factor: float = 1.0, apply_riesz: bool = False
+        self,
+        given: AbstractReducedFunctional,
+        factor: float = 1.0,
+        apply_riesz: bool = False,
+        outer_scale: float | None = None,
     ) -> None:
         self.apply_riesz = apply_riesz
         rf, scale = given, None
@@ -53,7 +58,8 @@ class Unwrapped:
             rf, own = copy.copy(rf), 1.0  # It may or may not apply its scale.
             rf.scale = own
         self.rf, self.scale, self.factor = rf, scale, scale / own
-        self.sign = 1.0 if scale > 0 else -1.0
+        self.sign = 1.0 if (outer_scale or scale) > 0 else -1.0
+        self.term_scale = abs(outer_scale or scale)
         self.ensemble = rf.ensemble if isinstance(rf, EnsembleReducedFunctional) else None
         self.local = rf if self.ensemble is None else rf.local_reduced_functional
         cache = cache_of(self.local)

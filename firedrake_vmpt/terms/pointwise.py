@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, cached_property, partial
 from typing import Any, Self
 
 import firedrake as fd
@@ -15,10 +15,13 @@ from pyadjoint.optimization.constraints import Constraint
 from ..fem.controls import ControlSpace, Field
 from ..fem.measures import lumped
 from ..fem.nodal import is_nodal, listed, nodal_values, node_positions, region_mask
+from ..fem.noise import nodal_noise
+from ..fem.placement import placed
 from ..linalg.layout import Array
-from ..method.augmented_lagrangian import AffinePenalty, AugmentedLagrangian
+from ..method.affine_penalty import AffinePenalty
+from ..method.augmented_lagrangian import AugmentedLagrangian
 from ..method.direction import Direction, Solve, Subproblem
-from ..method.interfaces import InnerProgress
+from ..method.interfaces import InnerProgress, Residuals
 from ..method.parts import Parts
 from ..method.reason import Reason
 from ..method.settings import Settings
@@ -41,22 +44,30 @@ class _PointwiseTerm(Term):
         self.quantities = model.limited([q for feature in features for q in feature.quantities])
         self.space = space = self.quantities.space
         self.affine_jacobian = cache(self.quantities.sparse_derivative)
+        self.noise = cache(partial(_noise, model, space))
         firsts = np.cumsum([0, *(len(feature.quantities) for feature in features)])
         self._items = [range(*pair) for pair in zip(firsts, firsts[1:], strict=False)]
         lower = np.empty(space.layout.size)
         upper = np.empty(space.layout.size)
         labels = np.empty(space.layout.size, int)
-        for group, (feature, items) in enumerate(zip(features, self._items, strict=True)):
+        owners: list[int] = []
+        for owner, (feature, items) in enumerate(zip(features, self._items, strict=True)):
             for item, limits in zip(items, feature.limits(), strict=True):
                 own = space.entries_of(item)
                 lower[own], upper[own] = self._limits(feature, item, *limits)
-                labels[own] = group
+                for field in space.fields_of(item):
+                    labels[field.entries] = len(owners) + np.arange(field.size) % field.width
+                    owners += [owner] * field.width
             own = slice(space.entries_of(items[0]).start, own.stop)
             if not space.layout.any(np.isfinite([lower[own], upper[own]])):
                 raise ValueError(f"{feature!r} limits no node. Check its limits and its where=.")
-        groups = Parts(space.layout, labels, np.zeros(len(features), bool))
-        volumes = _volumes(space)
-        self.lagrangian = AugmentedLagrangian(groups, lower, upper, volumes, np.zeros_like(lower))
+        groups = Parts(space.layout, labels, np.zeros(len(owners), bool))
+        self.constraints = Parts(
+            space.layout, np.array(owners)[labels], np.zeros(len(features), bool)
+        )
+        self.lagrangian = AugmentedLagrangian(
+            groups, np.array(owners), lower, upper, _volumes(space), np.zeros_like(lower)
+        )
 
     def at(self, point: SmoothPoint) -> "_PointwiseAtPoint":
         return _PointwiseAtPoint(self, point)
@@ -85,6 +96,7 @@ class _PointwiseTerm(Term):
             "rho": own.penalties,
             "errors": own.residuals,
             "plateau": own.plateau,
+            "magnitudes": own.magnitudes,
             "terms": own.term_sizes,
             "counts": [own.failed_increases, own.increases, own.index],
         }
@@ -92,13 +104,21 @@ class _PointwiseTerm(Term):
 
     def restored(self, header: Mapping[str, Any], vectors: Sequence[Array]) -> Self:
         failed_increases, increases, index = header["counts"]
+        owners = self.lagrangian.owners
+
+        def by_group(key: str) -> Array:
+            """A file without magnitudes has one number for each constraint, not for each group."""
+            values = np.array(header[key])
+            return values if "magnitudes" in header or not values.ndim else values[owners]
+
         lagrangian = replace(
             self.lagrangian,
             multipliers=vectors[0],
-            penalties=np.array(header["rho"]),
-            residuals=np.array(header["errors"]),
-            plateau=np.array(header["plateau"]),
-            term_sizes=np.array(header["terms"]),
+            penalties=by_group("rho"),
+            residuals=by_group("errors"),
+            plateau=by_group("plateau"),
+            magnitudes=np.array(header.get("magnitudes", 0.0)),
+            term_sizes=by_group("terms"),
             failed_increases=failed_increases,
             increases=increases,
             index=index,
@@ -123,7 +143,7 @@ class _PointwiseTerm(Term):
     def worst(self, u: Array) -> str:
         """Say where each violated constraint is missed most."""
         violation = np.abs(self.lagrangian.violation(u))
-        maxima = self.lagrangian.groups.largest(violation)
+        maxima = self.constraints.largest(violation)
         texts = []
         for feature, items, largest in zip(self.features, self._items, maxima, strict=True):
             if largest > 0:
@@ -163,6 +183,7 @@ class _PointwiseAtPoint(PointTerm):
         self._point = point
         self._model = point.problem.model
         self._lagrangian = term.lagrangian
+        self.needs_restoration = term.lagrangian.has_given_up
         self.u = term.quantities.read()
         if not self._lagrangian.layout.any(~np.isfinite(self.u)):
             self.penalty = self._lagrangian.penalty(self.u)
@@ -176,6 +197,19 @@ class _PointwiseAtPoint(PointTerm):
     def pull_back(self, duals: Array, with_j: bool = False) -> Array:
         """Return the derivative of ⟨duals, u⟩, plus j' if asked."""
         return self._model.pull_back(self._point.evaluation, self._term.quantities, duals, with_j)
+
+    @property
+    def infeasibility(self) -> float:
+        own = self._lagrangian
+        return own.layout.dot(own.violation_weights, own.violation(self.u) ** 2) / 2
+
+    @cached_property
+    def infeasibility_gradient(self) -> Array:
+        own = self._lagrangian
+        return self.pull_back(own.violation_weights * own.violation(self.u))
+
+    def residuals(self, direction: Direction, settings: Settings) -> Residuals:
+        return self._lagrangian.kkt_residuals(self.u, settings)
 
     def gradient(self, inner: Callable[[], Array]) -> Array:
         duals = self._lagrangian.volumes * self._lagrangian.estimates(self.u)
@@ -197,16 +231,29 @@ class _PointwiseAtPoint(PointTerm):
 
     def columns(self) -> Columns:
         own = self._lagrangian
-        violations = own.groups.largest(np.abs(own.violation(self.u)))
-        integrals = own.groups.sums(own.volumes * own.estimates(self.u))
+        violations = self._term.constraints.largest(np.abs(own.violation(self.u)))
+        integrals = self._term.constraints.sums(own.volumes * own.estimates(self.u))
         return Columns(violations.tolist(), integrals.tolist())
 
     def report(self, direction: Direction | None) -> Report:
         multipliers = self._term.by_constraint(self._lagrangian.estimates(self.u))
         return Report(multipliers, self.columns().violations)
 
-    def failure(self, reason: Reason) -> tuple[Reason, str] | None:
-        return (reason, self._term.worst(self.u)) if reason is Reason.INFEASIBLE else None
+    def moments(self, noise: Array) -> Array:
+        """Each group has moments of its own, so that none is lost beside a larger one."""
+        own = self._lagrangian
+        # The arcsinh keeps a far limit from hiding the others.
+        limits = np.arcsinh(np.nan_to_num([own.lower, own.upper], posinf=0.0, neginf=0.0))
+        vectors = np.array([self.u, *limits])
+        terms = [*vectors, *(vectors * self._term.noise())]
+        # Where u has come to a limit of 0, it keeps the error of the values that it had before.
+        errors = own.groups.sums(np.ones_like(self.u)) * own.magnitudes
+        sizes = np.array([own.groups.sums(np.abs(term)) for term in terms])
+        sizes[:: len(vectors)] += errors
+        return np.array([np.ravel([own.groups.sums(term) for term in terms]), sizes.ravel()])
+
+    def violated(self) -> str:
+        return self._term.worst(self.u)
 
     def _affine_penalty(self) -> AffinePenalty | None:
         jacobian = self._term.affine_jacobian()
@@ -272,6 +319,11 @@ class Pointwise(Feature, Constraint):
             if value is not None
         )
         return f"Pointwise({', '.join(shown)})"
+
+
+def _noise(model: Model, space: ControlSpace) -> Array:
+    with placed(model.reference):
+        return nodal_noise(space)
 
 
 def _volumes(space: ControlSpace) -> Array:

@@ -21,7 +21,8 @@ from ..fem.nodal import is_nodal, node_positions
 from ..linalg.layout import Array, Layout, owned_rows
 from ..problem.assembly import check_shared
 from ..problem.box import Box, Part
-from ..problem.term import Feature, Term
+from ..problem.problem import SmoothPoint
+from ..problem.term import Feature, PointTerm, Term, moments
 from ..subproblem.admissible import AdmissibleSet
 from ..subproblem.prolongation import Prolongation
 from ..tape.model import Model
@@ -40,6 +41,14 @@ SUBSTITUTIONS = 2
 ASKEW = np.array([0.8191, 0.4871, 0.3029])
 
 
+class _SymmetryAtPoint(PointTerm):
+    def __init__(self, admissible: AdmissibleSet) -> None:
+        self._admissible = admissible
+
+    def moments(self, noise: Array) -> Array:
+        return moments(self._admissible.layout, self._admissible.prolong(noise), noise)
+
+
 class _SymmetryTerm(Term):
     name = "symmetric"
     position = 0  # Other terms may need the prolongation.
@@ -48,6 +57,9 @@ class _SymmetryTerm(Term):
         super().__init__(features, model, box)
         check_shared(model)
         box.prolongation = _prolongation(model.space, features, box)
+
+    def at(self, point: SmoothPoint) -> PointTerm:
+        return _SymmetryAtPoint(point.problem.admissible)
 
     def signature(self) -> tuple[int, Sequence[Array]]:
         return 1, ()
