@@ -12,12 +12,13 @@ from firedrake.petsc import PETSc
 # The generator has this script's name, so its folder must come first.
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 
-from random_tapes import trial  # noqa: E402
+from random_tapes import trial, trial_with_edits  # noqa: E402
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("first", type=int, nargs="?", default=-200, help="below 0: time loops")
 parser.add_argument("count", type=int, nargs="?", default=700, help="the number of seeds")
 parser.add_argument("--all", action="store_true", help="print the good seeds too")
+parser.add_argument("--edits", action="store_true", help="runs with untaped steps, and verify")
 arguments = parser.parse_args()
 PETSc.Options()["options_left"] = False
 gc.set_threshold(50_000)
@@ -25,7 +26,7 @@ set_log_level(ERROR)
 
 tally, faults = Counter(), 0
 for seed in range(arguments.first, arguments.first + arguments.count):
-    outcome = trial(seed)
+    outcome = trial_with_edits(seed) if arguments.edits else trial(seed)
     tally[outcome.outcome] += 1
     faults += outcome.faulty
     if outcome.faulty or arguments.all:

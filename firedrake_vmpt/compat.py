@@ -1,35 +1,75 @@
-"""Every use of a private name of Firedrake or pyadjoint."""
+"""Every private name of Firedrake and pyadjoint that the package uses, and the tested releases.
+
+Nothing private is imported or read before it is needed, so a missing name cannot stop the import.
+It raises `UnknownInternalsError`, upon which the cache leaves the tape to pyadjoint, or else a
+slower public way is taken with a warning.
+"""
 
 import re
-from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, field
+import warnings
+from collections.abc import Callable, Container, Hashable, Iterable, Mapping
+from dataclasses import dataclass
 from functools import partial, wraps
-from typing import ParamSpec, TypeAlias, TypeVar
+from importlib import import_module, metadata
+from types import SimpleNamespace
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import firedrake as fd
 import numpy as np
 import petsctools
 import ufl
 from checkpoint_schedules import EndReverse
-from firedrake.adjoint_utils.checkpointing import CheckpointFunction, disk_checkpointing
-from pyadjoint import Block, Tape, set_working_tape
+from pyadjoint import Block, ReducedFunctional, Tape, set_working_tape
 from pyadjoint.block_variable import BlockVariable
-from pyadjoint.checkpointing import Mode
 
 P = ParamSpec("P")
 T = TypeVar("T")
 Parameters: TypeAlias = dict[str, object]
+SolverRecord: TypeAlias = dict[str, fd.NonlinearVariationalSolver]
 
-SOLVE_BLOCKS = ("SolveVarFormBlock", "ProjectBlock", "NonlinearVariationalSolveBlock")
-ASSIGN_BLOCKS = ("FunctionAssignBlock", "CofunctionAssignBlock")
+# The first and the last release of Firedrake that the tests have passed on, by year and month.
+OLDEST_TESTED = (2026, 10)
+NEWEST_TESTED = (2026, 10)
+
+# The classes of the blocks. One that is renamed counts as unknown, and is left to pyadjoint.
+ARITHMETIC_BLOCK = "AdjFloatExprBlock"
+ASSEMBLE_BLOCK = "AssembleBlock"
+CONDITION_BLOCK = "DirichletBCBlock"
+CONSTANT_ASSIGN_BLOCK = "ConstantAssignBlock"
+FUNCTION_ASSIGN_BLOCK = "FunctionAssignBlock"
+PART_BLOCK = "SubfunctionBlock"
+PROJECT_BLOCK = "ProjectBlock"
+SOLVER_OBJECT_BLOCK = "NonlinearVariationalSolveBlock"
+SOLVE_BLOCKS = ("SolveVarFormBlock", PROJECT_BLOCK, SOLVER_OBJECT_BLOCK)
+ASSIGN_BLOCKS = (FUNCTION_ASSIGN_BLOCK, "CofunctionAssignBlock")
 MESH_BLOCKS = ("MeshInputBlock", "MeshOutputBlock")
-ADJOINT_HOOKS = ("adj_cb", "adj_bdy_cb", "adj2_cb", "adj2_bdy_cb")
-REMEMBERING = re.compile("_lag_|_reuse_preconditioner|_guess_")
+# These read nothing but their variables, and the constants and boundary values of their forms.
+KNOWN_BLOCKS = {ARITHMETIC_BLOCK, ASSEMBLE_BLOCK, CONDITION_BLOCK, CONSTANT_ASSIGN_BLOCK}
+KNOWN_BLOCKS |= {PART_BLOCK, "FunctionMergeBlock", "SupermeshProjectBlock"}
+KNOWN_BLOCKS.update(SOLVE_BLOCKS, ASSIGN_BLOCKS, MESH_BLOCKS)
+
 DEFAULT_KEYWORDS = {"restrict": False, "pre_apply_bcs": True}
+# Under these options a solver may keep a matrix or a guess for its next solve.
+REMEMBERING = re.compile("_lag_|_reuse_preconditioner|_guess_", re.IGNORECASE)
 
 
 class UnknownInternalsError(Exception):
     """This Firedrake or pyadjoint lacks a name that the tested releases have."""
+
+
+def warn_if_untested(release: str) -> None:
+    year_and_month = tuple(map(int, re.findall(r"\d+", release)[:2]))
+    if not OLDEST_TESTED <= year_and_month <= NEWEST_TESTED:
+        warnings.warn(
+            "firedrake_vmpt is tested with Firedrake {}.{} to {}.{}, ".format(
+                *OLDEST_TESTED, *NEWEST_TESTED
+            )
+            + f"and this is {release}. It may run more slowly. Pass verify= to check its results.",
+            stacklevel=2,
+        )
+
+
+warn_if_untested(metadata.version("firedrake"))
 
 
 def private(function: Callable[P, T]) -> Callable[P, T]:
@@ -39,12 +79,66 @@ def private(function: Callable[P, T]) -> Callable[P, T]:
     def guarded(*arguments: P.args, **keywords: P.kwargs) -> T:
         try:
             return function(*arguments, **keywords)
-        except (AttributeError, KeyError) as error:
+        except (AttributeError, ImportError, KeyError) as error:
             raise UnknownInternalsError(
                 f"this Firedrake or pyadjoint is untested, and lacks a name ({error})"
             ) from error
 
     return guarded
+
+
+def _or_else(read: Callable[[], T], otherwise: Callable[[], T], consequence: str) -> T:
+    """Return what a private name gives, or warn and take the other way."""
+    try:
+        return private(read)()
+    except UnknownInternalsError as error:
+        warnings.warn(f"{consequence}, since {error}.", stacklevel=3)
+        return otherwise()
+
+
+def _imported(module: str, name: str) -> Any:
+    return getattr(import_module(module), name)
+
+
+@private
+def require_names(blocks: Iterable[Block]) -> None:
+    """Read now what a replay would read later, when it is harder to do without the cache."""
+    _imported("tsfc.ufl_utils", "hash_expr")
+    count_replay(Tape())
+    _imported("firedrake.assemble", "_FORM_CACHE_KEY")
+    for block in blocks:
+        pointwise_expression(block)
+        if kind_of(block) == CONDITION_BLOCK:
+            boundary_value(block.get_outputs()[0].output)
+
+
+def assembler(form: ufl.Form, **keywords: object) -> Any:
+    """Return Firedrake's assembler of a form, which can ``allocate`` and ``assemble`` again."""
+    anew = partial(fd.assemble, form, **keywords)
+    make = _or_else(
+        lambda: _imported("firedrake.assemble", "get_assembler"),
+        lambda: lambda *_, **__: SimpleNamespace(allocate=anew, assemble=anew),
+        "Assembly is slower",
+    )
+    return make(form, **keywords)
+
+
+def expression_signature(expression: ufl.classes.Expr) -> str:
+    return _imported("tsfc.ufl_utils", "hash_expr")(expression)
+
+
+def kept_interpolation(form: ufl.Interpolate) -> Callable[[], fd.Function | fd.Cofunction]:
+    """Return what runs the kernels, which ``assemble`` would look up again each time."""
+    return _or_else(
+        lambda: fd.get_interpolator(form)._get_callable(),
+        lambda: partial(fd.assemble, form),
+        "Interpolations are slower",
+    )
+
+
+def keep_matrix(problem: fd.LinearVariationalProblem, is_kept: bool) -> None:
+    """Say whether the next solve may use the matrix and the preconditioner of the last."""
+    problem._constant_jacobian = is_kept
 
 
 def kind_of(block: Block) -> str:
@@ -76,24 +170,32 @@ class TapedSolve:
     unknown: fd.Function
     conditions: list[fd.DirichletBC]
     jacobian: ufl.BaseForm | None
-    is_linear: bool
+    preconditioner: ufl.BaseForm | None
     parameters: Parameters
     linear_parameters: Parameters
+    compiler_parameters: Parameters
     keywords: dict[str, object]
+    context: dict[str, object]
+    solver: fd.NonlinearVariationalSolver | None
+    is_linear: bool
+    is_restricted: bool
     has_own_adjoint: bool
-    solver: fd.NonlinearVariationalSolver | None = None
-    has_constant_jacobian: bool = False
-    preconditioner: ufl.BaseForm | None = None
-    context: dict[str, object] = field(default_factory=dict)
-    is_restricted: bool = False
+    has_constant_jacobian: bool
 
     @property
     def identity(self) -> Hashable:
         """A value that is equal for the steps of a loop that repeat one call."""
-        objects = (self.lhs, self.rhs, self.unknown, self.jacobian, self.preconditioner)
-        given = (*objects, self.solver, *self.conditions, *self.keywords.values())
-        words = (self.parameters, list(self.keywords), self.has_own_adjoint, self.is_restricted)
-        return tuple(map(id, (*given, *self.context.values()))), repr(words)
+        objects = [self.lhs, self.rhs, self.unknown, self.jacobian, self.preconditioner]
+        objects += [self.solver, *self.conditions, *self.keywords.values(), *self.context.values()]
+        settings = (self.compiler_parameters, list(self.keywords), self.has_own_adjoint)
+        options = options_key(self.parameters)
+        return tuple(map(id, objects)), options, repr(settings), self.is_restricted
+
+
+def options_key(parameters: Parameters) -> Hashable:
+    """Return a key that is equal for equal options. Python objects count by their identity."""
+    plain = str | int | float | None
+    return frozenset((k, v if isinstance(v, plain) else id(v)) for k, v in parameters.items())
 
 
 @private
@@ -101,42 +203,57 @@ def taped_solve(block: Block) -> TapedSolve | None:
     """Describe ``block``, if it is a variational solve of a known kind."""
     if kind_of(block) not in SOLVE_BLOCKS:
         return None
-    forward, adjoint = (_given(k) for k in (block.forward_kwargs, block.adj_kwargs))
-    jacobian, _ = forward.pop("J", None), adjoint.pop("J", None)
-    preconditioner, _ = forward.pop("Jp", None), adjoint.pop("Jp", None)
-    # Firedrake writes the state of each new solver into the user's dictionary.
-    context = {key: value for key, value in forward.pop("appctx", {}).items() if key != "state"}
-    has_own_adjoint = any(getattr(block, hook) for hook in ADJOINT_HOOKS) or (
-        forward.keys() != adjoint.keys()
-        or any(value is not forward[name] for name, value in adjoint.items())
-    )
-    given, prefix = forward.pop("solver_parameters", {}), forward.pop("options_prefix", None)
+    forward = _given(block.forward_kwargs)
+    adjoint = _given(block.adj_kwargs)
+    jacobian = forward.pop("J", None)
+    preconditioner = forward.pop("Jp", None)
+    adjoint = {name: value for name, value in adjoint.items() if name not in ("J", "Jp")}
+    # Firedrake writes these two into the user's dictionary, for each new solver.
+    context = dict(forward.pop("appctx", {}))
+    context.pop("state", None)
+    context.pop("form_compiler_parameters", None)
+    hooks = (block.adj_cb, block.adj_bdy_cb, block.adj2_cb, block.adj2_bdy_cb)
+    is_alike = forward.keys() == adjoint.keys() and all(forward[k] is adjoint[k] for k in forward)
+    given = forward.pop("solver_parameters", {})
+    prefix = forward.pop("options_prefix", None)
     is_restricted = bool(forward.pop("restrict", False))
+    forward.pop("form_compiler_parameters", None)
     if block.forward_args:
         forward["positional options"] = block.forward_args
-    solver, is_constant = None, False
-    if kind_of(block) == "NonlinearVariationalSolveBlock":
+    if kind_of(block) == SOLVER_OBJECT_BLOCK:
         # The solvers hold the options as they were. The user's dictionary may have changed since.
-        solver, transposed = block._ad_solvers["forward_nlvs"], block._ad_solvers["adjoint_lvs"]
-        parameters, linear = dict(solver.parameters), dict(transposed.parameters)
-        jacobian, is_linear = block.problem_J, solver._problem.is_linear
-        is_constant = solver._problem._constant_jacobian
+        solver = block._ad_solvers["forward_nlvs"]
+        parameters = _options_of(solver)
+        linear = _options_of(block._ad_solvers["adjoint_lvs"])
+        jacobian = block.problem_J
+        is_linear = solver._problem.is_linear
     else:
+        solver = None
         is_linear = len(block.lhs.arguments()) == 2
         kind = fd.LinearVariationalSolver if is_linear else fd.NonlinearVariationalSolver
-        parameters, linear = (
-            _in_force(solver_class, given, prefix, block.function_space)
-            for solver_class in (kind, fd.LinearVariationalSolver)
-        )
-    linear = {key: value for key, value in linear.items() if not key.startswith("snes_")}
+        parameters = _in_force(kind, given, prefix, block.function_space)
+        linear = _in_force(fd.LinearVariationalSolver, given, prefix, block.function_space)
     return TapedSolve(
-        *(block.lhs, block.rhs, block.func, list(block.bcs), jacobian, is_linear),
-        *(parameters, linear, forward, has_own_adjoint, solver, is_constant),
-        *(preconditioner, context, is_restricted),
+        lhs=block.lhs,
+        rhs=block.rhs,
+        unknown=block.func,
+        conditions=list(block.bcs),
+        jacobian=jacobian,
+        preconditioner=preconditioner,
+        parameters=parameters,
+        linear_parameters={k: v for k, v in linear.items() if not k.startswith("snes_")},
+        compiler_parameters=compiler_parameters(block),
+        keywords=forward,
+        context=context,
+        solver=solver,
+        is_linear=is_linear,
+        is_restricted=is_restricted,
+        has_own_adjoint=any(hooks) or not is_alike,
+        has_constant_jacobian=solver is not None and solver._problem._constant_jacobian,
     )
 
 
-def _given(keywords: Mapping[str, T]) -> dict[str, T]:
+def _given(keywords: Mapping[str, Any]) -> dict[str, Any]:
     return {
         name: value
         for name, value in keywords.items()
@@ -146,89 +263,166 @@ def _given(keywords: Mapping[str, T]) -> dict[str, T]:
     }
 
 
-def _in_force(
-    kind: type[fd.NonlinearVariationalSolver], given: object, prefix: object, space: object
-) -> Parameters:
-    parameters = fd.solving_utils.set_defaults(
+def _in_force(kind: Any, given: object, prefix: str | None, space: object) -> Parameters:
+    """Return the options of a new solver: its defaults, the given ones, and the typed ones."""
+    parameters = _imported("firedrake.solving_utils", "set_defaults")(
         petsctools.flatten_parameters(given),
         (fd.TestFunction(space), fd.TrialFunction(space)),
         ksp_defaults=kind.DEFAULT_KSP_PARAMETERS,
         snes_defaults=kind.DEFAULT_SNES_PARAMETERS,
     )
-    typed = fd.PETSc.Options(f"{prefix}".removesuffix("_") + "_").getAll() if prefix else {}
-    return {**petsctools.flatten_parameters(parameters), **typed}
+    parameters = petsctools.flatten_parameters(parameters)
+    if prefix is not None:  # An empty prefix stands for the options that have none.
+        whole = f"{prefix.removesuffix('_')}_" if prefix else None
+        parameters |= fd.PETSc.Options(whole).getAll()
+    return {key.lower(): value for key, value in parameters.items()}  # PETSc ignores the case.
+
+
+def _options_of(solver: fd.NonlinearVariationalSolver) -> Parameters:
+    """Return a solver's options, with the Python objects that it has swapped for keys."""
+    objects = solver.appmngr._data
+    return {key.lower(): objects.get(value, value) for key, value in solver.parameters.items()}
+
+
+@private
+def compiler_parameters(block: Block) -> Parameters:
+    """Return the ``form_compiler_parameters`` of a block that choose its quadrature.
+
+    The tape keeps them only for ``solve``. Otherwise they are found with the assemblers that
+    Firedrake has left on the form, if all of those agree.
+    """
+    if kind_of(block) in (SOLVER_OBJECT_BLOCK, ASSEMBLE_BLOCK):
+        key = _imported("firedrake.assemble", "_FORM_CACHE_KEY")
+        forms = (form for form in taped_forms(block) if isinstance(form, ufl.Form))
+        assemblers = (kept for form in forms for kept in form._cache.get(key, {}).values())
+        given = [kept._form_compiler_params for kept in assemblers]
+    elif kind_of(block) in SOLVE_BLOCKS:
+        given = [block.forward_kwargs.get("form_compiler_parameters")]
+    else:
+        given = []
+    chosen = [
+        {k: v for k, v in (each or {}).items() if k.startswith("quadrature_") and v != "auto"}
+        for each in given
+    ]
+    return chosen[0] if chosen and chosen.count(chosen[0]) == len(chosen) else {}
 
 
 @private
 def taped_forms(block: Block) -> list[ufl.BaseForm]:
     """Return the forms that a block of a known kind assembles."""
-    if kind_of(block) == "AssembleBlock":
+    if kind_of(block) == ASSEMBLE_BLOCK:
         return [block.form]
     if kind_of(block) not in SOLVE_BLOCKS:
         return []
-    forms = [block.lhs, block.rhs, getattr(block, "problem_J", block.forward_kwargs.get("J"))]
+    is_object = kind_of(block) == SOLVER_OBJECT_BLOCK
+    forms = [block.lhs, block.rhs, block.problem_J if is_object else block.forward_kwargs.get("J")]
     return [form for form in forms if form is not None and not isinstance(form, int)]
 
 
 @private
-def solver_objects(tape: Tape) -> list[dict[str, fd.NonlinearVariationalSolver]]:
+def assigned(assignment: Block) -> ufl.classes.Expr | fd.Cofunction:
+    """Return the right-hand side of an assignment."""
+    if kind_of(assignment) == FUNCTION_ASSIGN_BLOCK and assignment.expr is not None:
+        return assignment.expr
+    return assignment.get_dependencies()[0].output
+
+
+@private
+def pointwise_expression(block: Block) -> ufl.classes.Expr | None:
+    """Return what an assignment, an interpolation or the taking of a part computes at each node."""
+    kind = kind_of(block)
+    if kind == FUNCTION_ASSIGN_BLOCK:
+        return assigned(block)
+    if kind == PART_BLOCK:
+        return ufl.split(block.get_dependencies()[0].output)[block.sub_idx]
+    if kind == ASSEMBLE_BLOCK and isinstance(block.form, ufl.Interpolate):
+        return block.form.ufl_operands[0] if len(block.form.arguments()) == 1 else None
+    return None
+
+
+@private
+def boundary_value(condition: fd.DirichletBC) -> ufl.classes.Expr:
+    """Return the expression that is in force. Reading ``function_arg`` would evaluate it."""
+    update = getattr(condition, "_function_arg_update", None)
+    if update is None:
+        return condition._function_arg
+    if isinstance(update, partial):
+        return update.func.__self__.operand  # type: ignore[attr-defined]
+    return update.__self__.source  # The element has no interpolation, so this is a projection.
+
+
+@private
+def was_replaced(condition: fd.DirichletBC) -> bool:
+    """Tell whether ``set_value`` has given the condition another value than its first."""
+    return len(condition._ad_args) > 1 and condition._original_arg is not condition._ad_args[1]
+
+
+@private
+def solver_objects(tape: Tape) -> list[SolverRecord]:
     """Return pyadjoint's record of each solver object on the tape."""
-    blocks = (b for b in tape.get_blocks() if kind_of(b) == "NonlinearVariationalSolveBlock")
+    blocks = (block for block in tape.get_blocks() if kind_of(block) == SOLVER_OBJECT_BLOCK)
     return list({id(block._ad_solvers): block._ad_solvers for block in blocks}.values())
 
 
 @private
-def expire_jacobians(tape: Tape, records: list[dict[str, fd.NonlinearVariationalSolver]]) -> None:
-    """Have solver objects with a constant Jacobian assemble it again.
+def expire_solvers(tape: Tape, records: list[SolverRecord]) -> None:
+    """Have solver objects assemble a constant Jacobian again, and drop factors that have failed.
 
-    pyadjoint does so only if they took part in the replay just before, on the working tape.
+    pyadjoint does the first only if they took part in the replay just before, on the working tape.
+    And once MUMPS has failed, it fails on any matrix.
     """
     for record in records:
         record["recompute_count"] = tape.recompute_count
         if record["forward_nlvs"]._problem._constant_jacobian:
             record["forward_nlvs"].invalidate_jacobian()
             record["update_adjoint"] = True
+        for snes in (record["forward_nlvs"].snes, record["adjoint_lvs"].snes):
+            if snes.getConvergedReason() < 0 and snes.ksp.pc.getType() in ("lu", "cholesky"):
+                snes.ksp.reset()
 
 
 @private
-def renew_solvers(records: list[dict[str, fd.NonlinearVariationalSolver]]) -> None:
-    """Replace the solver objects whose next solve would depend on an earlier replay.
+def repair_solvers(records: list[SolverRecord]) -> None:
+    """Replace pyadjoint's solver objects where they would spoil a later replay.
 
-    Some options keep a matrix or a guess. And once MUMPS has failed, it fails on any matrix.
+    As made, an adjoint solver overwrites the user's functions. And a solver that has failed, or
+    whose options keep a matrix or a guess, gives what depends on its last solve.
     """
     for record in records:
+        if not record.get("has_own_coefficients"):
+            old = record["adjoint_lvs"]
+            record["adjoint_lvs"] = _solver_like(old, _with_own_coefficients(old._problem))
+            record["has_own_coefficients"] = True
         for role in ("forward_nlvs", "adjoint_lvs"):
             old = record[role]
             reason = old.snes.getConvergedReason()
-            if reason < 0 or reason > 0 and any(map(REMEMBERING.search, old.parameters)):
-                record[role] = _like(old, old._problem)
+            if reason < 0 or (reason > 0 and any(map(REMEMBERING.search, old.parameters))):
+                record[role] = _solver_like(old, old._problem)
 
 
-@private
-def unshare_adjoints(records: list[dict[str, fd.NonlinearVariationalSolver]]) -> None:
-    """Give adjoint solvers their own coefficients. As made, they overwrite the user's."""
-    for record in (record for record in records if not record.get("is_unshared")):
-        old, problem = record["adjoint_lvs"], record["adjoint_lvs"]._problem
-        copies = {function: function.copy(deepcopy=True) for function in problem.J.coefficients()}
-        own = fd.LinearVariationalProblem(
-            *(ufl.replace(problem.J, copies), problem.F._components[1], problem.u, problem.bcs),
-            constant_jacobian=problem._constant_jacobian,
-        )
-        own._ad_count_map_update({copies[f]: problem._ad_count_map[f] for f in copies})
-        record.update(adjoint_lvs=_like(old, own), is_unshared=True)
+def _with_own_coefficients(problem: fd.LinearVariationalProblem) -> fd.LinearVariationalProblem:
+    copies = {function: function.copy(deepcopy=True) for function in problem.J.coefficients()}
+    own = fd.LinearVariationalProblem(
+        ufl.replace(problem.J, copies),
+        problem.F._components[1],
+        problem.u,
+        problem.bcs,
+        constant_jacobian=problem._constant_jacobian,
+    )
+    own._ad_count_map_update({copies[f]: problem._ad_count_map[f] for f in copies})
+    return own
 
 
-def _like(
-    old: fd.NonlinearVariationalSolver, problem: fd.NonlinearVariationalProblem
-) -> fd.NonlinearVariationalSolver:
-    return type(old)(problem, **old._ad_kwargs | {"solver_parameters": dict(old.parameters)})
+def _solver_like(old: fd.NonlinearVariationalSolver, problem: object) -> object:
+    return type(old)(problem, **old._ad_kwargs | {"solver_parameters": _options_of(old)})
 
 
 @private
 def checkpointing(tape: Tape) -> tuple[bool, bool]:
     """Tell whether the tape has a checkpoint schedule, and whether it puts all values on disk."""
     is_scheduled = tape._checkpoint_manager is not None
-    return is_scheduled, disk_checkpointing() or bool(tape._package_data) and not is_scheduled
+    is_writing = _imported("firedrake.adjoint_utils.checkpointing", "disk_checkpointing")()
+    return is_scheduled, is_writing or (bool(tape._package_data) and not is_scheduled)
 
 
 @dataclass(frozen=True)
@@ -261,49 +455,49 @@ class TapedSchedule:
 
 
 @private
-def taped_schedule(tape: Tape, written: set[BlockVariable]) -> TapedSchedule:
+def taped_schedule(tape: Tape, written: Container[BlockVariable]) -> TapedSchedule:
     """End the recording, as the first replay would, and describe the schedule."""
     manager = tape._checkpoint_manager
-    if manager.mode is Mode.RECORD:
+    if manager.mode is _imported("pyadjoint.checkpointing", "Mode").RECORD:
         manager.end_taping()
-    reverse, actions = manager.reverse_schedule, iter(manager._schedule)
-    while not (reverse and isinstance(reverse[-1], EndReverse)):
-        if (action := next(actions, None)) is None:
-            break
-        reverse.append(action)
+    reverse = manager.reverse_schedule
+    if not any(isinstance(action, EndReverse) for action in reverse):
+        for action in manager._schedule:
+            reverse.append(action)
+            if isinstance(action, EndReverse):
+                break
+    on_disk = _imported("firedrake.adjoint_utils.checkpointing", "CheckpointFunction")
     data = {}
     for number, step in enumerate(tape.timesteps):
         for variable, value in step._checkpoint.items():
             is_needed = number == 0 or variable.output.block_variable is not variable
             if is_needed and variable not in written and variable not in data:
-                data[variable] = value.restore() if isinstance(value, CheckpointFunction) else value
-    for block in (block for block in tape.get_blocks() if kind_of(block) == "DirichletBCBlock"):
-        data |= dict(zip(block.get_outputs(), block.get_dependencies(), strict=False))
+                data[variable] = value.restore() if isinstance(value, on_disk) else value
+    for block in tape.get_blocks():
+        if kind_of(block) == CONDITION_BLOCK:
+            data |= dict(zip(block.get_outputs(), block.get_dependencies(), strict=False))
     disk = tape._package_data.get("firedrake")
-    folder = disk and (disk._local_dirname or disk.dirname)
+    folder = None if disk is None else disk._local_dirname or disk.dirname
     lengths = [len(step) for step in tape.timesteps]
     return TapedSchedule(tape, manager.forward_schedule, reverse, lengths, data, folder)
 
 
-def replay_before_adjoint(
-    tape: Tape, controls: list[BlockVariable], functional: BlockVariable
-) -> None:
+@private
+def replay_before_adjoint(rf: ReducedFunctional) -> None:
     """Have pyadjoint renew its checkpoints, if it is asked for a derivative before a replay."""
-    manager, count = tape._checkpoint_manager, tape.recompute_count
+    tape = rf.tape
+    manager = tape._checkpoint_manager
+    count = tape.recompute_count
 
     def evaluate_adj(last_block: int, markings: bool) -> None:
         del manager.evaluate_adj
         if tape.recompute_count == count:
-            unmarked = [variable for variable in controls if not variable.is_control]
-            for variable in unmarked:
-                variable.is_control = True
+            were_marked = [control for control in rf.controls if control.block_variable.is_control]
             count_replay(tape)
-            try:
-                with set_working_tape(tape):
-                    manager.recompute(functional.output)
-            finally:
-                for variable in unmarked:
-                    variable.is_control = False
+            with set_working_tape(tape), rf.marked_controls():
+                manager.recompute(rf.functional)
+            for control in were_marked:
+                control.mark_as_control()
         manager.evaluate_adj(last_block, markings)
 
     manager.evaluate_adj = evaluate_adj
@@ -314,84 +508,43 @@ def count_replay(tape: Tape) -> None:
     tape._recompute_count += 1
 
 
-@private
-def boundary_value(condition: fd.DirichletBC) -> ufl.classes.Expr:
-    """Return the expression that is in force. Reading ``function_arg`` would evaluate it."""
-    update = getattr(condition, "_function_arg_update", None)
-    if update is None:
-        return condition._function_arg
-    if isinstance(update, partial):
-        return update.func.__self__.operand  # type: ignore[attr-defined]
-    return update.__self__.source  # The element has no interpolation, so this is a projection.
-
-
-@private
-def assigned(assignment: Block) -> ufl.classes.Expr | fd.Cofunction:
-    """Return the right-hand side of an assignment."""
-    expression = getattr(assignment, "expr", None)
-    return assignment.get_dependencies()[0].output if expression is None else expression
-
-
-@private
-def kept_interpolation(form: ufl.Interpolate) -> Callable[[], fd.Function | fd.Cofunction]:
-    """Return what runs the kernels, which ``assemble`` would look up again each time."""
-    return fd.get_interpolator(form)._get_callable()
-
-
-@private
-def is_plain_copy(assignment: Block) -> bool:
-    """Tell whether a ``FunctionAssignBlock`` copies one function into another."""
-    sources = [variable.output for variable in assignment.get_dependencies()]
-    return assignment.expr is None and all(isinstance(source, fd.Function) for source in sources)
-
-
-@private
-def pointwise_expression(block: Block) -> ufl.classes.Expr | None:
-    """Return what an assignment, an interpolation or the taking of a part computes at each node."""
-    kind, first = kind_of(block), block.get_dependencies()[0].output
-    if kind == "FunctionAssignBlock":
-        return assigned(block)
-    if kind == "SubfunctionBlock":
-        return ufl.split(first)[block.sub_idx]
-    if kind == "AssembleBlock" and isinstance(block.form, ufl.Interpolate):
-        return block.form.ufl_operands[0] if len(block.form.arguments()) == 1 else None
-    return None
-
-
-@private
-def was_replaced(condition: fd.DirichletBC) -> bool:
-    """Tell whether ``set_value`` has given the condition another value than its first."""
-    return len(condition._ad_args) > 1 and condition._original_arg is not condition._ad_args[1]
-
-
 def riesz_inner_product(riesz_map: fd.RieszMap) -> ufl.Form | str:
     """Return the form of a ``RieszMap``, or "l2"."""
-    return riesz_map._inner_product
+    consequence = "The metric starts from the L² product in place of the RieszMap's"
+    return _or_else(lambda: riesz_map._inner_product, lambda: "L2", consequence)
 
 
 def riesz_conditions(riesz_map: object) -> list[fd.DirichletBC]:
     """Return the boundary conditions of a control's ``riesz_map``, of whatever kind that is."""
-    given = riesz_map._bcs if isinstance(riesz_map, fd.RieszMap) else None
+    if not isinstance(riesz_map, fd.RieszMap):
+        return []
+    consequence = "The RieszMap's conditions hold only if they are also given as constraints"
+    given: Any = _or_else(lambda: riesz_map._bcs, list, consequence)
     return [given] if isinstance(given, fd.DirichletBC) else list(given or ())
 
 
+@private
 def parent_cells(cloud: fd.MeshGeometry) -> np.ndarray:
     """Return the numbers of the cells that hold this rank's points of a ``VertexOnlyMesh``."""
     return cloud.topology.cell_parent_cell_list[: cloud.cell_set.size]
 
 
+@private
 def parent_mesh(cloud: fd.MeshGeometry) -> fd.MeshGeometry:
     """Return the mesh that holds the points of a ``VertexOnlyMesh``."""
     return cloud._parent_mesh
 
 
+@private
 def base_mesh(extruded: fd.MeshGeometry) -> fd.MeshGeometry:
     """Return the mesh that was extruded. One made from coordinates knows only its topology."""
     if extruded._base_mesh is not None:
         return extruded._base_mesh
-    return fd.mesh.make_mesh_from_mesh_topology(extruded.topology._base_mesh, "base")
+    from_topology = _imported("firedrake.mesh", "make_mesh_from_mesh_topology")
+    return from_topology(extruded.topology._base_mesh, "base")
 
 
+@private
 def source_points(adapted: fd.MeshGeometry) -> np.ndarray:
     """Return the DMPlex point that ``refine_marked_elements`` made each of a mesh's from."""
     return adapted._adaptive_fine_to_coarse_points
@@ -404,4 +557,5 @@ def is_oriented(mesh: fd.MeshGeometry) -> bool:
 
 def write_grid(file: fd.VTKFile, functions: list[fd.Function]) -> str:
     """Write the functions without an entry in the ``.pvd`` file, and return the file's path."""
-    return file._write_vtu(*functions)
+    consequence = "Nothing is written for ParaView"
+    return _or_else(lambda: file._write_vtu(*functions), lambda: file.filename, consequence)

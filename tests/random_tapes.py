@@ -51,6 +51,14 @@ LOOP_OPTIONS = {
     "restrict": None,
     "restricted_space": None,
 }
+# Tolerances that replace those of a stage's options.
+TOLERANCE_OPTIONS = {
+    "loose": {"ksp_rtol": 1e-4, "snes_rtol": 1e-3},
+    "absolute": {"ksp_atol": 1e-6, "snes_atol": 1e-3},
+    "inexact_newton": {"snes_type": "newtonls", "snes_rtol": 1e-10, "ksp_rtol": 1e-3},
+}
+# Steps that leave no trace on the tape, or a wrong one.
+EDITS = ["condition", "subset", "array", "in_place", "lumped"]
 SCHEDULES = {
     "memory": lambda steps: SingleMemoryStorageSchedule(),
     "revolve": lambda steps: Revolve(steps, 2),
@@ -92,6 +100,9 @@ class Stage:
     steps: int = 1
     in_place: bool = False
     guess: float = 0.0
+    tolerance: str = ""
+    line_search: str = ""
+    quadrature: bool = False
 
     def __str__(self):
         return f"{self.kind}({', '.join(chosen(self))})"
@@ -102,7 +113,8 @@ class Stage:
         stale = self.options in ("lagged", "constant_jacobian") and not self.fixed_operator
         live = self.condition in ("control", "state")
         return (
-            (self.options == "restrict" and self.solver_object)
+            self.kind == "edit"
+            or (self.options == "restrict" and self.solver_object)
             or self.condition in ("control_expression", "set_in_loop", "overlapping_control")
             or (self.condition == "homogenised" and not self.solver_object)
             or (self.nonlinear and self.options == "ksponly")
@@ -116,6 +128,7 @@ class Recipe:
     changed_constant: str = ""
     failure: str = ""
     schedule: str = ""
+    start: str = ""
 
     def __str__(self):
         return " ".join([*map(str, self.stages), *chosen(self)])
@@ -206,6 +219,29 @@ def draw(seed):
     return Recipe(tuple(stages), changed, rng.choice([""] * 8 + ["singular", "not_a_number"]))
 
 
+def draw_with_edits(seed):
+    """Any recipe, from another start, with other tolerances, and perhaps with an untaped step."""
+    rng = random.Random(f"edits {seed}")
+    recipe = draw(seed if rng.random() < 0.8 else -1 - seed)
+    stages = []
+    for stage in recipe.stages:
+        # A penalty swamps the residual, so a tolerance on that says nothing about the solution.
+        if stage.kind in ("diffusion", "loop", "mixed") and stage.condition != "penalty":
+            tolerance = rng.choice(["", "", *TOLERANCE_OPTIONS])
+            if stage.options in ("lumped", "ksponly", "shared"):
+                tolerance = ""
+            line_search = rng.choice(["", "", "bt", "nleqerr", "cp"]) if stage.residual else ""
+            is_coarse = stage.kind == "diffusion" and stage.load == "form" and rng.random() < 0.1
+            stage = dataclasses.replace(
+                stage, tolerance=tolerance, line_search=line_search, quadrature=is_coarse
+            )
+        stages.append(stage)
+    if rng.random() < 0.4:
+        stages.insert(rng.randrange(len(stages) + 1), Stage("edit", options=rng.choice(EDITS)))
+    start = rng.choice(["", "uniform", "zero"])
+    return dataclasses.replace(recipe, stages=tuple(stages), start=start, failure="")
+
+
 @functools.cache
 def scalar_space():
     return FunctionSpace(UnitSquareMesh(3, 3), "CG", 1)
@@ -243,6 +279,8 @@ class Model:
 
     def __call__(self, control):
         self.shared, state = {}, control
+        if self.recipe.start == "zero":  # As a coefficient, the control must stay positive.
+            control = Function(self.space).assign(control + 1)
         for stage in self.recipe.stages:
             state = getattr(self, stage.kind)(stage, control, state)
         target = field(lambda x, y: x * y - 0.5)
@@ -255,23 +293,30 @@ class Model:
         if stage.options == "petsc_lu" and self.mesh.comm.size > 1:
             return {"ksp_type": "preonly", "pc_type": "redundant", "redundant_pc_type": "lu"}
         options = (OPTIONS | LOOP_OPTIONS)[stage.options]
-        return options and dict(options)
+        options = (options or {}) | TOLERANCE_OPTIONS.get(stage.tolerance, {})
+        if stage.line_search:
+            options["snes_linesearch_type"] = stage.line_search
+        return options or None
 
     def solver(self, stage, left, right, u, conditions=(), **keywords):
         """Return a function that solves left(u) = right in the stage's style."""
         keywords["solver_parameters"], conditions = self.parameters(stage), list(conditions)
+        problem_keywords = ["Jp", "restrict", "form_compiler_parameters"]
+        if stage.quadrature:
+            keywords["form_compiler_parameters"] = {"quadrature_degree": 1}
         if stage.residual:
             residual = left(u) + right if stage.load == "scaled_cofunction" else left(u) - right
             if not stage.solver_object:
                 return lambda: solve(residual == 0, u, conditions, **keywords)
-            given = {name: keywords.pop(name) for name in ("Jp", "restrict") if name in keywords}
+            given = {name: keywords.pop(name) for name in problem_keywords if name in keywords}
             problem = NonlinearVariationalProblem(residual, u, conditions, **given)
             return NonlinearVariationalSolver(problem, **keywords).solve
         operator = left(TrialFunction(u.function_space()))
         if not stage.solver_object:
             return lambda: solve(operator == right, u, conditions, **keywords)
         constant = stage.options == "constant_jacobian"
-        given = {"aP": keywords.pop("Jp", None), "restrict": keywords.pop("restrict", False)}
+        given = {name: keywords.pop(name) for name in problem_keywords if name in keywords}
+        given["aP"] = given.pop("Jp", None)
         problem = LinearVariationalProblem(
             operator, right, u, conditions, constant_jacobian=constant, **given
         )
@@ -371,6 +416,20 @@ class Model:
                 get_working_tape().end_timestep()
         return old
 
+    def edit(self, stage, control, state):
+        wall, is_own = DirichletBC(self.space, 0, 2), stage.options == "in_place"
+        if stage.options == "lumped":
+            rows = {"ksp_type": "preonly", "pc_type": "jacobi", "pc_jacobi_type": "rowsum"}
+            return project(state * control, self.space, solver_parameters=rows)
+        edited = Function(self.space).assign(2 * state if is_own else state)
+        if stage.options == "subset":
+            edited.assign(3 * state, subset=wall.node_set)
+        elif stage.options == "array":
+            edited.dat.data[:] = edited.dat.data_ro**2
+        else:
+            wall.apply(edited)
+        return edited
+
     def receivers(self, stage, control, state):
         signal = assemble(interpolate(state * control, other_spaces()[0]))
         mean = Function(FunctionSpace(self.mesh, "R", 0)).assign(assemble(signal**2 * dx))
@@ -452,7 +511,8 @@ class Model:
 
 
 def record(recipe):
-    model, control = Model(recipe), ramp(0.1)
+    starts = {"": ramp(0.1), "uniform": ramp(0), "zero": field(lambda x, y: 0)}
+    model, control = Model(recipe), starts[recipe.start]
     other_spaces()
     with taping() as tape:
         if recipe.schedule:
@@ -578,7 +638,7 @@ class Trial:
 
     @property
     def faulty(self):
-        return self.outcome not in ("agrees", "warned", "unsupported")
+        return self.outcome not in ("agrees", "warned", "caught", "unsupported")
 
     def __str__(self):
         return f"{self.outcome}: {self.recipe} | {'; '.join(self.details)}"
@@ -618,6 +678,65 @@ def check(recipe):
     if wrong or error:
         return Trial(recipe, "warned" if warned else "unsupported", details)
     return Trial(recipe, "agrees", details)
+
+
+def is_sound(recipe):
+    """Whether pyadjoint alone gives the model's j and j', if the solvers are accurate."""
+    stages = tuple(dataclasses.replace(stage, tolerance="") for stage in recipe.stages)
+    accurate = dataclasses.replace(recipe, stages=stages)
+    values, _ = replayed_values(fresh_functional(accurate), 2)
+    is_right = len(values) == 2 and not differences(values, untaped_values(accurate))
+    return is_right and not recipe.suspect
+
+
+def replay_differs(recipe, tolerance):
+    rf = record(recipe)[1]
+    return not np.isclose(rf(rf.controls[0].tape_value()), rf.functional, rtol=tolerance, atol=0)
+
+
+def check_a_run(recipe):
+    """Judge two iterations with ``verify``. All other warnings come with or without it.
+
+    Besides those of `Trial`, a fault is "unnoticed": only ``verify`` warns, though a replay
+    differs from the recording. "Caught" is good: only ``verify`` warns, and nothing else could.
+    """
+    try:
+        model, rf = record(recipe)
+    except ConvergenceError:
+        return Trial(recipe, "unsupported", ["the model itself fails"])
+    model.change_constant()
+    options = {"maxiter": 2, "disp": False, "error_on_nonconvergence": False}
+    bounds = (0 if recipe.start == "zero" else 0.25, 4)
+    with tape_warnings() as warned:
+        try:
+            _, result = minimize(
+                rf, "VMPT", bounds=bounds, options=options, verify=model, full_output=True
+            )
+        except Exception as error:
+            result, details = None, [" ".join(repr(error).split())[:200]]
+    if result is None:
+        runs = len(replayed_values(fresh_functional(recipe), 2)[0]) == 2
+        return Trial(recipe, "crash" if runs and not warned else "unsupported", details)
+    # A loose solver leaves j itself uncertain.
+    tolerance = 1e-2 if any(stage.tolerance for stage in recipe.stages) else 1e-5
+    true = float(model(result.control))
+    differs = not np.isclose(result.objective, true, rtol=tolerance, atol=0)
+    details = [f"j = {result.objective:.8g} for {true:.8g}", *warned[:1], *result.tape.notes]
+    if differs and result.reason is not vmpt.Reason.WRONG_TAPE:
+        return Trial(recipe, "silent", details)
+    if not warned:
+        is_lost = any("given up" in note for note in result.tape.notes)
+        return Trial(recipe, "uncached" if is_lost else "agrees", details)
+    if not differs and is_sound(recipe):
+        return Trial(recipe, "false_alarm", details)
+    if all("given as verify" in text for text in warned):
+        is_visible = replay_differs(recipe, tolerance)
+        return Trial(recipe, "unnoticed" if is_visible else "caught", details)
+    return Trial(recipe, "warned", details)
+
+
+def trial_with_edits(seed):
+    return check_a_run(draw_with_edits(seed))
 
 
 def trial(seed):

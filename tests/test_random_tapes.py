@@ -1,12 +1,18 @@
 """The cache and a short run on random tapes, against the untaped model."""
 
 import pytest
-from random_tapes import trial
+from random_tapes import trial, trial_with_edits
 
 
 @pytest.mark.parametrize("seed", range(-8, 12))
 def test_a_random_tape_is_right_or_warned_of(seed):
     outcome = trial(seed)
+    assert not outcome.faulty, str(outcome)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_random_tape_with_untaped_steps_is_right_or_warned_of(seed):
+    outcome = trial_with_edits(seed)
     assert not outcome.faulty, str(outcome)
 
 

@@ -1,7 +1,6 @@
 """A wrong tape warns, a sound one never does, and a wrong cache is given up."""
 
 import re
-import sys
 
 import pytest
 from firedrake import *
@@ -195,20 +194,3 @@ def test_a_failed_line_search_says_what_differences_show():
     with pytest.warns(vmpt.TapeWarning, match="check the functional's hooks"):
         with pytest.raises(vmpt.ConvergenceError, match="differences of j give"):
             run(rf, CHECKED)
-
-
-@pytest.mark.parametrize("name", ["adj_kwargs", "_ad_solvers"])
-def test_a_firedrake_that_lacks_a_private_name_runs_uncached(name, monkeypatch):
-    plate = Plate()
-    expected, rf = run(plate.record(solver_object), bounds=(0.5, 3)), plate.record(solver_object)
-    kind = next(type(block) for block in rf.tape.get_blocks() if hasattr(block, name))
-
-    def only_for_firedrake(block):
-        if sys._getframe(1).f_globals["__name__"].startswith("firedrake_vmpt"):
-            raise AttributeError(name)
-        return vars(block)[name]
-
-    monkeypatch.setattr(kind, name, property(only_for_firedrake), raising=False)
-    result = run(rf, CHECKED, bounds=(0.5, 3))
-    assert result.objective == pytest.approx(expected.objective)
-    assert "Firedrake or pyadjoint is untested" in str(result) and not result.tape.cached

@@ -148,6 +148,7 @@ def test_a_first_step_that_overflows_the_state_costs_a_few_evaluations():
     assert result.objective < result.history[0].objective / 5 and result.objective_evaluations <= 15
 
 
+@pytest.mark.filterwarnings("ignore:j. is not the derivative")
 @pytest.mark.parametrize("metric", [None, vmpt.Newton(vmpt.H1(2, l2=2)), vmpt.L2(1e20)])
 def test_a_loose_inner_tolerance_is_not_noise_that_hides_a_wrong_sign(metric):
     rf = nonlinear_heat(ksp_type="gmres", pc_type="jacobi", ksp_rtol=1e-2)

@@ -17,7 +17,7 @@ from loops import Flow, Heat, Loop, Wave
 from problems import run, taping
 
 import firedrake_vmpt as vmpt
-from firedrake_vmpt.tape.cache.solves import KeptSolve
+from firedrake_vmpt.tape.cache.solves import CachedSolve
 
 STEPS = 12
 SHORT = {"maxiter": 2, "error_on_nonconvergence": False, "self_check": True}
@@ -75,13 +75,13 @@ def test_a_schedule_bounds_the_values_that_are_held(monkeypatch):
     rf = loop.record(schedules.Revolve(40, 3))
     cached = vmpt.CachedReducedFunctional(rf)
     states = [b.get_outputs()[0] for b in rf.tape.get_blocks() if "Solve" in type(b).__name__]
-    linearise = KeptSolve.linearise
+    linearise = CachedSolve.linearise
 
     def watched(self):
         held.append(sum((v.checkpoint is not None) + (v.adj_value is not None) for v in states))
         linearise(self)
 
-    monkeypatch.setattr(KeptSolve, "linearise", watched)
+    monkeypatch.setattr(CachedSolve, "linearise", watched)
     assert_right(cached, loop)
     assert len(held) >= 39 and max(held) <= 8
 

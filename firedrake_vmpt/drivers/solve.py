@@ -51,6 +51,7 @@ def solve(
     callbacks: Sequence[Callback],
     track: Track,
     nonsmooth: Feature | Sequence[Feature] | None,
+    verify: Callable[..., float] | None = None,
     history: History | None = None,
     files: Files | None = None,
     keep: Callable[[Result], None] = lambda result: None,
@@ -69,6 +70,11 @@ def solve(
     features = read_nonsmooth(nonsmooth)
     outer_scale = None
     if isinstance(rf, CompositeFunctional):
+        if verify is not None:
+            raise ValueError(
+                f"verify compares one j with its tape, and a {type(rf).__name__} has several. "
+                "Verify each of them in a short run of its own."
+            )
         features.append(rf)
         outer_scale = factor * rf.scale
         rf, factor = rf._split(factor)
@@ -79,7 +85,8 @@ def solve(
     with CollectiveErrors(comm, "VMPT"), GARBAGE_COLLECTION.around_run(comm):
         if files is None:
             files = Files(source_of(options.checkpoint, options.resume, comm), options.checkpoint)
-        model = Model(functional, options.cache, options.self_check, read_track(track))
+        say = Progress(comm, options.disp).say
+        model = Model(functional, options.cache, options.self_check, read_track(track), verify, say)
         features += guard_moving_meshes(model)
         with placed(model.reference):
             constraints = Constraints(model, given.bounds, given.constraints, features)

@@ -1,6 +1,6 @@
 """The two ways in from pyadjoint: as a solver class, and as a method of ``minimize``."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 
 import numpy as np
@@ -21,7 +21,7 @@ from .options import RULES, Given, read_nonsmooth, read_options, read_track, unk
 from .result import Result, raise_unless_converged
 from .solve import solve
 
-KEYWORDS = "bounds constraints nonsmooth metric tol options callback track full_output".split()
+KEYWORDS = "bounds constraints nonsmooth metric tol options callback track verify full_output"
 
 
 class VMPTSolver(OptimizationSolver):
@@ -46,6 +46,9 @@ class VMPTSolver(OptimizationSolver):
         Taped numbers by name, such as ``{"misfit": misfit}``. Each `Record` has their values.
     nonsmooth
         An `L1` term to add to j, or a list of them.
+    verify
+        Your own function that takes the controls and returns j. It is run without annotation at
+        the first step and at the end. If the tape gives another j, the run ends without success.
 
     Attributes
     ----------
@@ -62,12 +65,19 @@ class VMPTSolver(OptimizationSolver):
         callback: Callback | list[Callback] | None = None,
         track: Track | None = None,
         nonsmooth: L1 | list[L1] | None = None,
+        verify: Callable[..., float] | None = None,
     ) -> None:
         super().__init__(problem, parameters)
         read_options(parameters)
         check_metric(metric)
         read_callbacks(callback)
         read_nonsmooth(nonsmooth)
+        if verify is not None and (not callable(verify) or hasattr(verify, "derivative")):
+            raise TypeError(
+                f"verify is a {type(verify).__name__}. Pass the plain function that takes the "
+                "controls and returns j, and not its tape."
+            )
+        self.verify = verify
         self.metric = metric
         self.callback = callback
         self.track = read_track(track)
@@ -89,7 +99,14 @@ class VMPTSolver(OptimizationSolver):
             callbacks = read_callbacks(self.callback)
             keep = partial(setattr, self, "result")
             result = solve(
-                problem, self.metric, options, callbacks, self.track, self.nonsmooth, keep=keep
+                problem,
+                self.metric,
+                options,
+                callbacks,
+                self.track,
+                self.nonsmooth,
+                self.verify,
+                keep=keep,
             )
         Progress(result._comm, options.disp).say(result)
         if options.error_on_nonconvergence:
@@ -116,6 +133,7 @@ def minimize_vmpt(
     full_output: bool = False,
     track: Track | None = None,
     nonsmooth: L1 | list[L1] | None = None,
+    verify: Callable[..., float] | None = None,
     **others: object,
 ) -> object:
     """Return the list of optimal controls, which pyadjoint unpacks if it has one item."""
@@ -128,13 +146,19 @@ def minimize_vmpt(
         elif key in RULES:
             raise TypeError(f"{key} is an option of VMPT. Pass options={{{key!r}: {value!r}}}.")
         else:
-            raise TypeError(unknown_key(key, KEYWORDS, "argument"))
+            raise TypeError(unknown_key(key, KEYWORDS.split(), "argument"))
     # These are set afterwards, since the constructor refuses Constants, expressions and tuples.
     problem = MinimizationProblem(rf)
     problem.constraints = constraints
     problem.bounds = _bounds_by_control(bounds, len(getattr(rf, "rf", rf).controls))
     solver = VMPTSolver(
-        problem, parameters, metric=metric, callback=callback, track=track, nonsmooth=nonsmooth
+        problem,
+        parameters,
+        metric=metric,
+        callback=callback,
+        track=track,
+        nonsmooth=nonsmooth,
+        verify=verify,
     )
     controls = solver.solve()
     values = controls if isinstance(controls, list) else [controls]

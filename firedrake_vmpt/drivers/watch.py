@@ -132,6 +132,10 @@ class Watch:
                 self.diagnosis = failure[1] or self.diagnosis
         if reason is Reason.EVALUATION and self.model.failure is not None:
             self.diagnosis = f"The last failure was {self.model.failure!r}."
+        if reason is not Reason.INTERRUPTED:
+            self.model.verify(self.point.evaluation)
+        if self.model.tape_fault:
+            reason = Reason.WRONG_TAPE
         return reason
 
     def save(self) -> None:
@@ -217,6 +221,7 @@ class Watch:
     def _exhausted(self, state: State) -> Reason | None:
         """The limits on a run hold on all ranks once they do on any."""
         reached = {
+            Reason.WRONG_TAPE: bool(self.model.tape_fault),
             Reason.INTERRUPTED: self.interrupt.is_requested,
             Reason.MAX_ITERATIONS: state.index >= self._options.maxiter,
             Reason.MAX_EVALUATIONS: self.model.counts["objective"] >= self._options.maxfun,

@@ -95,7 +95,8 @@ class ControlSpace:
         vector_comm: MPI.Intracomm,
         role: str = "control",
     ) -> None:
-        self.controls, self.comm = list(controls), comm
+        self.controls = list(controls)
+        self.comm = comm
         self.fields: list[Field] = []
         self._by_control: list[list[Field]] = []
         stop = 0
@@ -175,7 +176,8 @@ class ControlSpace:
         return [self.unpack_one(index, vector) for index in range(len(self.controls))]
 
     def unpack_one(self, control: int, vector: Array) -> Value:
-        fields, original = self.fields_of(control), self.controls[control].control
+        fields = self.fields_of(control)
+        original = self.controls[control].control
         if fields[0].space is None:
             return AdjFloat(self.field_values(fields[0], vector)[0])
         function = fd.Function(original.function_space(), name=original.name())

@@ -57,7 +57,8 @@ def _point_values(described: finat.ufl.FiniteElementBase) -> tuple[Array, Array]
 
 def can_overshoot(space: fd.FunctionSpace) -> bool:
     """Tell whether a function of a nodal space can leave the range of its values at the nodes."""
-    described, element = space.ufl_element(), scalar_element(space)
+    described = space.ufl_element()
+    element = scalar_element(space)
     if described.embedded_superdegree == 0 or "Quadrature" in described.family():
         return False
     if is_on_facets(space):

@@ -1,4 +1,4 @@
-"""Volumes, and the share of them that each degree of freedom stands for."""
+"""Volumes, and the part of them that each degree of freedom stands for."""
 
 import numbers
 from typing import TypeAlias
@@ -70,7 +70,8 @@ def lumped(field: Field, weight: Weight = 1.0) -> Array:
         total = float(weight) if field.space is None else volume(field.mesh, weight)
         return np.full(field.size, total)
     # Row sums would do for P1, but vanish at the vertices of P2 triangles.
-    diagonal, space = mass_diagonal(field, weight), field.space
+    diagonal = mass_diagonal(field, weight)
+    space = field.space
     if point_values(space) is None or not fills_cells(space):
         return diagonal
     total = field.mesh.comm.allreduce(diagonal @ unit_values(field) ** 2)
@@ -118,7 +119,8 @@ def filling_cells(function: fd.Function) -> fd.Function:
     space = function.function_space()
     if fills_cells(space):
         return function
-    cells, shape = discontinuous_scalars(space.mesh()), space.value_shape
+    cells = discontinuous_scalars(space.mesh())
+    shape = space.value_shape
     test = fd.TestFunction(cells)
     one = fd.Function(fd.FunctionSpace(space.mesh(), _unshaped(space))).assign(1.0)
     total, *sums = (

@@ -57,11 +57,12 @@ def nodal_values(
         return np.concatenate([_uniform(field, number) for field in fields])
     if isinstance(value, ufl.classes.Expr):
         return _evaluated(space, control, value, what)
-    if (components := listed(value)) is None:
+    components = listed(value)
+    if components is None:
         kind = type(value).__name__
         raise TypeError(f"{what} is a {kind}. Give a number, Constant, Function or expression.")
     values = np.empty(space.layout.size)
-    for field, own in zip(fields, _shared_out(components, fields, what), strict=True):
+    for field, own in zip(fields, _split_by_field(components, fields, what), strict=True):
         if len(own) == field.width:
             for index, component in enumerate(own):
                 whole = space.entries_of(control)
@@ -85,7 +86,8 @@ def given_entries(space: ControlSpace, control: int, value: object, what: str) -
 
 def node_positions(space: fd.FunctionSpace) -> fd.Function:
     """Return the coordinates of the nodes of a space of point values."""
-    element, mesh = space.ufl_element(), space.mesh()
+    element = space.ufl_element()
+    mesh = space.mesh()
     points = fd.VectorFunctionSpace(mesh, element.sub_elements[0] if space.value_shape else element)
     return fd.Function(points).interpolate(fd.SpatialCoordinate(mesh))
 
@@ -172,13 +174,13 @@ def _value_size(field: Field) -> int:
     return 1 if field.space is None else field.space.value_size
 
 
-def _shared_out(components: list[object], fields: list[Field], what: str) -> list[list[object]]:
+def _split_by_field(components: list[object], fields: list[Field], what: str) -> list[list[object]]:
     """Give each field its components. A symmetric tensor gets those that it stores."""
     sizes = [_value_size(field) for field in fields]
     if all(map(is_nodal, fields)) and len(components) == sum(field.width for field in fields):
         sizes = [field.width for field in fields]
     _check_count(len(components), sum(sizes), what)
-    shares = []
+    by_field = []
     for field, stop, size in zip(fields, np.cumsum(sizes), sizes, strict=True):
         own = components[stop - size : stop]
         if size > field.width and is_nodal(field):
@@ -188,8 +190,8 @@ def _shared_out(components: list[object], fields: list[Field], what: str) -> lis
             ):
                 raise ValueError(f"{what} is not symmetric, but the control's tensors are.")
             own = [own[stored.index(component)] for component in range(field.width)]
-        shares.append(own)
-    return shares
+        by_field.append(own)
+    return by_field
 
 
 def _differ(left: object, right: object) -> bool:
@@ -210,7 +212,8 @@ def _interpolated(field: Field, components: list[ufl.classes.Expr]) -> Array:
 
 
 def _evaluated(space: ControlSpace, control: int, value: ufl.classes.Expr, what: str) -> Array:
-    fields, original = space.fields_of(control), space.controls[control].control
+    fields = space.fields_of(control)
+    original = space.controls[control].control
     if fields[0].space is None:
         return np.full(fields[0].size, float(value))
     if isinstance(value, fd.Function) and value.function_space() == original.function_space():
@@ -225,7 +228,8 @@ def _evaluated(space: ControlSpace, control: int, value: ufl.classes.Expr, what:
     _check_count(len(parts), count, what)
     pieces = []
     for field in fields:
-        own, parts = parts[: _value_size(field)], parts[_value_size(field) :]
+        own = parts[: _value_size(field)]
+        parts = parts[_value_size(field) :]
         if field.is_global:
             volume = fd.assemble(1 * fd.dx(field.mesh))
             means = [fd.assemble(part * fd.dx(field.mesh)) / volume for part in own]
@@ -237,6 +241,6 @@ def _evaluated(space: ControlSpace, control: int, value: ufl.classes.Expr, what:
 
 def listed(value: object) -> list[object] | None:
     """Return the items of lists or arrays, however nested, or None for anything else."""
-    if isinstance(value, list | tuple) or isinstance(value, np.ndarray) and value.ndim:
+    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
         return [leaf for item in value for leaf in listed(item) or [item]]
     return None

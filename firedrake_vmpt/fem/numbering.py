@@ -8,7 +8,8 @@ from ..linalg.layout import Array
 
 def cell_nodes(space: fd.FunctionSpace) -> Array:
     """Return the nodes of each cell, with the halo's cells last. Columns run from the bottom."""
-    nodes, mesh = space.cell_node_list, space.mesh()
+    nodes = space.cell_node_list
+    mesh = space.mesh()
     if not mesh.extruded:
         return nodes
     count = mesh.layers - 1

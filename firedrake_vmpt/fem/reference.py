@@ -31,7 +31,8 @@ def cell_values(function: fd.Function) -> Array:
 def set_cell_values(function: fd.Function, values: Array) -> None:
     """Set the degrees of freedom from those of the owned cells, which hold all the owned nodes."""
     space = function.function_space()
-    nodes, data = cell_nodes(space)[: len(values)], function.dat.data_wo
+    nodes = cell_nodes(space)[: len(values)]
+    data = function.dat.data_wo
     is_owned = nodes < len(data)
     data.reshape(-1, space.block_size)[nodes[is_owned]] = values[is_owned]
 
@@ -53,12 +54,14 @@ def distinct(corners: Array) -> tuple[Array, Array]:
 
 def change_of_basis(space: fd.FunctionSpace, corners: Array) -> Array:
     """Return the matrix from an old cell's degrees of freedom to a new one's, or one of NaN."""
-    element, vertices = scalar_element(space), reference_vertices(space)
+    element = scalar_element(space)
+    vertices = reference_vertices(space)
     size = element.space_dimension()
     if np.array_equal(corners, vertices):
         return np.eye(size)
     affine = np.linalg.lstsq(np.c_[vertices, np.ones(len(vertices))], corners)[0]
-    jacobian, shift = affine[:-1].T, affine[-1]
+    jacobian = affine[:-1].T
+    shift = affine[-1]
     if not fills_cells(space):
         places = _node_places(space)
         matches = np.abs((places @ jacobian.T + shift)[:, None] - places).max(axis=2) < WEIGHT_ERROR
@@ -67,7 +70,8 @@ def change_of_basis(space: fd.FunctionSpace, corners: Array) -> Array:
     if pullbacks is None or isinstance(element, NeedsCoordinateMappingElement):
         return np.full((size, size), np.nan)
     points = sample_points(space)
-    new, old = basis_at(space, points), basis_at(space, points @ jacobian.T + shift)
+    new = basis_at(space, points)
+    old = basis_at(space, points @ jacobian.T + shift)
     for axis, pullback in enumerate(pullbacks, start=1):
         old = np.moveaxis(np.tensordot(pullback, old, (1, axis)), 0, axis)
     weights = np.linalg.lstsq(new.reshape(size, -1).T, old.reshape(size, -1).T)[0]
@@ -77,7 +81,8 @@ def change_of_basis(space: fd.FunctionSpace, corners: Array) -> Array:
 
 def _pullbacks(mapping: str, jacobian: Array) -> list[Array] | None:
     """Return the matrix that acts on each axis of a reference value."""
-    covariant, contravariant = jacobian.T, np.linalg.det(jacobian) * np.linalg.inv(jacobian)
+    covariant = jacobian.T
+    contravariant = np.linalg.det(jacobian) * np.linalg.inv(jacobian)
     return {
         "affine": [],
         "covariant piola": [covariant],
@@ -88,7 +93,9 @@ def _pullbacks(mapping: str, jacobian: Array) -> list[Array] | None:
 
 
 def _node_places(space: fd.FunctionSpace) -> Array:
-    element, vertices, nodes = scalar_element(space), reference_vertices(space), point_values(space)
+    element = scalar_element(space)
+    vertices = reference_vertices(space)
+    nodes = point_values(space)
     if nodes is None:
         return np.full((element.space_dimension(), vertices.shape[1]), np.nan)
     places = nodes[0] * (1 - INWARDS)

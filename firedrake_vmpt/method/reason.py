@@ -34,6 +34,10 @@ class Reason(Enum):
         "The nonlinear constraints cannot be met near this point, which breaks them least. "
         "Loosen their limits, or try another start."
     )
+    WRONG_TAPE = (
+        "The tape gives another j than the function given as verify, so it is not your model. "
+        "Find the step that is not taped, and write it with annotated operations."
+    )
     MESH_QUALITY = (
         "The quality of the mesh ended the run: a cell is about to collapse, or cells overlap. "
         "Mesh the shape that was reached anew and go on from there, or constrain the shape."
@@ -59,4 +63,4 @@ class Reason(Enum):
 
     @property
     def ends_continuation(self) -> bool:
-        return self in (Reason.CALLBACK, Reason.INTERRUPTED, Reason.MAX_TIME)
+        return self in (Reason.CALLBACK, Reason.INTERRUPTED, Reason.MAX_TIME, Reason.WRONG_TAPE)

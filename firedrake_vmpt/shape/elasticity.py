@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import firedrake as fd
 import numpy as np
-from firedrake.assemble import get_assembler
 from petsc4py import PETSc
 
+from .. import compat
 from ..fem.controls import Field
 from ..fem.elements import discontinuous_scalars
 from ..fem.measures import extent
@@ -42,7 +42,7 @@ class MeshStiffness:
         own = fd.sym(fd.grad(self._step))
         energy = fd.inner(fd.grad(p), strain + TURNING * fd.skew(fd.grad(y)))
         energy += fd.Constant(UNIFORM / extent(mesh) ** 2) * fd.inner(p, y)
-        self._assembler = get_assembler(modulus * energy * dx, mat_type="aij")
+        self._assembler = compat.assembler(modulus * energy * dx, mat_type="aij")
         self._matrix = self._assembler.allocate()
         self._volumes = kept_vector(cell * dx)
         self._masses = kept_vector(fd.inner(p, y) * dx, diagonal=True)
@@ -100,6 +100,6 @@ class MeshStiffness:
 
 
 def kept_vector(form: fd.Form, **keywords: object) -> Callable[[], Array]:
-    assembler = get_assembler(form, **keywords)
+    assembler = compat.assembler(form, **keywords)
     tensor = assembler.allocate()
     return lambda: assembler.assemble(tensor=tensor).dat.data_ro.flatten()

@@ -8,7 +8,6 @@ import firedrake as fd
 import ufl
 from pyadjoint import Block
 from pyadjoint.block_variable import BlockVariable
-from pyadjoint.drivers import marked_controls
 
 from ..compat import ASSIGN_BLOCKS, MESH_BLOCKS, SOLVE_BLOCKS, kind_of
 from ..fem.controls import ControlSpace, Value
@@ -96,7 +95,7 @@ class Motion:
                 [v for v in outputs if v.output is mesh][-1].adj_value = forces
                 with cache.tape.marked_control_dependents(cache.controls):
                     for block in reversed(self._blocks):
-                        cache.stand_ins.get(block, block).evaluate_adj(markings=True)
+                        cache.replayer(block).evaluate_adj(markings=True)
                 return self._space.pack([control.get_derivative() for control in cache.controls])
         finally:
             for variable, value in kept.items():
@@ -128,7 +127,7 @@ class Motion:
             for block in self._blocks:
                 if (output := block.get_outputs()[0]) in self._moves:
                     yield output.output, block.get_dependencies()[0].saved_output
-                cache.stand_ins.get(block, block).recompute()
+                cache.replayer(block).recompute()
 
         try:
             for variable in written:
@@ -137,7 +136,7 @@ class Motion:
             for control, value in zip(cache.controls, values, strict=True):
                 control.update(value)
             here = [(variable.output, variable.output.coordinates) for variable in self._moves]
-            with placed(here), cache.replaying(), marked_controls(cache.controls):
+            with placed(here), cache.replaying(), cache.bare.marked_controls():
                 cache.rewind_meshes()
                 yield moves()
         finally:

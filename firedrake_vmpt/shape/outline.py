@@ -44,7 +44,7 @@ def outline_of(graph: Graph, control: BlockVariable, mesh: fd.MeshGeometry) -> O
     direct = {control}
     intrinsic = set[BlockVariable]()
     for block in graph.blocks:
-        read = _read(block, graph)
+        read = graph.inputs(block)
         outputs = block.get_outputs()
         if kind_of(block) in MESH_BLOCKS:
             continue
@@ -60,12 +60,6 @@ def outline_of(graph: Graph, control: BlockVariable, mesh: fd.MeshGeometry) -> O
         elif not data and not reads_geometry(block):
             intrinsic.update(outputs)
     return outline
-
-
-def _read(block: Block, graph: Graph) -> list[BlockVariable]:
-    step = graph.steps.get(block)
-    guess = graph.solves[block].unknown if step and not step.is_in_place else None
-    return [variable for variable in block.get_dependencies() if variable.output is not guess]
 
 
 def _is_uniform(variable: BlockVariable, graph: Graph) -> bool:

@@ -201,6 +201,7 @@ class _Continuation:
                 callbacks,
                 solver.track,
                 solver.nonsmooth,
+                solver.verify,
                 history,
                 files,
             )

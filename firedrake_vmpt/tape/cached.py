@@ -43,9 +43,9 @@ class CachedReducedFunctional(ReducedFunctional):
             )
         with stop_annotating():
             self._adopt(rf, cache_of(rf) or Cache(rf))
-            found = Audit(self._cache).warnings()
-        for text in found:
-            warnings.warn(text, TapeWarning, stacklevel=2)
+            self._audit: Audit | None = Audit(self._cache)
+            self._audit.run()
+            self._warn()
 
     def report(self) -> str:
         """Say which parts of the tape are sped up, and which are left to pyadjoint and why."""
@@ -62,24 +62,49 @@ class CachedReducedFunctional(ReducedFunctional):
         self._check(values)
         with stop_annotating():
             self.eval_cb_pre(self.controls.delist(values))
+            was_on = self._cache.is_on
             value = self._cache.evaluate(values)
+            if was_on and not self._cache.is_on:
+                self._warn()
             value *= self.scale
             self.eval_cb_post(value, self.controls.delist(values))
         return value
 
     def derivative(self, adj_input: object = 1.0, apply_riesz: bool = False) -> object:
         """Return j' at the last point of evaluation."""
-        cache, seed = self._cache, self.functional.block_variable
+        cache = self._cache
+        if cache.is_on:
+            with cache.falling_back():
+                return self._cached_derivative(adj_input, apply_riesz)
+            self._start_again()
+        with cache.replaying():
+            return super().derivative(adj_input, apply_riesz)
+
+    def hessian(self, *arguments: object, **keywords: object) -> object:
+        """Return a Hessian action at the point of the last derivative."""
+        cache = self._cache
+        if cache.is_on:
+            with cache.falling_back():
+                return super().hessian(*arguments, **keywords)
+            self._start_again()
+            cache.bare.derivative(self.scale)
+        return super().hessian(*arguments, **keywords)
+
+    def optimize_tape(self) -> None:
+        """Do nothing: the cache replays only what the controls change."""
+
+    def _cached_derivative(self, adj_input: object, apply_riesz: bool) -> object:
+        cache = self._cache
+        seed = self.functional.block_variable
+        is_number = isinstance(adj_input, float)
+        sweep = (self.scale * adj_input, cache.taped.recompute_count) if is_number else None
         # The adjoint values on the tape must still be ours, since a Hessian action reads them.
-        is_known = isinstance(adj_input, float) and self._swept == (
-            adj_input * self.scale,
-            cache.taped.recompute_count,
-        )
-        self._is_repeating = is_known and self._seed is seed.adj_value and cache.is_current()
+        is_known = is_number and self._swept == sweep and self._seed is seed.adj_value
+        self._is_repeating = is_known and cache.is_current()
         if self._is_repeating:  # pyadjoint then runs the hooks, and no block.
             for variable, value in self._adjoints:
                 variable.adj_value = _copy(value)
-        elif cache.is_on:
+        else:
             cache.restore_meshes()
         self._swept = None
         try:
@@ -87,19 +112,32 @@ class CachedReducedFunctional(ReducedFunctional):
                 derivative = super().derivative(adj_input, apply_riesz)
         finally:
             self._is_repeating = False
-        if isinstance(adj_input, float) and cache.is_on:
-            self._swept = (adj_input * self.scale, cache.taped.recompute_count)
+        if is_number:
+            self._swept = (self.scale * adj_input, cache.taped.recompute_count)
             self._seed = seed.adj_value
             self._adjoints = [(v, _copy(v.adj_value)) for v in cache.graph.controls]
         return derivative
 
-    def optimize_tape(self) -> None:
-        """Do nothing: the cache replays only what the controls change."""
+    def _start_again(self) -> None:
+        with stop_annotating():
+            self._cache.evaluate(self._cache.point())
+        self._warn()
+
+    def _warn(self) -> None:
+        """Warn of the tape, and of the loss of the cache. In a run, the self-check does that."""
+        if self._audit is not None:
+            if self._cache.failure:
+                warnings.warn(f"The cache is given up, since {self._cache.failure}.", stacklevel=3)
+            for text in self._audit.warnings():
+                warnings.warn(text, TapeWarning, stacklevel=3)
 
     def _adopt(self, rf: ReducedFunctional, cache: Cache) -> None:
         self.__dict__.update({name: value for name, value in vars(rf).items() if name != "tape"})
-        self._cache, self._is_repeating = cache, False
-        self._swept, self._seed, self._adjoints = None, None, []
+        self._cache = cache
+        self._audit = None
+        self._is_repeating = False
+        self._swept = self._seed = None
+        self._adjoints = []
 
     def _check(self, values: list[Value]) -> None:
         if len(values) != len(self.controls):

@@ -4,19 +4,19 @@ from collections.abc import Callable
 
 import firedrake as fd
 import numpy as np
-from firedrake.assemble import get_assembler
 from petsc4py import PETSc
 from pyadjoint import Block, Tape
 from ufl.algorithms import expand_derivatives
 
+from ..compat import assembler
 from ..fem.controls import ControlSpace
 from ..fem.values import entries
 from ..linalg.layout import Array, owned_rows
 from .cache.cache import Cache
-from .cache.solves import KeptSolve
+from .cache.solves import CachedSolve
 from .graph import leading_to
 
-# The adjoint counts as a multiple of the state to this share of its norm.
+# The adjoint counts as a multiple of the state to this fraction of its norm.
 SELF_ADJOINT = 1e-4
 NO_STATE = (
     "SecondOrder needs a state equation A(φ)u = f on the tape, with A symmetric positive "
@@ -40,7 +40,8 @@ class StateCurvature:
     def __init__(self, cache: Cache | None, space: ControlSpace) -> None:
         if cache is None or not cache.is_on:
             raise ValueError(NO_STATE.format("the cache, which finds it, is off or does not apply"))
-        self._space, self._controls = space, cache.graph.controls
+        self._space = space
+        self._controls = cache.graph.controls
         blocks = list(cache.tape.get_blocks())
         with cache.tape.marked_control_dependents(space.controls):
             self._terms = [_Term(block) for block in _state_solves(blocks)]
@@ -86,12 +87,14 @@ class StateCurvature:
 
 
 class _Term:
-    """One state equation's share."""
+    """One state equation's term."""
 
-    def __init__(self, block: KeptSolve) -> None:
-        self._block, equation = block, block.equation
+    def __init__(self, block: CachedSolve) -> None:
+        self._block = block
+        equation = block.equation
         self.inputs = block.relevant(markings=True)
-        if in_operator := self.inputs.keys() & set(equation.jacobian_slots):
+        in_operator = self.inputs.keys() & set(equation.jacobian_slots)
+        if in_operator:
             self.inputs = {index: self.inputs[index] for index in sorted(in_operator)}
         self._assemblers = {}
         for index in self.inputs:
@@ -99,15 +102,15 @@ class _Term:
             form = fd.derivative(equation.form, equation.variable(index), fd.TrialFunction(space))
             form = expand_derivatives(form)
             is_real = any(part.ufl_element().family() == "Real" for part in space)
-            self._assemblers[index] = get_assembler(form, mat_type="matfree" if is_real else "aij")
+            self._assemblers[index] = assembler(form, mat_type="matfree" if is_real else "aij")
         self._matrices = {index: kept.allocate() for index, kept in self._assemblers.items()}
         self._weight = 1.0
 
     def linearise(self, factor: float) -> None:
         block = self._block
         block.linearise()
-        for index, assembler in self._assemblers.items():
-            assembler.assemble(tensor=self._matrices[index])
+        for index, kept in self._assemblers.items():
+            kept.assemble(tensor=self._matrices[index])
         pair = np.array([entries(block.output.saved_output), entries(block.adj_state)])
         (states, cross), (_, adjoints) = block.equation.state.comm.allreduce(pair @ pair.T)
         is_multiple = cross**2 > (1 - SELF_ADJOINT**2) * states * adjoints
@@ -124,11 +127,11 @@ class _Term:
                     self._matrices[index].petscmat.multAdd(tangent, total, total)
         response = block.jacobian.solve(load)
         for index, variable in self.inputs.items():
-            share = fd.Cofunction(variable.output.function_space().dual())
-            with response.dat.vec_ro as source, share.dat.vec_wo as target:
+            pulled = fd.Cofunction(variable.output.function_space().dual())
+            with response.dat.vec_ro as source, pulled.dat.vec_wo as target:
                 self._matrices[index].petscmat.multTranspose(source, target)
                 target.scale(2 * self._weight)
-            variable.add_adj_output(share)
+            variable.add_adj_output(pulled)
 
     def push_back_locally(self) -> None:
         """Do the same with the diagonal of 2w·Bᵀ diag(A)⁻¹ B, for the inputs that are fields."""
@@ -142,20 +145,20 @@ class _Term:
             squares = PETSc.Mat().createAIJ(
                 matrix.getSizes(), csr=(rows.indptr, rows.indices, rows.data), comm=matrix.comm
             )
-            share = fd.Cofunction(variable.output.function_space().dual())
-            with compliances.dat.vec_ro as source, share.dat.vec_wo as target:
+            pulled = fd.Cofunction(variable.output.function_space().dual())
+            with compliances.dat.vec_ro as source, pulled.dat.vec_wo as target:
                 squares.multTranspose(source, target)
                 target.array[:] *= 2 * self._weight * entries(variable.tlm_value)
             squares.destroy()
-            variable.add_adj_output(share)
+            variable.add_adj_output(pulled)
 
 
-def _state_solves(blocks: list[Block]) -> list[KeptSolve]:
+def _state_solves(blocks: list[Block]) -> list[CachedSolve]:
     """Return the solves whose operator the control changes, or else the last ones it feeds."""
     solves = [
         block
         for block in blocks
-        if isinstance(block, KeptSolve) and block.relevant(True) and block.adj_state is not None
+        if isinstance(block, CachedSolve) and block.relevant(True) and block.adj_state is not None
     ]
     if not solves:
         raise ValueError(NO_STATE.format("the cache found no solve that j and the control share"))

@@ -20,7 +20,8 @@ Fingerprint: TypeAlias = dict[str, dict[str, list[float]]]
 def fingerprint(graph: Graph, inputs: TapeInputs, with_data: bool) -> Fingerprint:
     """Describe what j reads. First guesses and what leads to the controls are only the start."""
     found: Fingerprint = {"numbers": defaultdict(list), "data": defaultdict(list)}
-    seen, controls = set[int](), {id(v.output): n for n, v in enumerate(graph.controls)}
+    seen = set[int]()
+    controls = {id(v.output): n for n, v in enumerate(graph.controls)}
 
     def note(place: str, item: object) -> None:
         if isinstance(item, fd.Function | fd.Cofunction):
@@ -32,16 +33,15 @@ def fingerprint(graph: Graph, inputs: TapeInputs, with_data: bool) -> Fingerprin
             found["numbers"][f"{place}.0"].append(float(item))
 
     for position, block in enumerate(graph.feeding):
-        step, solve = graph.steps.get(block), graph.solves.get(block)
-        guess = solve.unknown if solve and step and not step.is_in_place else None
-        read = [v for v in block.get_dependencies() if v.output is not guess]
+        read = graph.inputs(block)
         data = {
             id(v.output): v.saved_output
             for v in read
-            if with_data and v not in graph.written and v not in graph.controls
+            if with_data and v not in graph.writers and v not in graph.controls
         }
         conditions = [v.output for v in read if isinstance(v.output, fd.DirichletBC)]
-        sources, unplaced = [*taped_forms(block), *map(boundary_value, conditions)], dict(data)
+        sources = taped_forms(block) + [boundary_value(each) for each in conditions]
+        unplaced = dict(data)
         for number, source in enumerate(sources):
             if id(source) not in seen:  # A time loop repeats its forms.
                 for place, terminal in _terminals(source, controls):
@@ -91,7 +91,8 @@ def _placed(
     places = defaultdict(int, {root: region})
     for node in reversed(nodes):
         for position, operand in enumerate(node.ufl_operands):
-            places[operand] += _digest(places[node], shapes[node], _commutes(node) or position)
+            side = True if _commutes(node) else position
+            places[operand] += _digest(places[node], shapes[node], side)
         if not node.ufl_operands:
             yield places[node], node
 

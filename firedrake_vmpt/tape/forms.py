@@ -9,12 +9,11 @@ import firedrake as fd
 import numpy as np
 import ufl
 from pyadjoint import Block
-from tsfc.ufl_utils import extract_firedrake_constants
 from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.algorithms.analysis import extract_type
 from ufl.classes import Abs, ComponentTensor, Division, Expr, Indexed, Power, Product, Sum
 
-from ..compat import TapedSolve, taped_forms
+from ..compat import Parameters, TapedSolve, taped_forms
 
 Terminal: TypeAlias = fd.Function | fd.Constant
 Field: TypeAlias = fd.Function | fd.Cofunction
@@ -30,13 +29,23 @@ ARITHMETIC: dict[type, Callable[..., float]] = {
 }
 
 
+def constants_in(expression: Expr | ufl.BaseForm) -> list[fd.Constant]:
+    return sorted(extract_type(expression, fd.Constant), key=fd.Constant.count)
+
+
+def with_quadrature(form: ufl.Form, parameters: Parameters) -> ufl.Form:
+    """Write form compiler parameters into each measure, so that derived forms have them too."""
+    parts = (part.reconstruct(metadata=parameters | part.metadata()) for part in form.integrals())
+    return ufl.Form(list(parts)) if parameters else form
+
+
 def terminals(form: ufl.Form | ufl.Interpolate) -> list[Terminal]:
     """Return the functions and then the constants of ``form``, in the order of its signature."""
     if isinstance(form, ufl.Interpolate):
         dual, operand = form.argument_slots()
         given = [dual] if isinstance(dual, fd.Cofunction) else []
-        return [*given, *extract_coefficients(operand), *extract_firedrake_constants(operand)]
-    return [*form.coefficients(), *extract_firedrake_constants(form)]
+        return [*given, *extract_coefficients(operand), *constants_in(operand)]
+    return [*form.coefficients(), *constants_in(form)]
 
 
 def position(items: list[Terminal], wanted: Terminal) -> int:
@@ -56,7 +65,7 @@ def is_number(item: object) -> bool:
     if isinstance(item, fd.Function):
         return not item.ufl_shape and item.ufl_element().family() == "Real"
     is_literal = isinstance(item, int | float | ufl.classes.RealValue)
-    return is_literal or isinstance(item, fd.Constant | ufl.classes.Zero) and not item.ufl_shape
+    return is_literal or (isinstance(item, fd.Constant | ufl.classes.Zero) and not item.ufl_shape)
 
 
 def number(weight: Weight, read: Callable[[object], object]) -> float:
@@ -84,12 +93,14 @@ def combination(expression: Expr) -> list[tuple[Weight, fd.Function | None]] | N
         return None
     left, right = expression.ufl_operands
     if isinstance(expression, Sum):
-        first, second = combination(left), combination(right)
+        first, second = map(combination, (left, right))
         return None if first is None or second is None else first + second
     if isinstance(expression, Product) and is_number(left):
         left, right = right, left
     terms = combination(left) if is_number(right) else None
-    return terms and [(ARITHMETIC[type(expression)](w, right), x) for w, x in terms]
+    return (
+        None if terms is None else [(ARITHMETIC[type(expression)](w, right), x) for w, x in terms]
+    )
 
 
 def without_loads(form: object) -> tuple[ufl.Form, list[Load]] | None:
@@ -141,30 +152,35 @@ def step_of(solve: TapedSolve) -> Step | None:
     right = without_loads(ufl.Form([]) if isinstance(solve.rhs, int) else solve.rhs)
     if left is None or right is None or not (solve.jacobian is None or is_plain(solve.jacobian)):
         return None
-    (lhs, loads), old = left, solve.unknown
+    lhs = with_quadrature(left[0], solve.compiler_parameters)
+    old = solve.unknown
     is_one_step = solve.parameters.get("snes_type") == "ksponly"
     if len(lhs.arguments()) == 2:
         new = fd.Function(old.function_space())
-        residual, loads = fd.action(lhs, new) - right[0], [(-w, load) for w, load in right[1]]
+        residual = fd.action(lhs, new) - with_quadrature(right[0], solve.compiler_parameters)
+        loads = [(-weight, load) for weight, load in right[1]]
         is_in_place = old in set(residual.coefficients())
         return Step(residual, new, is_in_place, is_one_step or not is_in_place, loads)
-    is_exact = _has_exact_jacobian(solve, lhs)
-    if not is_one_step or is_exact and is_affine(lhs, old):
-        return Step(lhs, old, False, is_exact, loads)
+    is_exact = _has_exact_jacobian(solve, left[0])
+    if not is_one_step or (is_exact and is_affine(lhs, old)):
+        return Step(lhs, old, False, is_exact, left[1])
     new = fd.Function(old.function_space())
     jacobian = expand_derivatives(solve.jacobian or fd.derivative(lhs, old))
-    return Step(fd.action(jacobian, new) - fd.action(jacobian, old) + lhs, new, True, True, loads)
+    jacobian = with_quadrature(jacobian, solve.compiler_parameters)
+    residual = fd.action(jacobian, new) - fd.action(jacobian, old) + lhs
+    return Step(residual, new, True, True, left[1])
 
 
 def _has_exact_jacobian(solve: TapedSolve, residual: ufl.Form) -> bool:
-    unknown, given = solve.unknown, solve.jacobian
+    unknown = solve.unknown
+    given = solve.jacobian
     if given is None:
         return True
     if solve.is_linear:  # Then F = a(u) - L, and u must be in neither a nor L.
         holding = [i for i in residual.integrals() if unknown in set(extract_coefficients(i))]
         is_only_in_a = len(holding) == len(fd.action(given, unknown).integrals())
         return is_only_in_a and unknown not in set(given.coefficients())
-    exact, given = expand_derivatives(fd.derivative(residual, unknown)), expand_derivatives(given)
+    exact, given = map(expand_derivatives, (fd.derivative(residual, unknown), given))
     return exact.signature() == given.signature() and terminals(exact) == terminals(given)
 
 

@@ -1,7 +1,7 @@
 """The shape of a tape: what depends on the controls, and what j depends on."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 
 import firedrake as fd
@@ -18,8 +18,8 @@ class Graph:
 
     Attributes
     ----------
-    written
-        The variables that a block computes.
+    writers
+        The block that computes each variable. The variables that have none are the ``leaves``.
     moving
         The controls, and the variables that depend on them.
     meshes, unmoved_meshes
@@ -33,27 +33,31 @@ class Graph:
         self.controls = [control.block_variable for control in controls]
         self.functional = functional.block_variable
         self.was_replayed = tape.recompute_count > 0
-        self.written = {variable for block in self.blocks for variable in block.get_outputs()}
+        self.writers = {v: block for block in self.blocks for v in block.get_outputs()}
+        self.variables = list(dict.fromkeys([*self.controls, *variables_of(self.blocks)]))
+        self.leaves = [variable for variable in self.variables if variable not in self.writers]
         self.moving = set(self.controls)
         for block in self.blocks:
             if self.moves(block):
                 self.moving.update(block.get_outputs())
         self.meshes = tape_meshes(tape)
-        self.moved = {id(v.output) for v in self.written if isinstance(v.output, fd.MeshGeometry)}
-        self.unmoved_meshes = [
-            v for v in self.meshes if id(v.output) in self.moved and v not in self.written
-        ]
+        self.moved = {id(v.output) for v in self.writers if isinstance(v.output, fd.MeshGeometry)}
+        self.unmoved_meshes = [v for v in self.leaves if id(v.output) in self.moved]
         self._comms = [variable.output.comm for variable in self.meshes] or [MPI.COMM_SELF]
         self.comm = self._comms[0]
 
     def moves(self, block: Block) -> bool:
         return not self.moving.isdisjoint(block.get_dependencies())
 
+    def largest(self, value: float) -> float:
+        """Return the largest value on any rank of the tape's meshes."""
+        for number, comm in enumerate(self._comms):
+            if number == 0 or comm != self._comms[number - 1]:
+                value = max(comm.allgather(value))
+        return value
+
     def everywhere(self, holds: bool) -> bool:
-        """Tell whether something holds on all ranks of the tape's meshes."""
-        for comm in self._comms:
-            holds = all(comm.allgather(holds))
-        return holds
+        return not self.largest(not holds)
 
     def name(self, block: Block) -> str:
         """Name a block so that users can find it in their script."""
@@ -61,6 +65,12 @@ class Graph:
         tag = f", tagged {block.tag!r}" if block.tag else ""
         target = f", for {output.name()!r}" if isinstance(output, fd.Function) else ""
         return f"block {self.blocks.index(block)} ({type(block).__name__}{tag}{target})"
+
+    def inputs(self, block: Block) -> list[BlockVariable]:
+        """Return a block's dependencies, without the first guess of a solve."""
+        step = self.steps.get(block)
+        guess = self.solves[block].unknown if step and not step.is_in_place else None
+        return [variable for variable in block.get_dependencies() if variable.output is not guess]
 
     @cached_property
     def solves(self) -> dict[Block, TapedSolve]:
@@ -74,20 +84,17 @@ class Graph:
         """The equation that each solve really solves, where its forms are plain ones."""
         distinct = {id(solve): solve for solve in self.solves.values()}
         known = {key: step_of(solve) for key, solve in distinct.items()}
-        return {b: step for b, solve in self.solves.items() if (step := known[id(solve)])}
+        steps = ((block, known[id(solve)]) for block, solve in self.solves.items())
+        return {block: step for block, step in steps if step is not None}
 
     @cached_property
     def feeding(self) -> list[Block]:
         """The blocks that j depends on, other than as the first guess of a solve."""
-        needed, blocks = {self.functional}, []
-        for block in reversed(self.blocks):
-            if not needed.isdisjoint(block.get_outputs()):
-                blocks.append(block)
-                step = self.steps.get(block)
-                guess = self.solves[block].unknown if step and not step.is_in_place else None
-                needed.update(v for v in block.get_dependencies() if v.output is not guess)
-                needed.difference_update(self.controls)
-        return blocks[::-1]
+        return leading_to(self.blocks, [self.functional], self.controls, self.inputs)
+
+    @cached_property
+    def first_readers(self) -> dict[BlockVariable, Block]:
+        return {v: block for block in reversed(self.blocks) for v in block.get_dependencies()}
 
     @cached_property
     def changing(self) -> set[int]:
@@ -100,11 +107,9 @@ class Graph:
                 variables[id(variable.output)].add(variable)
         return {key for key, group in variables.items() if len(group) > 1}
 
-    @cached_property
-    def variables(self) -> list[BlockVariable]:
-        """All variables, in the order in which they were made."""
-        found = (v for b in self.blocks for v in (*b.get_dependencies(), *b.get_outputs()))
-        return list(dict.fromkeys([*self.controls, *found]))
+
+def variables_of(blocks: Iterable[Block]) -> Iterable[BlockVariable]:
+    return (v for block in blocks for v in (*block.get_dependencies(), *block.get_outputs()))
 
 
 def tape_meshes(tape: Tape) -> list[BlockVariable]:
@@ -114,13 +119,17 @@ def tape_meshes(tape: Tape) -> list[BlockVariable]:
 
 
 def leading_to(
-    blocks: Sequence[Block], variables: Iterable[BlockVariable], given: Iterable[BlockVariable] = ()
+    blocks: Sequence[Block],
+    variables: Iterable[BlockVariable],
+    given: Iterable[BlockVariable] = (),
+    inputs: Callable[[Block], list[BlockVariable]] = Block.get_dependencies,
 ) -> list[Block]:
     """Return the blocks that compute the ``variables``, back to those that are ``given``."""
     known = set(given)
-    needed, found = set(variables) - known, []
+    needed = set(variables) - known
+    found = []
     for block in reversed(blocks):
         if not needed.isdisjoint(block.get_outputs()):
             found.append(block)
-            needed |= set(block.get_dependencies()) - known
+            needed |= set(inputs(block)) - known
     return found[::-1]

@@ -35,11 +35,9 @@ class InStep:
         self._work = {name: collective_errors(comm, place) for name, place in WORK.items()}
 
     def __getattr__(self, name: str) -> object:
-        return (
-            self._agreed(name)
-            if name in WORK
-            else getattr(object.__getattribute__(self, "_rf"), name)
-        )
+        if name in WORK:
+            return self._agreed(name)
+        return getattr(object.__getattribute__(self, "_rf"), name)
 
     def __call__(self, values: object) -> object:
         value = self._agreed("__call__")(values)

@@ -8,13 +8,12 @@ import numpy as np
 import scipy.sparse
 from pyadjoint import AdjFloat, Block, Control
 from pyadjoint.block_variable import BlockVariable
-from pyadjoint.drivers import marked_controls
 
 from ..compat import ASSIGN_BLOCKS, kind_of
 from ..fem.controls import ControlSpace
 from ..linalg.layout import Array
+from .cache.blocks import accumulate
 from .cache.cache import Cache
-from .cache.stand_in import accumulate
 from .forms import is_number
 
 # A quantity that is more blocks than this away from the controls has no sparse derivative.
@@ -28,7 +27,8 @@ class Limited:
 
     def __init__(self, quantities: Sequence[Control], cache: Cache, controls: ControlSpace) -> None:
         self.space = ControlSpace(quantities, controls.comm, controls.comm, "multiplier")
-        self._cache, self._controls = cache, controls
+        self._cache = cache
+        self._controls = controls
         self._variables = [quantity.block_variable for quantity in quantities]
         cache.keep(self._variables)
 
@@ -41,36 +41,40 @@ class Limited:
         values = [variable.saved_output for variable in self._variables]
         return self.space.pack([np.inf if isinstance(v, complex) else v for v in values])
 
-    def pull_back(self, duals: Array, share_of_j: float) -> Array:
+    def pull_back(self, duals: Array, weight_of_j: float) -> Array:
         """Return u'ᵀ times the duals, plus a multiple of j', by one reverse sweep."""
-        cache, controls = self._cache, self._controls.controls
+        cache = self._cache
+        controls = self._controls.controls
         cache.tape.reset_variables()
         for variable in cache.graph.controls:
             variable.adj_value = None
-        if share_of_j:
-            cache.graph.functional.adj_value = AdjFloat(share_of_j)
+        if weight_of_j:
+            cache.graph.functional.adj_value = AdjFloat(weight_of_j)
         for index, variable in enumerate(self._variables):
             if self.space.layout.any(duals[self.space.entries_of(index)]):
                 accumulate(variable, "adj_value", self._dual(index, duals))
-        with cache.tape.marked_control_dependents(controls), marked_controls(controls):
+        with cache.tape.marked_control_dependents(controls), cache.bare.marked_controls():
             cache.tape.evaluate_adj(markings=True)
         return self._controls.pack([control.get_derivative() for control in controls])
 
     def sparse_derivative(self) -> scipy.sparse.csr_array:
         """Return this rank's block of u', for the quantities that are affine node by node."""
-        graph, ones = self._cache.graph, np.ones(self.space.layout.size)
+        graph = self._cache.graph
+        ones = np.ones(self.space.layout.size)
         writers = {v: n for n, block in enumerate(graph.blocks) for v in block.get_outputs()}
         numbers = {variable: number for number, variable in enumerate(graph.controls)}
         pieces = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
         with self._cache.tape.marked_control_dependents(self._controls.controls):
             for index, variable in enumerate(self._variables):
-                if (found := self._nodewise(variable, writers, numbers)) is None:
+                found = self._nodewise(variable, writers, numbers)
+                if found is None:
                     continue
                 slopes = self._slopes(index, *found, ones, numbers)
                 with _elsewhere(found[1]):
                     others = self._slopes(index, *found, ones, numbers)
                 if graph.everywhere(all(np.array_equal(slopes[c], others[c]) for c in slopes)):
-                    rows, columns = np.r_[self.space.entries_of(index)], self._controls.entries_of
+                    rows = np.r_[self.space.entries_of(index)]
+                    columns = self._controls.entries_of
                     pieces += [(slope, rows, np.r_[columns(c)]) for c, slope in slopes.items()]
         values, *places = (np.concatenate(parts) for parts in zip(*pieces, strict=True))
         shape = (self.space.layout.size, self._controls.layout.size)
@@ -88,7 +92,7 @@ class Limited:
             variable.adj_value = None
         self._variables[index].adj_value = self._dual(index, ones)
         for block in blocks:
-            self._cache.stand_ins.get(block, block).evaluate_adj(markings=True)
+            self._cache.replayer(block).evaluate_adj(markings=True)
         reached = (v for v in variables if v in controls and v.adj_value is not None)
         return {
             controls[v]: self._controls.pack_one(controls[v], v.adj_value).copy() for v in reached
@@ -101,7 +105,9 @@ class Limited:
         controls: dict[BlockVariable, int],
     ) -> tuple[list[Block], list[BlockVariable]] | None:
         """Return the blocks back to the controls, and their variables, if no node reads another."""
-        graph, variables, found = self._cache.graph, [last], set[int]()
+        graph = self._cache.graph
+        variables = [last]
+        found = set[int]()
         for variable in variables:
             if variable not in controls and writers[variable] not in found:
                 found.add(writers[variable])

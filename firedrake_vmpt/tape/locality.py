@@ -19,7 +19,7 @@ from ufl.algorithms.analysis import extract_type
 from ufl.classes import Division, Expr, Product, Sum
 from ufl.domain import extract_domains
 
-from ..compat import kind_of, pointwise_expression, taped_forms
+from ..compat import ASSEMBLE_BLOCK, kind_of, pointwise_expression, taped_forms
 from .forms import Step, is_plain
 from .graph import Graph
 
@@ -62,16 +62,19 @@ class Locality:
         self.links: dict[BlockVariable, Link] = {}
         self.terms: list[Link] = []
         for block in filter(graph.moves, graph.feeding):
-            inputs = self._inputs(block)
+            inputs = graph.inputs(block)
             for output in set(block.get_outputs()) - self._controls:
                 self.sources[output] = self.sources_of(inputs)
             state = {v.output for v in inputs if v in graph.moving and not self.is_local(v)}
-            if kind_of(block) == "AssembleBlock" and _is_integral(*taped_forms(block)):
+            if kind_of(block) == ASSEMBLE_BLOCK and _is_integral(*taped_forms(block)):
                 moving = {v.output for v in inputs if v in graph.moving}
                 form = _without(state, moving, *taped_forms(block))
-                self.terms += [] if form.empty() else [Link(block, form, inputs)]
-            elif not state and (link := self._link(block, inputs)):
-                self.links.update(dict.fromkeys(block.get_outputs(), link))
+                if not form.empty():
+                    self.terms.append(Link(block, form, inputs))
+            elif not state:
+                link = self._link(block, inputs)
+                if link is not None:
+                    self.links.update(dict.fromkeys(block.get_outputs(), link))
 
     def is_local(self, variable: BlockVariable) -> bool:
         return variable in self.links or variable in self._controls
@@ -82,20 +85,16 @@ class Locality:
     @cached_property
     def coefficients(self) -> int:
         """The controls that change the operator of a linear state equation, as a material does."""
-        found, read = 0, dict[int, set[int]]()
+        found = 0
+        read = dict[int, set[int]]()
         for block in filter(self._graph.moves, self._graph.feeding):
-            if step := self._graph.steps.get(block):
+            if block in self._graph.steps:
+                step = self._graph.steps[block]
                 if id(step) not in read:  # The steps of a loop share their equation.
                     read[id(step)] = set(map(id, _operator(step).coefficients()))
-                inputs = (v for v in self._inputs(block) if id(v.output) in read[id(step)])
+                inputs = (v for v in self._graph.inputs(block) if id(v.output) in read[id(step)])
                 found |= self.sources_of(inputs)
         return found
-
-    def _inputs(self, block: Block) -> list[BlockVariable]:
-        """Return the dependencies, without the first guess of a solve."""
-        step = self._graph.steps.get(block)
-        guess = self._graph.solves[block].unknown if step and not step.is_in_place else None
-        return [variable for variable in block.get_dependencies() if variable.output is not guess]
 
     def _link(self, block: Block, inputs: list[BlockVariable]) -> Link | None:
         variables = (*inputs, *block.get_outputs())
@@ -104,7 +103,8 @@ class Locality:
             return None
         if len({part.mesh() for f in functions for part in f.function_space()}) > 1:
             return None
-        if step := self._graph.steps.get(block):
+        if block in self._graph.steps:
+            step = self._graph.steps[block]
             operator = _operator(step)
             is_fixed = {*functions, step.state}.isdisjoint(operator.coefficients())
             is_link = is_fixed and is_mass(operator)

@@ -2,8 +2,8 @@
 
 import math
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cached_property
 
 import firedrake as fd
@@ -17,28 +17,27 @@ from pyadjoint.reduced_functional import AbstractReducedFunctional
 
 from ..fem.placement import MeshConfiguration, Moves, Placement
 from ..linalg.layout import Array
-from ..method.differences import SAME_SLOPE
-from .cache.cache import Cache, undefined_as_failure
+from .cache.cache import undefined_as_failure
+from .cache.options import tolerance
 from .cached import cache_of, through, without_hooks
-from .changes import Changes
 from .check.parameters import excuse_controls
 from .check.self_check import INSIDE, SelfCheck
 from .curvature import StateCurvature
 from .fingerprint import Fingerprint, fingerprint
 from .graph import Graph
 from .in_step import collective_errors
+from .inputs import Changes
 from .limited import Limited
 from .outputs import Output, has_hooks
 from .prior import PriorHessian
-from .report import TapeReport
+from .report import TapeReport, waiting
 from .snapshot import Quantity, TapeValues
 from .tracked import Track, Tracked
 from .wrappers import Unwrapped, as_given
 
-# Two replays of one tape at one point agree to this, on top of the tolerance of its solvers.
+# Two replays of one tape at one point agree to this, unless a solver depends on its last solve.
 SAME_VALUE = 1e-12
-# Differences along a step below this share of the control would show its rounding alone.
-SMALLEST_STEP = 1e-11
+FIRST = {"objective": "the first j", "derivative": "the first j'", "hessian": "the first j''"}
 
 
 class Evaluation:
@@ -55,7 +54,9 @@ class Evaluation:
     """
 
     def __init__(self, model: "Model", x: Array, value: float) -> None:
-        self.model, self.x, self.value = model, x, value
+        self.model = model
+        self.x = x
+        self.value = value
         self.configuration = model._configuration
         self.tracked = model._tracked.read() if math.isfinite(value) else {}
 
@@ -98,9 +99,11 @@ class Model:
     failure
         Why the last evaluation that failed did so.
     noise
-        The loosest tolerance of the tape's iterative solvers.
+        The loosest tolerance that the options of the tape's iterative solvers state.
     reference
         The coordinates of each mesh that the controls move, before the move.
+    cache
+        The reader and replayer of the tape, if the functional has one.
     """
 
     def __init__(
@@ -109,43 +112,56 @@ class Model:
         cache: bool = True,
         self_check: bool = True,
         track: Track | None = None,
+        verify: Callable[..., float] | None = None,
+        say: Callable[[str], None] = lambda text: None,
     ) -> None:
-        self.functional, self.space, comm = functional, functional.space, functional.comm
-        self._cache = own = functional.new_cache(cache)
+        self.functional = functional
+        self.space = functional.space
+        comm = functional.comm
+        self.cache = own = functional.new_cache(cache)
         self._rf = functional.with_local(lambda rf: through(own, rf) if own else rf)
         self._quiet_rf = functional.with_local(
             lambda rf: through(own, without_hooks(rf)) if own else rf
         )
-        self._constraint, self._row = (
-            collective_errors(comm, place) for place in ("a Limit", "its row")
-        )
+        self._constraint = collective_errors(comm, "a Limit")
+        self._row = collective_errors(comm, "its row")
         with collective_errors(comm, "track"):
             self._tracked = Tracked(track or {}, functional, own)
         if own is not None:
             excuse_controls(own.graph)
-        self.counts = dict.fromkeys(("objective", "derivative", "hessian"), 0)
-        self.seconds = dict.fromkeys((*self.counts, "check"), 0.0)
+        self.counts = dict.fromkeys(FIRST, 0)
+        self.seconds = dict.fromkeys((*FIRST, "check"), 0.0)
         self.failure: Exception | None = None
         self.is_scheduled = any(comm.allgather(own is not None and own.is_scheduled))
-        self.noise = float(max(comm.allgather(own.noise if own else 0.0)))
-        self._check, self._is_checked = SelfCheck(functional, own), self_check
-        unread = own.uncached if own is not None and own.inputs is None else ()
-        self._check.note(f"Left to pyadjoint: {reason}." for reason in unread)
-        self._wants_cache = cache
+        solves = own.graph.solves.values() if own and own.inputs else ()
+        noise = max((tolerance(solve.parameters) for solve in solves), default=0.0)
+        self.noise = float(max(comm.allgather(noise)))
         self.changes = Changes(own.inputs if own else None, not self.is_scheduled, comm)
         self.reference: Placement = []
+        self._check = SelfCheck(functional, own)
+        self._check.review()
+        self._is_checked = self_check
+        self._verify = verify
+        self._say = say
+        self._wants_cache = cache
         self._moves: Moves | None = None
         self._configuration = MeshConfiguration()
         self._first: Evaluation | None = None
         self._standing: Evaluation | None = None
-        self._marks: dict[BlockVariable, object] = {}
-        self._has_adjoint = self._has_compared = False
+        self._checkpoints: dict[BlockVariable, object] = {}
+        self._has_adjoint = self._has_moved = self._has_failed = False
+        self._losses = self._count_losses()
         self._curvature: StateCurvature | None = None
 
     @property
-    def cache(self) -> Cache | None:
-        """The reader and replayer of the tape, if the functional has one."""
-        return self._cache
+    def derivative_fault(self) -> str:
+        """Why the self-check holds j' to be wrong, and not only at a kink, or else ""."""
+        return self._check.derivative_fault
+
+    @property
+    def tape_fault(self) -> str:
+        """How the tape has differed from the function given as ``verify``, or else ""."""
+        return self._check.tape_fault
 
     def guard_meshes(self, moves: Moves) -> None:
         """Try the moves before each evaluation, which they may refuse."""
@@ -171,11 +187,12 @@ class Model:
 
     def output(self, rf: AbstractReducedFunctional, name: str) -> Output:
         """Register another functional of the controls, for `value_of` and `gradient_of`."""
-        if isinstance(local := Unwrapped(rf).local, ReducedFunctional):
-            tape = cache.taped if (cache := cache_of(local)) else local.tape
-            excuse_controls(graph := Graph(tape, local.controls, local.functional))
+        own = Unwrapped(rf)
+        if isinstance(own.local, ReducedFunctional):
+            graph = Graph(own.tape, own.local.controls, own.local.functional)
+            excuse_controls(graph)
             self._check.watch(graph)
-        return Output(rf, name, self.functional, self._cache, self._wants_cache)
+        return Output(rf, name, self.functional, self.cache, self._wants_cache)
 
     def value_of(self, output: Output, x: Array) -> float:
         if output.is_shared and not math.isfinite(self.at(x).value):
@@ -191,18 +208,18 @@ class Model:
 
     def limited(self, quantities: Sequence[Control]) -> Limited:
         """Register taped quantities, for `pull_back`."""
-        if self._cache is None or self.functional.ensemble is not None:
+        if self.cache is None or self.functional.ensemble is not None:
             raise ValueError(
                 "Pointwise needs the one tape of a ReducedFunctional, which an ensemble or this "
                 "functional lacks. Aggregate the limits, and pass that number to Limit."
             )
-        if not self._cache.graph.moving.issuperset(q.block_variable for q in quantities):
+        if not self.cache.graph.moving.issuperset(q.block_variable for q in quantities):
             raise ValueError(
                 "No control reaches a quantity of Pointwise on j's tape. Compute it with "
                 "annotation on, make Pointwise after that, and do not cut it off by "
                 "optimize_tape(). Interpolate a part of a mixed function into one of its own."
             )
-        return Limited(quantities, self._cache, self.space)
+        return Limited(quantities, self.cache, self.space)
 
     def pull_back(
         self, evaluation: Evaluation, limited: Limited, duals: Array, with_j: bool
@@ -210,25 +227,26 @@ class Model:
         """Return u'ᵀ times the duals, plus j' if asked. Without hooks, that is a single sweep."""
         functional = self.functional
         if not math.isfinite(evaluation.value) or not limited.space.layout.any(duals):
-            return evaluation.gradient * with_j
+            return evaluation.gradient if with_j else 0 * evaluation.gradient
         is_joint = with_j and functional.is_plain and not has_hooks(functional.local)
         apart = evaluation.gradient if with_j and not is_joint else 0.0
         self.settle(evaluation)
         self._has_adjoint = False
         try:
             with self._timed("derivative"), self._row, self._replaying():
-                return apart + limited.pull_back(duals, functional.scale * is_joint)
+                return apart + limited.pull_back(duals, functional.scale if is_joint else 0.0)
         except ConvergenceError as error:
             self.failure = error
             return np.full(self.space.layout.size, np.nan)
 
     def depends_on_controls(self, function: fd.Function) -> bool:
-        return self._cache is not None and function.block_variable in self._cache.graph.moving
+        return self.cache is not None and function.block_variable in self.cache.graph.moving
 
     @cached_property
     def prior(self) -> PriorHessian | None:
         """The reader of j's local terms, unless the tape is not all of j or drops its values."""
-        functional, cache = self.functional, self._cache
+        functional = self.functional
+        cache = self.cache
         is_whole = functional.is_plain and functional.ensemble is None and not self.is_scheduled
         return (
             PriorHessian(cache.graph, self.space) if is_whole and cache and cache.inputs else None
@@ -247,14 +265,19 @@ class Model:
         """Tell whether j is another function than at the last call."""
 
         def value_differs() -> bool:
-            with self._checking(current):
-                value = self._quiet_value(current.x)
+            with self._checking(current, "a second evaluation of j"):
                 self._check.evaluations += 1
-            return not math.isclose(value, current.value, rel_tol=SAME_VALUE + self.noise)
+                value = self.quiet_value(current.x)
+                if math.isclose(value, current.value, rel_tol=SAME_VALUE):
+                    return False
+                # A third evaluation measures how well the solvers repeat themselves.
+                scatter = abs(self.quiet_value(current.x) - value)
+            return not abs(value - current.value) <= min(10 * scatter, self.noise * abs(value))
 
         if may_have_been_touched:
-            self._check.look_at_parameters()
-        if changed := self.changes.found(may_have_been_touched, value_differs):
+            self._check.review()
+        changed = self.changes.found(may_have_been_touched, value_differs)
+        if changed:
             self._standing = self._first = None
         return changed
 
@@ -263,23 +286,28 @@ class Model:
 
         The first point other than the start gets the whole check, and the last one that of j.
         """
-        first, is_first = self._first or current, not self._has_compared
-        is_away = is_first and self._differs(first.x, current.x)
-        if not self._is_checked or not (is_last or is_away):
-            return False
-        typical, _ = first.gradient / self.functional.scale, current.gradient
-        with self._checking(current):
-            is_given_up = self._check.compare(current.x, typical if is_first else None)
-            if is_away and not is_given_up:
-                step, dot = first.x - current.x, self.space.layout.dot
-                rise = first.value - current.value
-                estimate = dot(first.gradient + current.gradient, step) / 2
-                if abs(estimate - rise) > SAME_SLOPE * abs(rise):  # The trapezoidal rule is free.
-                    self._test_slope(current, step, rise)
-        self._has_compared = not is_given_up
-        if is_given_up:
-            self._standing = self._first = self._curvature = None
-        return is_given_up
+        first = self._first or current
+        is_first_step = not self._has_moved and self._differs(first.x, current.x)
+        if self._is_checked and (is_first_step or is_last):
+            typical = None if self._has_moved else first.gradient / self.functional.scale
+            current.gradient  # noqa: B018  It is computed before the check moves the tape.
+            with self._checking(current, "the self-check"):
+                self._check.compare(current.x, typical)
+                if is_first_step and self._count_losses() == self._losses:
+                    self._check.test_first_step(first, current)
+        if self._has_lost_cache():
+            return True
+        if is_first_step:
+            self._has_moved = True
+            self.verify(current)
+        return False
+
+    def verify(self, current: Evaluation) -> None:
+        """Compare j with the user's own function, if there is one. `tape_fault` has the result."""
+        if self._verify is not None and not self.tape_fault and math.isfinite(current.value):
+            self.settle(current)
+            with self._checking(current, "the function given as verify"):
+                self._check.verify(self._verify, self._first or current, current)
 
     def diagnose(self, current: Evaluation, step: Array) -> str | None:
         """Say what differences of j show, along a step on which no point lowers j.
@@ -287,16 +315,19 @@ class Model:
         Return None if the cache was to blame, and j must be evaluated afresh.
         """
         slope = self.space.layout.dot(current.gradient, step)
-        with self._checking(current):
-            inside, typical = current.x + INSIDE * step, current.gradient / self.functional.scale
-            is_given_up = self._is_checked and self._check.compare(inside, typical)
-            found = None if is_given_up else self._test_slope(current, step, 0.0)
-        if is_given_up:
-            self._standing = self._first = self._curvature = None
+        with self._checking(current, "the self-check"):
+            if self._is_checked:
+                self._check.evaluations += 1
+                typical = current.gradient / self.functional.scale
+                self._check.compare(current.x + INSIDE * step, typical, is_urgent=True)
+            is_kept = self._count_losses() == self._losses
+            first = self._first or current
+            found = self._check.test_slope(first, current, step, 0.0) if is_kept else None
+        if self._has_lost_cache():
             return None
         if found is None or found == slope:
-            verdict = "do not settle" if found is None else "confirm j'"
-            return f"Along the last direction, differences of j {verdict}, so j is noisy or rough."
+            finding = "do not settle" if found is None else "confirm j'"
+            return f"Along the last direction, differences of j {finding}, so j is noisy or rough."
         return (
             f"Along the last direction j' gives the slope {slope:.6g}, and differences of j give "
             f"{found:.6g}. So j' is wrong, or j has a kink here."
@@ -313,55 +344,83 @@ class Model:
         if runs_hooks:
             self.settle(evaluation)
         else:
-            self._quiet_value(evaluation.x)
-        return TapeValues(self._cache, is_frozen=True)
+            self.quiet_value(evaluation.x)
+        return TapeValues(self.cache, is_frozen=True)
 
     def fingerprint(self) -> Fingerprint:
         """Return figures that tell this j from others on the same controls."""
-        cache, mine = self._cache, Fingerprint()
+        cache = self.cache
+        mine = Fingerprint()
         if cache is not None and cache.inputs is not None:
             mine = fingerprint(cache.graph, cache.inputs, with_data=not self.is_scheduled)
-        shares = self.functional.comm.allgather(mine if self.space.comm.rank == 0 else None)
-        members = list(enumerate(share for share in shares if share is not None))
+        found = self.functional.comm.allgather(mine if self.space.comm.rank == 0 else None)
+        members = list(enumerate(own for own in found if own is not None))
         return {
-            kind: {f"{n}.{p}": v for n, share in members for p, v in share.get(kind, {}).items()}
+            kind: {f"{n}.{p}": v for n, own in members for p, v in own.get(kind, {}).items()}
             for kind in ("numbers", "data")
         }
 
     def report(self) -> TapeReport:
-        cache, check = self._cache, self._check
+        cache = self.cache
+        check = self._check
         return TapeReport(
             dict(cache.cached) if cache else {},
             dict(cache.uncached) if cache else {"the whole functional, since it has no tape": 1},
-            *(tuple(check.warnings), tuple(check.notes), check.evaluations, check.derivatives),
+            tuple(check.warnings),
+            tuple(check.notes),
+            check.evaluations,
+            check.derivatives,
         )
 
     def release(self) -> None:
         """Let go of the factors, unless the cache is the user's."""
-        if self._cache is not None and self._cache is not cache_of(self.functional.local):
-            self._cache.give_up("the run has ended")
+        if self.cache is not None and self.cache is not cache_of(self.functional.local):
+            self.cache.switch_off("the run has ended")
         self._curvature = self._standing = self._first = None
 
     def _has_spent_checkpoints(self) -> bool:
         """pyadjoint's reverse sweep uses up a schedule's values. The cache's renews them itself."""
         if not (self.is_scheduled and self._has_adjoint):
             return False
-        return not all(self.functional.comm.allgather(self._cache and self._cache.is_on))
+        return not all(self.functional.comm.allgather(self.cache and self.cache.is_on))
+
+    def _count_losses(self) -> int:
+        """Return the number of ranks whose cache has been given up."""
+        return self.functional.comm.allreduce(int(bool(self.cache and self.cache.failure)))
+
+    def _has_lost_cache(self) -> bool:
+        """Tell whether the cache was given up since the last call, and forget what it gave."""
+        losses = self._count_losses()
+        if losses == self._losses:
+            return False
+        self._losses = losses
+        self._check.review()
+        self._standing = self._first = self._curvature = None
+        return True
 
     def _evaluate(self, x: Array) -> float:
-        if self._is_checked and not self._check.has_audited:
-            with self._timed("check"):
+        if self._is_checked and not self.counts["objective"]:
+            with self._timed("check"), waiting(self._say, "the first j and its check"):
                 self._check.audit()
         with self._timed("objective"):
             value = self._value(self._rf, x)
+        has_failed = value == math.inf and type(self.failure) is ConvergenceError
+        if self._is_checked and has_failed and not self._has_failed:
+            self._has_failed = True
+            with self._timed("check"), waiting(self._say, "the check of a failed solve"):
+                self._check.compare_failure(x)
+            if self._count_losses() > self._losses:
+                value = self.quiet_value(x)
         self.changes.note_evaluation()
         return value
 
-    def _quiet_value(self, x: Array) -> float:
+    def quiet_value(self, x: Array) -> float:
+        """Return j without running the hooks, or counting the evaluation."""
         return self._value(self._quiet_rf, x)
 
     def _value(self, rf: AbstractReducedFunctional, x: Array) -> float:
-        self._standing, self._has_adjoint = None, False
+        self._standing = None
+        self._has_adjoint = False
         try:
             with self._replaying():
                 values = self.space.unpack(x)
@@ -370,7 +429,8 @@ class Model:
                         self._configuration = self._moves.at(values)
                 value = rf(as_given(rf, values))
         except ConvergenceError as error:
-            self.failure, value = error, math.inf
+            self.failure = error
+            value = math.inf
         if not self.space.layout.serial:
             PETSc.garbage_cleanup(self.space.comm)  # type: ignore[arg-type]
         value = math.inf if isinstance(value, complex) else self.functional.factor * _number(value)
@@ -401,7 +461,7 @@ class Model:
         curvature = self._curvature
         if not (curvature and curvature.point is evaluation and self._stands_at(evaluation)):
             self._with_adjoint(evaluation)
-            self._curvature = curvature = curvature or StateCurvature(self._cache, self.space)
+            self._curvature = curvature = curvature or StateCurvature(self.cache, self.space)
             curvature.linearise(evaluation, self.functional.factor)
         self._has_adjoint = False
         return curvature
@@ -411,55 +471,55 @@ class Model:
             here = self.start()
             self.settle(evaluation)
             try:
-                return TapeValues(self._cache, is_frozen=False).read(quantity)
+                return TapeValues(self.cache, is_frozen=False).read(quantity)
             finally:
                 if self._differs(here, evaluation.x):
                     self.at(here)
 
-    def _test_slope(self, start: Evaluation, step: Array, rise: float) -> float | None:
-        if not self.space.layout.any(np.abs(step) > SMALLEST_STEP * np.abs(start.x)):
-            return None
-
-        def slope_at(x: Array) -> float:
-            evaluation = start if x is start.x else self.at(x)
-            return self.space.layout.dot(evaluation.gradient, step)
-
-        return self._check.test_slope(start.x, start.value, step, rise, self._quiet_value, slope_at)
-
     @contextmanager
-    def _checking(self, current: Evaluation) -> Iterator[None]:
+    def _checking(self, current: Evaluation, task: str) -> Iterator[None]:
         """Time a check, and bring the tape back without the hooks."""
-        with self._timed("check"):
-            evaluations = self._check.evaluations
+        check = self._check
+        was_there = self._stands_at(current)
+        evaluations = check.evaluations
+        derivatives = check.derivatives
+        with self._timed("check"), waiting(self._say, task):
             yield
             # A member of an ensemble whose solver has failed has counted less than the others.
-            if any(self.functional.comm.allgather(self._check.evaluations > evaluations)):
-                self._check.evaluations += 1
-                self._quiet_value(current.x)
+            has_left = was_there and not self._stands_at(current)
+            work = (has_left or check.evaluations > evaluations, check.derivatives > derivatives)
+            has_replayed, has_swept = np.any(self.functional.comm.allgather(work), axis=0)
+            if has_swept:
+                self._has_adjoint = False
+            if has_replayed:
+                check.evaluations += 1
+                self.quiet_value(current.x)
                 self._note_position(current)
 
     @contextmanager
     def _timed(self, kind: str) -> Iterator[None]:
         """Count a piece of work, and add the time that no inner one has claimed."""
+        is_first = self.counts.get(kind) == 0
         if kind in self.counts:
             self.counts[kind] += 1
         started = time.perf_counter() - sum(self.seconds.values())
         try:
-            yield
+            with waiting(self._say, FIRST[kind]) if is_first else nullcontext():
+                yield
         finally:
             self.seconds[kind] += time.perf_counter() - sum(self.seconds.values()) - started
 
     def _replaying(self) -> AbstractContextManager[None]:
-        return self._cache.replaying() if self._cache else undefined_as_failure(everywhere=True)
+        return self.cache.replaying() if self.cache else undefined_as_failure(everywhere=True)
 
     def _note_position(self, evaluation: Evaluation) -> None:
         # Every replay, whoever asks for it, gives the controls new checkpoints.
         self._standing = evaluation
-        self._marks = {c.block_variable: c.block_variable.checkpoint for c in self.space.controls}
+        self._checkpoints = {c.block_variable: c.data() for c in self.space.controls}
 
     def _stands_at(self, evaluation: Evaluation) -> bool:
-        marks = self._marks.items()
-        return self._standing is evaluation and all(v.checkpoint is mark for v, mark in marks)
+        is_kept = all(v.checkpoint is kept for v, kept in self._checkpoints.items())
+        return self._standing is evaluation and is_kept
 
     def _differs(self, left: Array, right: Array) -> bool:
         return any(self.functional.comm.allgather(not np.array_equal(left, right)))

@@ -36,7 +36,9 @@ class Output:
         cache: Cache | None,
         is_cached: bool,
     ) -> None:
-        own, self._space, self._name = Unwrapped(rf), j.space, name
+        own = Unwrapped(rf)
+        self._space = j.space
+        self._name = name
         self._controls = [_number(control, j.space, name) for control in own.rf.controls]
         variables = [j.space.controls[index].block_variable for index in self._controls]
         self.is_shared = (
@@ -51,7 +53,9 @@ class Output:
             and own.rf.functional.block_variable in cache.graph.moving
             and not has_hooks(own.rf)
         )
-        self._rf, self._factor, self._cache = own.rf, own.factor, cache
+        self._rf = own.rf
+        self._factor = own.factor
+        self._cache = cache
         self._frozen: BlockVariable | None = None
         if not self.is_shared:
             self._cache = own_cache = own.new_cache(is_cached)
@@ -70,7 +74,8 @@ class Output:
 
     def gradient(self) -> Array:
         """Return the derivative at the point of the last `value`."""
-        rf, space = self._rf, self._space
+        rf = self._rf
+        space = self._space
         if self.is_shared and self._cache is not None:
             seed = float(self._factor * rf.scale)
             parts = compute_derivative(rf.functional, space.controls, self._cache.tape, seed)
@@ -98,7 +103,8 @@ class Output:
             if own.is_plain:
                 raise self._cut_off()
             # A subclass may never use its tape. A derivative that does leaves its seed there.
-            self._frozen, graph.functional.adj_value = graph.functional, None
+            self._frozen = graph.functional
+            graph.functional.adj_value = None
 
     def _cut_off(self) -> ValueError:
         return ValueError(

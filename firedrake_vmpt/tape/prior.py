@@ -5,7 +5,7 @@ derivative in the control, and w the term's weight in j. Mass matrices that T in
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import product
 
 import firedrake as fd
@@ -14,13 +14,13 @@ import ufl
 from petsc4py import PETSc
 from pyadjoint.block_variable import BlockVariable
 from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
-from ufl.classes import Expr
+from ufl.algorithms.analysis import extract_type
+from ufl.classes import Expr, Ln, Power, ScalarValue, Sqrt
 
-from ..compat import kind_of
+from ..compat import ARITHMETIC_BLOCK, kind_of
 from ..fem.controls import ControlSpace
-from .graph import Graph
+from .graph import Graph, variables_of
 from .locality import Link, Locality, is_mass
-from .majorant import majorant
 
 
 class PriorHessian:
@@ -33,7 +33,8 @@ class PriorHessian:
     """
 
     def __init__(self, graph: Graph, space: ControlSpace) -> None:
-        self._graph, self.locality = graph, Locality(graph)
+        self._graph = graph
+        self.locality = Locality(graph)
         self._spaces = {
             variable: space.whole_space(control)
             for control, variable in enumerate(graph.controls)
@@ -44,7 +45,8 @@ class PriorHessian:
         self.varies: set[int] = set()
         self._needed = {v for term in self.locality.terms for v in _read_by(term.rule, term)}
         for output, link in reversed(self.locality.links.items()):
-            self._needed.update(link.inputs if output in self._needed else ())
+            if output in self._needed:
+                self._needed.update(link.inputs)
         self._links: dict[int, list[BlockVariable]] = defaultdict(list)
         self._terms: dict[int, list[int]] = defaultdict(list)
         for variable in (v for v in self.locality.links if v in self._needed):
@@ -62,10 +64,9 @@ class PriorHessian:
         It is the list of the last call, if its numbers are.
         """
         graph = self._graph
-        blocks = [block for block in graph.feeding if kind_of(block) == "AdjFloatExprBlock"]
+        blocks = [block for block in graph.feeding if kind_of(block) == ARITHMETIC_BLOCK]
         results = [term.block.get_outputs()[0] for term in self.locality.terms]
-        used = (v for block in blocks for v in (*block.get_dependencies(), *block.get_outputs()))
-        before = {variable: variable.adj_value for variable in (graph.functional, *results, *used)}
+        before = {v: v.adj_value for v in (graph.functional, *results, *variables_of(blocks))}
         try:
             for variable in before:
                 variable.adj_value = 1.0 if variable is graph.functional else None
@@ -85,30 +86,34 @@ class PriorHessian:
 
     def matrix(self, control: int, weights: list[float], factor: float) -> PETSc.Mat | None:
         """Return a multiple of the Hessian in one control, or None if there is none."""
-        source, total = self._graph.controls[control], None
+        source = self._graph.controls[control]
+        total = None
         if source not in self._spaces:
             return None
         tangents: dict[BlockVariable, PETSc.Mat] = {}
         for variable in self._links[control]:
-            link = self.locality.links[variable]
-            if (tangent := self._tangent(control, link, variable, tangents)) is not None:
+            tangent = self._tangent(control, self.locality.links[variable], variable, tangents)
+            if tangent is not None:
                 tangents[variable] = tangent
         for number in self._terms[control]:
-            term, weight = self.locality.terms[number], factor * weights[number]
-            inputs = [v for v in term.inputs if v is source or v in tangents]
-            for left, right in product(inputs, repeat=2) if weight else ():
-                if (form := self._derivative(control, term, left, right)) is None:
+            term = self.locality.terms[number]
+            weight = factor * weights[number]
+            inputs = [v for v in term.inputs if weight and (v is source or v in tangents)]
+            for left, right in product(inputs, repeat=2):
+                form = self._derivative(control, term, left, right)
+                if form is None:
                     continue
-                share = _assembled(form)
+                block = _assembled(form)
                 origin = self.locality.links.get(left)
                 # M⁻¹·M·M⁻¹ is closest to M⁻¹ if all three are lumped.
                 if left is right and origin and origin.mass is not None and is_mass(form):
-                    diagonal, share = _lumped(share), tangents[right].copy()
-                    share.diagonalScale(L=diagonal)
+                    diagonal = _lumped(block)
+                    block = tangents[right].copy()
+                    block.diagonalScale(L=diagonal)
                 elif right is not source:
-                    share = share.matMult(tangents[right])
-                share = share if left is source else tangents[left].transposeMatMult(share)
-                total = _plus(total, weight, share)
+                    block = block.matMult(tangents[right])
+                block = block if left is source else tangents[left].transposeMatMult(block)
+                total = _plus(total, weight, block)
         return total
 
     def _tangent(
@@ -118,10 +123,12 @@ class PriorHessian:
         output: BlockVariable,
         tangents: dict[BlockVariable, PETSc.Mat],
     ) -> PETSc.Mat | None:
-        source, total = self._graph.controls[control], None
+        source = self._graph.controls[control]
+        total = None
         for variable in link.inputs:
             is_reached = variable is source or variable in tangents
-            if is_reached and (rule := self._derivative(control, link, variable)) is not None:
+            rule = self._derivative(control, link, variable) if is_reached else None
+            if rule is not None:
                 space = output.output.function_space()
                 step = _assembled(fd.interpolate(rule, space) if link.mass is None else rule)
                 total = _plus(
@@ -142,21 +149,25 @@ class PriorHessian:
         self, control: int, link: Link, *variables: BlockVariable
     ) -> ufl.Form | Expr | None:
         """Differentiate in each variable in turn, up to the trial function. None is for zero."""
-        if (key := (link.block, *variables)) not in self._derived:
-            rule = link.rule if len(variables) == 1 else majorant(link.rule, self._twins(link))
+        key = (link.block, *variables)
+        if key not in self._derived:
+            rule = (
+                link.rule if len(variables) == 1 else majorant(link.rule, self._held_copies(link))
+            )
             for number, variable in enumerate(variables, start=2 - len(variables)):
                 space = self._spaces.get(variable) or variable.output.function_space()
                 rule = ufl.derivative(rule, variable.output, fd.Argument(space, number))
             rule = expand_derivatives(rule)
             self._derived[key] = rule if extract_arguments(rule) else None
-        if (rule := self._derived[key]) is None:
+        rule = self._derived[key]
+        if rule is None:
             return None
-        twins = self._twins(link)
-        if not {*twins, *twins.values()}.isdisjoint(extract_coefficients(rule)):
+        copies = self._held_copies(link)
+        if not {*copies, *copies.values()}.isdisjoint(extract_coefficients(rule)):
             self.varies.add(control)
         return self._at_tape(rule, link)
 
-    def _twins(self, link: Link) -> dict[fd.Function, fd.Function]:
+    def _held_copies(self, link: Link) -> dict[fd.Function, fd.Function]:
         """Return a second symbol for each function that moves, which no derivative acts on."""
         moving = [v.output for v in _functions(link) if v in self._graph.moving]
         for function in (function for function in moving if function not in self._held):
@@ -165,12 +176,49 @@ class PriorHessian:
 
     def _at_tape(self, rule: ufl.Form | Expr, link: Link) -> ufl.Form | Expr:
         values = {variable.output: variable.saved_output for variable in _functions(link)}
-        return ufl.replace(rule, values | {b: values[a] for a, b in self._twins(link).items()})
+        return ufl.replace(
+            rule, values | {b: values[a] for a, b in self._held_copies(link).items()}
+        )
+
+
+def majorant(form: ufl.Form, held: Mapping[fd.Function, fd.Function]) -> ufl.Form:
+    """Replace roots and logarithms by their tangents at the ``held`` copies of what moves.
+
+    That keeps the integral's value and derivative, and gives total variation the Hessian of the
+    lagged diffusivity. Its true Hessian is nearly zero across an edge, so steps by it overshoot.
+    """
+    tangents = {}
+    for node in extract_type(form, (Sqrt, Ln, Power)):
+        inside = node.ufl_operands[0]
+        exponent = _exponent(node)
+        if exponent is not None and 0 <= exponent < 1 and _is_curved(inside, held):
+            at = ufl.replace(inside, held)
+            value = ufl.ln(at) if isinstance(node, Ln) else at**exponent
+            slope = 1 / at if isinstance(node, Ln) else exponent * value / at
+            tangents[node] = value + slope * (inside - at)
+    return ufl.replace(form, tangents) if tangents else form
+
+
+def _exponent(node: Expr) -> float | None:
+    if not isinstance(node, Power):
+        return 0.5 if isinstance(node, Sqrt) else 0.0
+    exponent = node.ufl_operands[1]
+    return float(exponent) if isinstance(exponent, ScalarValue | fd.Constant) else None
+
+
+def _is_curved(inside: Expr, held: Mapping[fd.Function, fd.Function]) -> bool:
+    """A function of something affine, such as a barrier, must keep its own curvature."""
+    slopes = (
+        expand_derivatives(ufl.derivative(inside, function, held[function]))
+        for function in set(extract_coefficients(inside)) & held.keys()
+    )
+    return any(not held.keys().isdisjoint(extract_coefficients(slope)) for slope in slopes)
 
 
 def _bits(number: int) -> Iterator[int]:
     while number:
-        yield (bit := number.bit_length() - 1)
+        bit = number.bit_length() - 1
+        yield bit
         number ^= 1 << bit
 
 
@@ -190,7 +238,8 @@ def _assembled(form: ufl.BaseForm) -> PETSc.Mat:
 def _lumped(mass: PETSc.Mat) -> PETSc.Vec:
     """Return the diagonal, scaled to the matrix's total. For P1 that gives the row sums."""
     diagonal = mass.getDiagonal()
-    if trace := diagonal.sum():
+    trace = diagonal.sum()
+    if trace:
         diagonal.scale(max(abs(mass.getRowSum().sum() / trace), 1.0))
     return diagonal
 

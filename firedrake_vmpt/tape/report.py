@@ -1,7 +1,24 @@
 """What users are told about their tape."""
 
-from collections.abc import Mapping
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
+
+# The seconds after which a run says what it is waiting for.
+PATIENCE = 5.0
+
+
+@contextmanager
+def waiting(say: Callable[[str], None], task: str) -> Iterator[None]:
+    """Name the work inside, if it takes long. Nothing but the message depends on the clock."""
+    text = f"VMPT is waiting for {task}, which may compile kernels."
+    timer = threading.Timer(PATIENCE, say, [text])
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
 
 
 class TapeWarning(UserWarning):

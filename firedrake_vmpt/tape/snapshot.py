@@ -5,10 +5,10 @@ from typing import TypeAlias
 
 import firedrake as fd
 import ufl
-from tsfc.ufl_utils import extract_firedrake_constants
 
 from ..fem.values import duplicate
 from .cache.cache import Cache
+from .forms import constants_in
 
 Quantity: TypeAlias = fd.Function | float | str | ufl.classes.Expr | ufl.Form
 
@@ -95,4 +95,4 @@ def detached(quantity: Quantity) -> Quantity:
 
 def _terminals(expression: ufl.classes.Expr | ufl.Form) -> list[fd.Function | fd.Constant]:
     functions = ufl.algorithms.extract_coefficients(expression)
-    return [*functions, *extract_firedrake_constants(expression)]
+    return [*functions, *constants_in(expression)]

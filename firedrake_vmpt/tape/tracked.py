@@ -41,9 +41,9 @@ class Tracked:
         numbers = {name: self._number(name, v) for name, v in self._variables.items()}
         if self._ensemble is None:
             return numbers
-        shares = self._ensemble.ensemble_comm.allgather(numbers)
-        names = dict.fromkeys(name for share in shares for name in share)
-        return {name: sum(share.get(name, 0.0) for share in shares) for name in names}
+        members = self._ensemble.ensemble_comm.allgather(numbers)
+        names = dict.fromkeys(name for own in members for name in own)
+        return {name: sum(own.get(name, 0.0) for own in members) for name in names}
 
     def _number(self, name: str, variable: BlockVariable) -> float:
         if self._is_scheduled and variable.checkpoint is None:

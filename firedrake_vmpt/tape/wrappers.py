@@ -47,17 +47,22 @@ class Unwrapped:
         outer_scale: float | None = None,
     ) -> None:
         self.apply_riesz = apply_riesz
-        rf, scale = given, None
+        rf = given
+        scale = None
         while isinstance(rf, ReducedFunctionalNumPy):
-            scale, rf = vars(rf).get("scale") if scale is None else scale, rf.rf
+            if scale is None:
+                scale = vars(rf).get("scale")
+            rf = rf.rf
         own = float(getattr(rf, "scale", 1.0))
         scale = (own if scale is None else float(scale)) * factor
         if not 0 < abs(scale) < float("inf"):
             raise ValueError(f"scale is {scale}, and must be a finite number other than 0.")
         if not isinstance(rf, ReducedFunctional) and own != 1:
-            rf, own = copy.copy(rf), 1.0  # It may or may not apply its scale.
-            rf.scale = own
-        self.rf, self.scale, self.factor = rf, scale, scale / own
+            rf = copy.copy(rf)  # It may or may not apply its scale.
+            rf.scale = own = 1.0
+        self.rf = rf
+        self.scale = scale
+        self.factor = scale / own
         self.sign = 1.0 if (outer_scale or scale) > 0 else -1.0
         self.term_scale = abs(outer_scale or scale)
         self.ensemble = rf.ensemble if isinstance(rf, EnsembleReducedFunctional) else None
@@ -87,10 +92,10 @@ class Unwrapped:
         """Return the user's own cache or a new one, or None if the functional has no tape."""
         if not isinstance(self.local, ReducedFunctional):
             return None
-        obstacle = "" if is_wanted else "the option cache is False"
+        obstacle = ""
         if not self.is_plain:
             obstacle = f"the functional is a {type(self.local).__name__} with methods of its own"
-        return cache_of(self.local) or Cache(self.local, obstacle)
+        return cache_of(self.local) or Cache(self.local, is_wanted, obstacle)
 
     def with_local(
         self, change: Callable[[ReducedFunctional], ReducedFunctional]

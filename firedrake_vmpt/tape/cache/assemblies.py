@@ -1,4 +1,4 @@
-"""Stand-ins for the blocks that solve nothing: integrals, loads, interpolations, sums, moves."""
+"""The cached blocks that solve nothing: integrals, loads, interpolations, sums, moves."""
 
 import firedrake as fd
 import ufl
@@ -7,12 +7,12 @@ from pyadjoint import AdjFloat, Block
 from ...fem.values import copy_values, duplicate
 from ..forms import Field, Load, Terminal, Weight
 from ..graph import Graph
-from .stand_in import StandIn, Templated, Terms, accumulate
+from .blocks import CachedBlock, Templated, Terms, accumulate
 from .template import Interpolation, Template
 
 
-class KeptIntegral(Templated):
-    """Stands in for the assembly of a number."""
+class CachedIntegral(Templated):
+    """The assembly of a number."""
 
     kind = "integral"
 
@@ -61,8 +61,8 @@ class KeptIntegral(Templated):
         return gradient
 
 
-class KeptLoad(Templated):
-    """Stands in for the assembly of a linear form, to which cofunctions may be added."""
+class CachedLoad(Templated):
+    """The assembly of a linear form, to which cofunctions may be added."""
 
     kind = "load"
 
@@ -85,20 +85,23 @@ class KeptLoad(Templated):
         self.output.checkpoint = self._loads.add_to(total)
 
     def evaluate_adj(self, markings: bool = False) -> None:
-        template, dual = self.template, self.output.adj_value
+        template = self.template
+        dual = self.output.adj_value
         if dual is None:
             return
         self._loads.pull_back(dual, markings, "adj_value")
-        if relevant := self.relevant(markings):
-            template.load(self.values())
-            copy_values(multiplier := template.multiplier(1), dual)
-        for index, variable in relevant.items():
-            share = template.gradient(index, None, lambda: fd.action(template.form, multiplier))
-            accumulate(variable, "adj_value", share)
+        if not self.relevant(markings):
+            return
+        template.load(self.values())
+        multiplier = template.multiplier(1)
+        copy_values(multiplier, dual)
+        for index, variable in self.relevant(markings).items():
+            gradient = template.gradient(index, None, lambda: fd.action(template.form, multiplier))
+            accumulate(variable, "adj_value", gradient)
 
 
-class KeptInterpolation(Templated):
-    """Stands in for an interpolation, or for the adjoint of one."""
+class CachedInterpolation(Templated):
+    """An interpolation, or for the adjoint of one."""
 
     kind = "interpolation"
     template: Interpolation
@@ -113,18 +116,21 @@ class KeptInterpolation(Templated):
         self.template.load(self.values())
         copy_values(self.template.multiplier(1), self.output.adj_value)
         for index, variable in self.relevant(markings).items():
-            if (share := self.template.pulled_back(index)) is not None:
-                accumulate(variable, "adj_value", share)
+            gradient = self.template.pulled_back(index)
+            if gradient is not None:
+                accumulate(variable, "adj_value", gradient)
 
 
-class KeptSum(StandIn):
-    """Stands in for the assignment of Σ wᵢxᵢ + offset."""
+class CachedSum(CachedBlock):
+    """The assignment of Σ wᵢxᵢ + offset."""
 
     kind = "assignment"
 
     def __init__(self, original: Block, terms: list[tuple[Weight, Field]], offset: Weight) -> None:
         super().__init__(original)
-        self._terms, self._offset = Terms(self, terms), ufl.as_ufl(offset)
+        self._terms = Terms(self, terms)
+        self._offset = ufl.as_ufl(offset)
+        self._has_offset = not isinstance(self._offset, ufl.classes.Zero)
         is_copy = len(terms) == 1 and terms[0][0] == 1 and not self._has_offset
         self._copied = self.variables[id(terms[0][1])] if is_copy else None
 
@@ -134,21 +140,18 @@ class KeptSum(StandIn):
             self.output.checkpoint = fd.Function(space, val=self._copied.saved_output.dat)
             return
         total = self._terms.add_to(fd.Function(space))
-        for part in total.dat if self._has_offset else ():
-            part.data[...] += self._terms.number(self._offset)
+        if self._has_offset:
+            for part in total.dat:
+                part.data[...] += self._terms.number(self._offset)
         self.output.checkpoint = total
 
     def evaluate_adj(self, markings: bool = False) -> None:
         if self.output.adj_value is not None:
             self._terms.pull_back(self.output.adj_value, markings, "adj_value")
 
-    @property
-    def _has_offset(self) -> bool:
-        return not isinstance(self._offset, ufl.classes.Zero)
 
-
-class KeptMove(StandIn):
-    """Stands in for the step from a mesh to its coordinates, or back. Both hold the same values."""
+class CachedMove(CachedBlock):
+    """The step from a mesh to its coordinates, or back. Both hold the same values."""
 
     kind = "mesh motion"
 

@@ -10,66 +10,72 @@ import firedrake as fd
 from firedrake.exceptions import ConvergenceError
 from pyadjoint import AdjFloat, Block, Control, ReducedFunctional, Tape, set_working_tape
 from pyadjoint.block_variable import BlockVariable
-from pyadjoint.drivers import marked_controls
 
 from ... import compat
 from ...fem.controls import Value
 from ...fem.values import same_values
 from ..graph import Graph
+from ..in_step import collective_errors
 from ..inputs import TapeInputs, version
-from ..leaves import share_leaves
+from ..leaves import renew_leaves
+from .blocks import CachedBlock
 from .library import Library
-from .options import tolerance
 from .rules import UnprovedError
 from .schedule import ScheduledTape
-from .stand_in import StandIn
+
+
+class CacheError(Exception):
+    """A cached block has failed, where pyadjoint's own may not."""
 
 
 class Cache:
-    """Replays the tape of ``rf`` without its hooks, through stand-ins wherever a rule allows.
+    """Replays the tape of ``rf`` without its hooks, by cached blocks wherever a rule allows.
 
     Parameters
     ----------
+    is_wanted
+        If not, the tape is only read, and none of pyadjoint's objects is replaced.
     obstacle
         A reason to leave the whole tape to pyadjoint.
 
     Attributes
     ----------
+    bare
+        The user's functional, without its hooks and its scale.
     taped, tape
         The user's tape, and the one to replay: the same one, if there is an obstacle.
+    blocks
+        The cached block for each of pyadjoint's that has one.
     inputs
-        None if this Firedrake's blocks cannot be read.
+        None if the blocks cannot be read.
+    failure
+        Why the cache could not be made or was given up, if it was wanted and applies.
     """
 
-    def __init__(self, rf: ReducedFunctional, obstacle: str = "") -> None:
+    def __init__(self, rf: ReducedFunctional, is_wanted: bool = True, obstacle: str = "") -> None:
+        self.bare = ReducedFunctional(rf.functional, list(rf.controls), tape=rf.tape)
         self.taped = self.tape = rf.tape
-        self.functional, self.controls = rf.functional, list(rf.controls)
+        self.functional = rf.functional
+        self.controls = list(rf.controls)
         self.graph = Graph(rf.tape, self.controls, rf.functional)
-        share_leaves(self.graph)
+        renew_leaves(self.graph)
         self.inputs: TapeInputs | None = None
-        self.stand_ins: dict[Block, StandIn] = {}
+        self.blocks: dict[Block, CachedBlock] = {}
         self.uncached: Counter[str] = Counter()
+        self.failure = ""
         self.is_scheduled = False
+        self.is_wanted = is_wanted
+        self._in_step = collective_errors(self.graph.comm, "a replay of the tape")
         self._schedule: compat.TapedSchedule | None = None
         self._kept: set[BlockVariable] = set()
         self._stamp: object = None
-        self._solvers: list[dict[str, fd.NonlinearVariationalSolver]] = []
+        self._solvers: list[compat.SolverRecord] = []
         try:
-            self.is_scheduled, is_on_disk = compat.checkpointing(rf.tape)
-            if self.is_scheduled:
-                self._schedule = compat.taped_schedule(rf.tape, self.graph.written)
-                self._schedule.restore_data()
-            self._solvers = compat.solver_objects(rf.tape)
-            compat.unshare_adjoints(self._solvers)
-            self._refresh_solvers()
-            self.inputs = TapeInputs(self.graph)
-            obstacle = obstacle or self._obstacle(is_on_disk)
-            if not obstacle:
-                self._take_blocks()
-        except compat.UnknownInternalsError as error:
-            obstacle, self.inputs, self._solvers = str(error), None, []
-        if obstacle:
-            self.give_up(obstacle)
+            with collective_errors(self.graph.comm, "the reading of the tape"):
+                self._read_tape(obstacle if is_wanted else "the option cache is False")
+        except Exception as error:
+            is_explained = isinstance(error, compat.UnknownInternalsError)
+            self.give_up(str(error) if is_explained else f"reading the tape raised {error!r}")
 
     @property
     def is_on(self) -> bool:
@@ -77,51 +83,64 @@ class Cache:
 
     @property
     def cached(self) -> Counter[str]:
-        return Counter(block.kind for block in self.stand_ins.values())
+        return Counter(block.kind for block in self.blocks.values())
 
-    @property
-    def noise(self) -> float:
-        """The loosest tolerance of the tape's iterative solvers."""
-        solves = self.graph.solves.values() if self.inputs else ()
-        return max((tolerance(solve.parameters) for solve in solves), default=0.0)
+    def replayer(self, block: Block) -> Block:
+        return self.blocks.get(block, block)
 
-    def give_up(self, reason: str) -> None:
+    def point(self) -> list[Value]:
+        return [control.tape_value() for control in self.controls]
+
+    def switch_off(self, reason: str) -> None:
         """Leave the whole tape to pyadjoint from now on, and free the factors."""
-        self.tape, self.stand_ins, self._stamp = self.taped, {}, None
+        self.tape = self.taped
+        self.blocks = {}
         self.uncached = Counter([f"the whole tape, since {reason}"])
+        self.forget()
+
+    def give_up(self, failure: str) -> None:
+        self.failure = failure
+        self.switch_off(failure)
+
+    def forget(self) -> None:
+        """Have the next evaluation replay the whole tape."""
+        self._stamp = None
 
     def evaluate(self, values: Sequence[Value]) -> AdjFloat:
         """Bring the tape to ``values``, by as few blocks as will do, and return the functional."""
-        if not self.is_on:
-            with self.replaying():
-                self.rewind_meshes()
-                return ReducedFunctional(self.functional, self.controls, tape=self.taped)(values)
-        is_current = self.is_current()
-        if not (is_current and self.graph.everywhere(all(map(_is_at, self.controls, values)))):
-            self.replay(values, self.tape, is_whole=not is_current)
-            self._stamp = self._take_stamp()
-        return self.functional.block_variable.saved_output
+        if self.is_on:
+            with self.falling_back():
+                is_current = self.is_current()
+                is_there = is_current and all(map(_is_at, self.controls, values))
+                if not self.graph.everywhere(is_there):
+                    self.replay(values, self.tape, is_whole=not is_current)
+                    self._stamp = self._take_stamp()
+                return self.functional.block_variable.saved_output
+        with self.replaying():
+            self.rewind_meshes()
+            return self.bare(list(values))
 
     def keep(self, variables: Iterable[BlockVariable]) -> None:
         """Have a checkpoint schedule leave these values on the tape."""
         self._kept.update(variables)
         if self.is_on:
-            self.tape, self._stamp = self.tape_with(self.stand_ins), None
+            self.tape = self.tape_without(())
+            self.forget()
 
-    def tape_with(self, replaced: Container[Block]) -> Tape:
-        """Return a tape on which these blocks have their stand-ins."""
-        blocks = [self.stand_ins[b] if b in replaced else b for b in self.graph.blocks]
+    def tape_without(self, left: Container[Block]) -> Tape:
+        """Return a tape of the cached blocks, on which those ``left`` are pyadjoint's own."""
+        blocks = [block if block in left else self.replayer(block) for block in self.graph.blocks]
         if self._schedule is None:
             return Tape(blocks)
-        return ScheduledTape(blocks, self.graph, self._schedule, self._kept)
+        return ScheduledTape(blocks, self.graph, self.bare, self._schedule, self._kept)
 
     def replay(self, values: Sequence[Value], tape: Tape, is_whole: bool = True) -> None:
-        """Run all of a `tape_with` stand-ins, or only what the controls change."""
+        """Run all of a tape from `tape_without`, or only what the controls change."""
         for control, value in zip(self.controls, values, strict=True):
             control.update(AdjFloat(value) if isinstance(value, int | float) else value)
         tape.reset_blocks()
         compat.count_replay(self.taped)
-        with self.replaying(), marked_controls(self.controls):
+        with self.replaying(), self.bare.marked_controls():
             self.restore_meshes()
             self.rewind_meshes()
             if isinstance(tape, ScheduledTape):
@@ -153,18 +172,60 @@ class Cache:
         pyadjoint logs each control that a sweep does not reach, which is ordinary under
         constraints. The self-check looks into that once.
         """
-        self._refresh_solvers()
-        logging.root.addFilter(unreached := lambda record: "value is None" not in str(record.msg))
+
+        def is_of_interest(record: logging.LogRecord) -> bool:
+            return "value is None" not in str(record.msg)
+
+        self._refresh_solvers(self._solvers)
+        logging.root.addFilter(is_of_interest)
         try:
             with set_working_tape(self.taped), undefined_as_failure():
                 yield
         finally:
-            logging.root.removeFilter(unreached)
-            self._refresh_solvers()
+            logging.root.removeFilter(is_of_interest)
+            self._refresh_solvers(self._solvers)
 
-    def _refresh_solvers(self) -> None:
-        compat.renew_solvers(self._solvers)
-        compat.expire_jacobians(self.taped, self._solvers)
+    @contextmanager
+    def falling_back(self) -> Iterator[None]:
+        """If a cached block raises an error, give the cache up on all ranks, and go on below."""
+        try:
+            with self._in_step:
+                try:
+                    yield
+                except Exception as error:
+                    is_ours = isinstance(_raising_block(error), CachedBlock)
+                    if isinstance(error, ConvergenceError) or not is_ours:
+                        raise
+                    raise CacheError(f"one of its blocks raised {error!r}") from error
+        except CacheError as error:
+            self.give_up(str(error))
+
+    def _refresh_solvers(self, solvers: list[compat.SolverRecord]) -> None:
+        if self.is_wanted:
+            compat.repair_solvers(solvers)
+        compat.expire_solvers(self.taped, solvers)
+
+    def _read_tape(self, obstacle: str) -> None:
+        self.is_scheduled, is_on_disk = compat.checkpointing(self.taped)
+        if self.is_scheduled:
+            self._schedule = compat.taped_schedule(self.taped, self.graph.writers)
+            self._schedule.restore_data()
+        solvers = compat.solver_objects(self.taped)
+        self._refresh_solvers(solvers)
+        self._solvers = solvers
+        compat.require_names(self.graph.blocks)
+        self.inputs = TapeInputs(self.graph)
+        obstacle = obstacle or self._obstacle(is_on_disk)
+        if obstacle:
+            self.switch_off(obstacle)
+            return
+        library = Library(self.graph, self.inputs.conditions)
+        for block in self.graph.blocks:
+            try:
+                self.blocks[block] = library.cached(block)
+            except UnprovedError as reason:
+                self.uncached[f"{type(block).__name__}, since {reason}"] += 1
+        self.tape = self.tape_without(())
 
     def _obstacle(self, is_on_disk: bool) -> str:
         if is_on_disk:
@@ -177,17 +238,7 @@ class Cache:
             return "the functional is not a number"
         if not all(isinstance(c.control, fd.Function | AdjFloat) for c in self.controls):
             return "a control is neither a Function nor a number"
-        compat.count_replay(Tape())  # A missing name must show now, and not in a replay.
         return ""
-
-    def _take_blocks(self) -> None:
-        library = Library(self.graph)
-        for block in self.graph.blocks:
-            try:
-                self.stand_ins[block] = library.stand_in(block)
-            except UnprovedError as reason:
-                self.uncached[f"{type(block).__name__}, since {reason}"] += 1
-        self.tape = self.tape_with(self.stand_ins)
 
     def _take_stamp(self) -> object:
         assert self.inputs is not None
@@ -201,11 +252,16 @@ def undefined_as_failure(everywhere: bool = False) -> Iterator[None]:
     try:
         yield
     except (ArithmeticError, ValueError) as error:
-        frames = (frame for frame, _ in traceback.walk_tb(error.__traceback__))
-        is_in_block = everywhere or any(isinstance(f.f_locals.get("self"), Block) for f in frames)
+        is_in_block = everywhere or _raising_block(error) is not None
         if is_in_block and (isinstance(error, ArithmeticError) or "domain" in str(error)):
             raise ConvergenceError(f"j is not defined here: {error!r}") from error
         raise
+
+
+def _raising_block(error: Exception) -> Block | None:
+    """Return the innermost block in an error's traceback."""
+    owners = [frame.f_locals.get("self") for frame, _ in traceback.walk_tb(error.__traceback__)]
+    return next((owner for owner in reversed(owners) if isinstance(owner, Block)), None)
 
 
 def _is_at(control: Control, value: Value) -> bool:

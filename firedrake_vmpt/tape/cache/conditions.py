@@ -7,12 +7,13 @@ from pyadjoint.block_variable import BlockVariable
 from ...compat import boundary_value
 from ...fem.values import duplicate
 from ..graph import Graph
-from .stand_in import accumulate
+from .blocks import accumulate
 
 
 def boundary_indices(condition: fd.DirichletBC) -> tuple[int, ...]:
     """Return the indices of the calls to ``sub`` that lead to the condition's space."""
-    space, indices = condition.function_space(), []
+    space = condition.function_space()
+    indices = []
     while space is not None:
         indices += [index for index in (space.index, space.component) if index is not None]
         space = space.parent
@@ -34,7 +35,8 @@ class Conditions:
     """
 
     def __init__(self, block: Block, graph: Graph) -> None:
-        solve, self._graph = graph.solves[block], graph
+        solve = graph.solves[block]
+        self._graph = graph
         variables = {id(variable.output): variable for variable in block.get_dependencies()}
         dirichlet = (c for c in solve.conditions if isinstance(c, fd.DirichletBC))
         self.variables = [variables[id(condition)] for condition in dirichlet]
@@ -42,7 +44,8 @@ class Conditions:
 
     def is_taped(self, variable: BlockVariable) -> bool:
         """Tell whether a condition's value is the one on the tape, and not the one in force."""
-        value, graph = variable.checkpoint, self._graph
+        value = variable.checkpoint
+        graph = self._graph
         if value is None or not self._is_solver_object:
             return value is not None
         is_changed = value in graph.moving or id(value.output) in graph.changing
@@ -53,6 +56,9 @@ class Conditions:
 
     def live(self) -> list[fd.DirichletBC]:
         return [variable.output for variable in self.variables if not self.is_taped(variable)]
+
+    def taped_values(self) -> list[BlockVariable]:
+        return [variable.checkpoint for variable in self.variables if self.is_taped(variable)]
 
     def moving(self, markings: bool) -> list[BlockVariable]:
         taped = (variable for variable in self.variables if self.is_taped(variable))
@@ -79,6 +85,6 @@ class Conditions:
         moving = self.moving(markings)
         for variable in reversed(self.variables):
             if variable in moving:
-                share = part_of(duplicate(load).riesz_representation("l2"), variable.output)
-                accumulate(variable, kind, [variable.output.reconstruct(g=share)])
+                value = part_of(duplicate(load).riesz_representation("l2"), variable.output)
+                accumulate(variable, kind, [variable.output.reconstruct(g=value)])
             variable.output.zero(load)

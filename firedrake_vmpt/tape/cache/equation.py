@@ -2,17 +2,16 @@
 
 import firedrake as fd
 import ufl
-from firedrake.solving_utils import check_snes_convergence
 from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
 
 from ...compat import TapedSolve
 from ...fem.values import add_multiple, copy_values, duplicate
 from ...linalg.factor import options_manager
-from ..forms import Step, is_affine, position, terminals
+from ..forms import Step, is_affine, position, terminals, with_quadrature
 from .conditions import part_of
 from .jacobian import Jacobian
-from .options import is_direct
+from .options import is_exact, is_plain
 from .template import Template
 
 
@@ -41,14 +40,17 @@ class Equation(Template):
         self.state = self.slots[self.state_index]
         self.jacobian_form = expand_derivatives(fd.derivative(self.form, self.state))
         self.jacobian_slots = [position(self.slots, t) for t in terminals(self.jacobian_form)]
-        self._solve, self._is_affine = solve, is_affine(self.form, self.state)
-        self._is_one_step = solve.parameters["snes_type"] == "ksponly"
-        # With null pivots allowed, or a null space, a direct solver keeps a part of the guess.
-        is_unique = not solve.keywords and "mat_mumps_icntl_24" not in solve.parameters
-        self.needs_guess = not (self._is_one_step and is_direct(solve.parameters) and is_unique)
+        self._solve = solve
+        self._is_affine = is_affine(self.form, self.state)
+        # Under other options than these, the solve is left to Firedrake's own solver.
+        self._method = solve.parameters["snes_type"] if is_plain(solve.parameters, "snes_") else ""
+        is_unique = is_exact(solve.parameters) and not solve.keywords
+        self.needs_guess = not (self._method == "ksponly" and is_unique)
         self.source = fd.Cofunction(self.state.function_space().dual()) if step.loads else None
-        given = solve.preconditioner
-        self.preconditioner = None if given is None else self.in_slots(given)
+        self.preconditioner = solve.preconditioner
+        if self.preconditioner is not None:
+            given = with_quadrature(self.preconditioner, solve.compiler_parameters)
+            self.preconditioner = self.in_slots(given)
         self._newton: _AffineNewton | _Newton | None = None
 
     def lagrangian(self, order: int) -> ufl.Form:
@@ -69,12 +71,13 @@ class Equation(Template):
             condition.apply(self.state)
         if self._is_affine:
             jacobian.load([self.slots[index] for index in self.jacobian_slots])
-        if self._is_one_step:
+        if self._method == "ksponly":
             add_multiple(self.state, -1.0, jacobian.solve(self.residual(), keep=True))
             return
         # A solver that fails is not put back, since it may fail from then on.
-        newton, self._newton = self._newton, None
-        newton = newton or (_AffineNewton if self._is_affine else _Newton)(self, self._solve)
+        kind = _AffineNewton if self._is_affine and self._method == "newtonls" else _Newton
+        newton = self._newton or kind(self, self._solve)
+        self._newton = None
         newton.solve(self, jacobian)
         self._newton = newton
 
@@ -107,7 +110,8 @@ class _AffineNewton:
         self._options = options_manager(parameters | {"ksp_type": "preonly"}, None)
         self._snes = PETSc.SNES().create(equation.state.comm)
         with equation.state.dat.vec_ro as state:
-            self._iterate, self._residual = state.duplicate(), state.duplicate()
+            self._iterate = state.duplicate()
+            self._residual = state.duplicate()
         self._snes.ksp.getPC().setType("python")
         self._options.set_from_options(self._snes)
 
@@ -130,14 +134,17 @@ class _AffineNewton:
             self._iterate.copy(state)
         if inverse.failure is not None:
             raise inverse.failure
-        check_snes_convergence(self._snes)
+        reason = self._snes.getConvergedReason()
+        if reason < 0:  # type: ignore[operator]
+            raise fd.ConvergenceError(f"Newton's method failed with SNES reason {reason}.")
 
 
 class _Inverse:
     """A PETSc preconditioner. PETSc would wrap an exception, so it is kept, and SNES gets NaN."""
 
     def __init__(self, jacobian: Jacobian, space: fd.FunctionSpace) -> None:
-        self._jacobian, self._load = jacobian, fd.Cofunction(space)
+        self._jacobian = jacobian
+        self._load = fd.Cofunction(space)
         self.failure: fd.ConvergenceError | None = None
 
     def apply(self, _: PETSc.PC, right: PETSc.Vec, left: PETSc.Vec) -> None:

@@ -17,7 +17,7 @@ from .linear_solvers import linear_solver
 from .template import Template
 
 REMEMBERED_SOLVES = 4
-# Two assemblies of one load agree to this share of each entry.
+# Two assemblies of one load agree to this fraction of each entry.
 SAME_LOAD = 1e-13
 SAMPLED = 61
 INVERSE_ITERATIONS = 8
@@ -93,13 +93,17 @@ class Jacobian:
         for condition in self._bcs:
             condition.zero(load)
         values = entries(load)
-        for known, solution in self._solved if not transpose or self._solver.is_symmetric else ():
+        solved = self._solved if not transpose or self._solver.is_symmetric else ()
+        for known, solution in solved:
             # A sample rules out most loads, such as those of a time loop.
             sample = self._ratio(values[::SAMPLED], known[::SAMPLED], 1.0)
-            if sample is not None and (ratio := self._ratio(values, known)) is not None:
-                add_multiple(scaled := fd.Function(solution.function_space()), ratio, solution)
+            ratio = None if sample is None else self._ratio(values, known)
+            if ratio is not None:
+                scaled = fd.Function(solution.function_space())
+                add_multiple(scaled, ratio, solution)
                 return scaled
-        seen, self._seen_coordinates = self._seen_coordinates, None
+        seen = self._seen_coordinates
+        self._seen_coordinates = None
         solution = self._solver.solve(load, transpose)
         self._seen_coordinates = seen  # After a failure, the solver is set up again.
         if keep:

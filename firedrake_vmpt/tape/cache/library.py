@@ -1,4 +1,4 @@
-"""Makes the stand-ins, and shares the kept work between them."""
+"""Makes the cached blocks, and lets those with equal forms use one set of assemblers."""
 
 from collections.abc import Hashable
 from typing import TypeAlias
@@ -7,16 +7,17 @@ import firedrake as fd
 import ufl
 from pyadjoint import Block
 
-from ...compat import ASSIGN_BLOCKS, MESH_BLOCKS, TapedSolve, kind_of, taped_forms
+from ... import compat
+from ...compat import TapedSolve, kind_of, options_key, taped_forms
 from ..forms import Load, Terminal, terminals
 from ..graph import Graph
-from .assemblies import KeptIntegral, KeptInterpolation, KeptLoad, KeptMove, KeptSum
+from .assemblies import CachedIntegral, CachedInterpolation, CachedLoad, CachedMove, CachedSum
+from .blocks import CachedBlock
 from .conditions import Conditions, boundary_indices
 from .equation import Equation
 from .jacobian import Jacobian
 from .rules import UnprovedError, prove_assembly, prove_interpolation, prove_solve, prove_sum
-from .solves import KeptSolve
-from .stand_in import StandIn
+from .solves import CachedSolve
 from .template import Interpolation, Template, form_key
 
 Solver: TypeAlias = tuple[list[Terminal], list[Load], Equation, Jacobian]
@@ -28,47 +29,52 @@ MOST_FACTORS = 8
 class Library:
     """The templates and Jacobians of one tape."""
 
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: Graph, conditions: dict[Block, Conditions]) -> None:
         self._graph = graph
+        self._conditions = conditions
         self._templates: dict[Hashable, Template] = {}
         self._equations: dict[Hashable, Equation] = {}
         self._jacobians: dict[Hashable, dict[Hashable, Jacobian]] = {}
         self._solvers: dict[int, Solver] = {}
 
-    def stand_in(self, block: Block) -> StandIn:
+    def cached(self, block: Block) -> CachedBlock:
         """Return a faster block with the same values, or raise `UnprovedError`."""
         graph = self._graph
-        if solve := graph.solves.get(block):
-            if id(solve) not in self._solvers:  # The steps of a loop share their description.
-                self._solvers[id(solve)] = self._solver(block)
-            return KeptSolve(block, graph, *self._solvers[id(solve)], Conditions(block, graph))
-        if kind_of(block) in ASSIGN_BLOCKS:
-            return KeptSum(block, *prove_sum(block, graph))
-        if kind_of(block) in MESH_BLOCKS:
-            return KeptMove(block)
-        if kind_of(block) != "AssembleBlock":
+        if block in graph.solves:
+            key = id(graph.solves[block])  # The steps of a loop share their description.
+            if key not in self._solvers:
+                self._solvers[key] = self._solver(block)
+            return CachedSolve(block, graph, *self._solvers[key], self._conditions[block])
+        if kind_of(block) in compat.ASSIGN_BLOCKS:
+            return CachedSum(block, *prove_sum(block, graph))
+        if kind_of(block) in compat.MESH_BLOCKS:
+            return CachedMove(block)
+        if kind_of(block) != compat.ASSEMBLE_BLOCK:
             raise UnprovedError("the cache has no rule for its kind")
         if isinstance(taped_forms(block)[0], ufl.Interpolate):
-            return KeptInterpolation(
-                block, graph, *self._template(prove_interpolation(block, graph))
-            )
+            form = prove_interpolation(block, graph)
+            return CachedInterpolation(block, graph, *self._template(form))
         form, loads = prove_assembly(block)
         if loads or form.arguments():
-            return KeptLoad(block, graph, *self._template(form), loads)
-        return KeptIntegral(block, graph, *self._template(form))
+            return CachedLoad(block, graph, *self._template(form), loads)
+        return CachedIntegral(block, graph, *self._template(form))
 
     def _template(self, form: ufl.Form | ufl.Interpolate) -> tuple[list[Terminal], Template]:
-        if (key := form_key(form)) not in self._templates:
+        key = form_key(form)
+        if key not in self._templates:
             self._templates[key] = (Template if isinstance(form, ufl.Form) else Interpolation)(form)
         return terminals(form), self._templates[key]
 
     def _solver(self, block: Block) -> Solver:
-        step, solve = prove_solve(block, self._graph), self._graph.solves[block]
+        step = prove_solve(block, self._graph)
+        solve = self._graph.solves[block]
         # A projection assembles its load before it touches the target.
-        old = solve.unknown if step.is_in_place and kind_of(block) != "ProjectBlock" else None
-        given, setting = terminals(step.residual), _linear_setting(solve)
-        roles = (bool(step.loads), *((t is step.state, t is old) for t in given))
-        key = (form_key(step.residual), roles, repr(sorted(solve.parameters.items())), setting)
+        old = solve.unknown if step.is_in_place and kind_of(block) != compat.PROJECT_BLOCK else None
+        given = terminals(step.residual)
+        setting = _linear_setting(solve)
+        roles = tuple((terminal is step.state, terminal is old) for terminal in given)
+        key: tuple[Hashable, ...] = (form_key(step.residual), bool(step.loads), roles, setting)
+        key += (options_key(solve.parameters),)
         if key not in self._equations:
             self._equations[key] = Equation(step, solve, old)
         equation = self._equations[key]
@@ -84,7 +90,7 @@ def _linear_setting(solve: TapedSolve) -> Hashable:
     """Return all that a linear solver depends on, besides its form."""
     return (
         tuple((boundary_indices(c), repr(c.sub_domain)) for c in solve.conditions),
-        repr(sorted(solve.linear_parameters.items())),
+        options_key(solve.linear_parameters),
         tuple(sorted((name, id(value)) for name, value in solve.keywords.items())),
         tuple((name, id(value)) for name, value in solve.context.items()),
         None if solve.preconditioner is None else form_key(solve.preconditioner),

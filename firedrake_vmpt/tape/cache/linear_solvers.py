@@ -1,18 +1,19 @@
 """Solvers for one bilinear form, which keep their matrix and their factors or preconditioner."""
 
-from functools import cached_property
+from contextlib import suppress
 
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.assemble import get_assembler
 from firedrake.exceptions import ConvergenceError
 from petsc4py import PETSc
 
-from ...compat import Parameters, TapedSolve
+from ...compat import Parameters, TapedSolve, assembler, keep_matrix
 from ...fem.values import copy_values, duplicate
 from ...linalg.factor import MUMPS, LinearSolver, cholesky_parameters, is_symmetric
 from .options import is_direct, is_division
+
+Solver = tuple[fd.LinearVariationalProblem, fd.LinearVariationalSolver]
 
 # PETSc's transposed solve is wrong with SuperLU_DIST. These packages are tested.
 TRANSPOSING_PACKAGES = ("mumps", "petsc", "cholmod")
@@ -22,7 +23,8 @@ def linear_solver(
     form: ufl.Form, preconditioner: ufl.Form | None, bcs: list[fd.DirichletBC], solve: TapedSolve
 ) -> "Factors | Diagonal | FiredrakeSolver":
     """Return a solver that honours the user's options."""
-    parameters, space = solve.linear_parameters, form.arguments()[0].function_space()
+    parameters = solve.linear_parameters
+    space = form.arguments()[0].function_space()
     package = parameters.get("pc_factor_mat_solver_type", "petsc" if space.comm.size == 1 else "")
     is_real = any(part.ufl_element().family() == "Real" for part in space)
     is_plain = not solve.keywords and not is_real and preconditioner is None
@@ -32,34 +34,38 @@ def linear_solver(
         return FiredrakeSolver(form, preconditioner, bcs, solve)
     if parameters == dict(fd.LinearVariationalSolver.DEFAULT_KSP_PARAMETERS):
         fastest = cholesky_parameters(space.comm.size)
-        ladder = [fastest, MUMPS | {"pc_type": "cholesky"}, MUMPS | {"pc_type": "lu"}]
-        return Factors(form, bcs, ladder)
+        choices = [fastest, MUMPS | {"pc_type": "cholesky"}, MUMPS | {"pc_type": "lu"}]
+        return Factors(form, bcs, choices)
     if package in TRANSPOSING_PACKAGES:
         return Factors(form, bcs, [{k: v for k, v in parameters.items() if k != "mat_type"}])
     return FiredrakeSolver(form, None, bcs, solve)
 
 
 class Factors:
-    """A direct solver, which takes the first set of options on the ``ladder`` that works."""
+    """A direct solver, which takes the first set of options among the ``choices`` that works."""
 
-    def __init__(self, form: ufl.Form, bcs: list[fd.DirichletBC], ladder: list[Parameters]) -> None:
-        self._assembler = get_assembler(form, bcs=bcs, mat_type="aij")
+    def __init__(
+        self, form: ufl.Form, bcs: list[fd.DirichletBC], choices: list[Parameters]
+    ) -> None:
+        self._assembler = assembler(form, bcs=bcs, mat_type="aij")
         self._matrix = self._assembler.allocate()
         self._solver: LinearSolver | None = None
-        self._ladder, self._rung = ladder, 0
+        self._choices = choices
+        self._choice = 0
         self.is_symmetric = False
 
     def update(self) -> None:
-        matrix, last = self._assembler.assemble(tensor=self._matrix).petscmat, len(self._ladder) - 1
+        matrix = self._assembler.assemble(tensor=self._matrix).petscmat
+        last = len(self._choices) - 1
         if not np.isfinite(matrix.norm()):
             raise ConvergenceError("The matrix of a linear solve has entries that are not finite.")
         self.is_symmetric = is_symmetric(matrix)
-        for rung in range(self._rung if self.is_symmetric else last, last + 1):
-            if rung != self._rung:
-                self._start_again(rung)
-            is_cholesky = self._ladder[rung]["pc_type"] == "cholesky"
+        for choice in range(self._choice if self.is_symmetric else last, last + 1):
+            if choice != self._choice:
+                self._start_again(choice)
+            is_cholesky = self._choices[choice]["pc_type"] == "cholesky"
             matrix.setOption(PETSc.Mat.Option.SYMMETRIC, is_cholesky)
-            self._solver = self._solver or LinearSolver(matrix, self._ladder[rung])
+            self._solver = self._solver or LinearSolver(matrix, self._choices[choice])
             if self._solver.set_up():
                 return
         self._start_again(0)
@@ -70,17 +76,21 @@ class Factors:
 
     def solve(self, load: fd.Cofunction, transpose: bool) -> fd.Function:
         assert self._solver is not None
-        solution, ksp = fd.Function(load.function_space().dual()), self._solver.ksp
+        solution = fd.Function(load.function_space().dual())
+        ksp = self._solver.ksp
         with load.dat.vec_ro as right, solution.dat.vec_wo as left:
-            (ksp.solveTranspose if transpose and not self.is_symmetric else ksp.solve)(right, left)
+            if transpose and not self.is_symmetric:
+                ksp.solveTranspose(right, left)
+            else:
+                ksp.solve(right, left)
         if ksp.is_diverged:
             reason = ksp.getConvergedReason()
             self._start_again(0)
             raise ConvergenceError(f"A linear solve failed with reason {reason}.")
         return solution
 
-    def _start_again(self, rung: int) -> None:
-        self._rung = rung
+    def _start_again(self, choice: int) -> None:
+        self._choice = choice
         if self._solver is not None:
             self._solver.destroy()
             self._solver = None
@@ -92,8 +102,9 @@ class Diagonal:
     is_symmetric = True
 
     def __init__(self, form: ufl.Form, bcs: list[fd.DirichletBC]) -> None:
-        self._form, self._bcs = form, bcs
-        self._assembler = get_assembler(form, diagonal=True)
+        self._form = form
+        self._bcs = bcs
+        self._assembler = assembler(form, diagonal=True)
         self._diagonal = self._assembler.allocate()
 
     def update(self) -> None:
@@ -119,58 +130,86 @@ class FiredrakeSolver:
         bcs: list[fd.DirichletBC],
         solve: TapedSolve,
     ) -> None:
-        self._form, self._preconditioner, self._bcs = form, preconditioner, bcs
-        self._solve, self._spaces = solve, solve.keywords
+        self._forms = (form, preconditioner)
+        self._bcs = bcs
+        self._solve = solve
         self._solution = fd.Function(form.arguments()[0].function_space())
         self._load = fd.Cofunction(self._solution.function_space().dual())
-        self._solvers: dict[bool, fd.LinearVariationalSolver] = {}
-        self._is_assembled = False
+        # These are by whether the solver is the transposed one.
+        self._solvers: dict[bool, Solver] = {}
+        self._is_assembled: set[bool] = set()
+        self._is_symmetric: bool | None = None
+        self._can_update = True
 
     def update(self) -> None:
-        for solver in self._solvers.values():
-            solver.invalidate_jacobian()
-        self._is_assembled = False
-        vars(self).pop("_is_symmetric", None)
+        if not self._can_update:
+            self._solvers.clear()
+        self._is_assembled.clear()
+        self._is_symmetric = None
 
     @property
     def is_symmetric(self) -> bool:
-        return self._is_assembled and self._is_symmetric
-
-    @cached_property
-    def _is_symmetric(self) -> bool:
-        return is_symmetric(self._solvers[False].snes.ksp.getOperators()[0])
+        if self._is_symmetric is None and False in self._is_assembled:
+            self._is_symmetric = is_symmetric(self._matrix())
+        return bool(self._is_symmetric) and False in self._is_assembled
 
     def assembled(self) -> PETSc.Mat:
         """Assemble the form afresh: the user's solver may not store its entries."""
-        return fd.assemble(self._form, bcs=self._bcs, mat_type="aij").petscmat
+        return fd.assemble(self._forms[0], bcs=self._bcs, mat_type="aij").petscmat
 
     def solve(self, load: fd.Cofunction, transpose: bool) -> fd.Function:
-        """Solve. The adjoint of a solve that leaves out a null space leaves it out of the load."""
-        is_transposed = transpose and not self.is_symmetric
-        was_assembled, self._is_assembled = self._is_assembled, False
-        # A solver that fails is not put back, since it may fail from then on.
-        solver = self._solvers.pop(is_transposed, None) or self._new_solver(is_transposed)
+        """Solve. The adjoint swaps the null spaces of the load and of the solution."""
         copy_values(self._load, load)
-        if transpose and not is_transposed and "nullspace" in self._spaces:
+        if not transpose or not self.is_symmetric:
+            return self._solve_once(transpose)
+        if "nullspace" in self._solve.keywords:
             with self._load.dat.vec as vector:
-                solver.snes.ksp.getOperators()[0].getNullSpace().remove(vector)
+                self._matrix().getNullSpace().remove(vector)
+        solution = self._solve_once(False)
+        if "transpose_nullspace" in self._solve.keywords:
+            with solution.dat.vec as vector:
+                self._matrix().getTransposeNullSpace().remove(vector)
+        return solution
+
+    def _solve_once(self, is_transposed: bool) -> fd.Function:
+        was_kept = is_transposed in self._solvers
+        if was_kept:  # Some nested preconditioners fail when they are set up a second time.
+            with suppress(PETSc.Error, ConvergenceError):
+                return self._solve_by(self._solvers.pop(is_transposed), is_transposed)
+        solution = self._solve_by(self._new_solver(is_transposed), is_transposed)
+        self._can_update &= not was_kept
+        return solution
+
+    def _solve_by(self, kept: Solver, is_transposed: bool) -> fd.Function:
+        problem, solver = kept
+        # Splits and coarse levels copy this flag when they are made, and keep it for good. So it
+        # is off whenever the preconditioner is set up.
+        keep_matrix(problem, is_transposed in self._is_assembled)
+        self._is_assembled.discard(is_transposed)
         self._solution.zero()
         solver.solve()
-        self._solvers[is_transposed] = solver
-        self._is_assembled = was_assembled or not is_transposed
+        self._solvers[is_transposed] = kept  # One that has failed may fail from then on.
+        self._is_assembled.add(is_transposed)
         return duplicate(self._solution)
 
-    def _new_solver(self, is_transposed: bool) -> fd.LinearVariationalSolver:
-        form, preconditioner, spaces = self._form, self._preconditioner, dict(self._spaces)
+    def _matrix(self) -> PETSc.Mat:
+        return self._solvers[False][1].snes.ksp.getOperators()[0]
+
+    def _new_solver(self, is_transposed: bool) -> Solver:
+        form, preconditioner = self._forms
+        spaces = dict(self._solve.keywords)
         if is_transposed:
             form = fd.adjoint(form)
             preconditioner = None if preconditioner is None else fd.adjoint(preconditioner)
-            spaces["nullspace"] = self._spaces.get("transpose_nullspace")
-            spaces["transpose_nullspace"] = self._spaces.get("nullspace")
+            spaces["nullspace"] = self._solve.keywords.get("transpose_nullspace")
+            spaces["transpose_nullspace"] = self._solve.keywords.get("nullspace")
         problem = fd.LinearVariationalProblem(
-            form, self._load, self._solution, self._bcs, preconditioner, constant_jacobian=True
+            form, self._load, self._solution, self._bcs, preconditioner
         )
-        parameters, context = self._solve.linear_parameters, dict(self._solve.context)
-        return fd.LinearVariationalSolver(
-            problem, solver_parameters=parameters, appctx=context, **spaces
+        solver = fd.LinearVariationalSolver(
+            problem,
+            solver_parameters=self._solve.linear_parameters,
+            appctx=dict(self._solve.context),
+            **spaces,
         )
+        return problem, solver

@@ -7,10 +7,19 @@ from pyadjoint import Block
 from ufl.algorithms.analysis import extract_type
 from ufl.domain import extract_domains
 
-from ...compat import TapedSolve, assigned, taped_forms
-from ..forms import Field, Load, Step, Weight, combination, is_number, without_loads
+from ...compat import TapedSolve, assigned, compiler_parameters, taped_forms
+from ..forms import (
+    Field,
+    Load,
+    Step,
+    Weight,
+    combination,
+    is_number,
+    with_quadrature,
+    without_loads,
+)
 from ..graph import Graph
-from .options import has_tolerance, is_direct, unproved_options
+from .options import has_tolerance, is_direct, remembering_options
 
 NULL_SPACES = {"nullspace", "transpose_nullspace", "near_nullspace"}
 SOLVER_CLASSES = (fd.LinearVariationalSolver, fd.NonlinearVariationalSolver)
@@ -22,7 +31,8 @@ class UnprovedError(Exception):
 
 def prove_assembly(block: Block) -> tuple[ufl.Form, list[Load]]:
     """Return the integrals and the loads of an assembly, if it has nothing else."""
-    return _prove_form(*taped_forms(block))
+    form, loads = _prove_form(*taped_forms(block))
+    return with_quadrature(form, compiler_parameters(block)), loads
 
 
 def prove_interpolation(block: Block, graph: Graph) -> ufl.Interpolate:
@@ -44,7 +54,8 @@ def prove_interpolation(block: Block, graph: Graph) -> ufl.Interpolate:
 
 def prove_sum(block: Block, graph: Graph) -> tuple[list[tuple[Weight, Field]], Weight]:
     """Return the terms and the offset of an assignment, if no weight depends on the controls."""
-    space, terms = block.get_outputs()[0].output.function_space(), combination(assigned(block))
+    space = block.get_outputs()[0].output.function_space()
+    terms = combination(assigned(block))
     if terms is None or any(x is not None and x.function_space() != space for _, x in terms):
         raise UnprovedError("it is no sum of functions in its own space")
     if any(v in graph.moving and is_number(v.output) for v in block.get_dependencies()):
@@ -75,7 +86,8 @@ def prove_solve(block: Block, graph: Graph) -> Step:
 
 
 def _prove_form(whole: ufl.BaseForm) -> tuple[ufl.Form, list[Load]]:
-    if (parts := without_loads(whole)) is None:
+    parts = without_loads(whole)
+    if parts is None:
         raise UnprovedError("it holds an interpolation, an action or an external operator")
     form = parts[0]
     meshes = {*form.ufl_domains(), *(f.function_space().mesh() for f in form.coefficients())}
@@ -87,12 +99,14 @@ def _prove_form(whole: ufl.BaseForm) -> tuple[ufl.Form, list[Load]]:
 
 
 def _prove_solver(solve: TapedSolve) -> None:
-    if unknown := sorted(solve.keywords.keys() - NULL_SPACES):
+    unknown = sorted(solve.keywords.keys() - NULL_SPACES)
+    if unknown:
         raise UnprovedError(f"it was given {', '.join(unknown)}")
     if solve.has_own_adjoint:
         raise UnprovedError("its adjoint has options or callbacks of its own")
-    if unknown := sorted(unproved_options(solve.parameters)):
-        raise UnprovedError(f"it has the option {', '.join(unknown)}")
+    remembering = sorted(remembering_options(solve.parameters))
+    if remembering:
+        raise UnprovedError(f"it has the option {', '.join(remembering)}")
     if solve.solver is not None and type(solve.solver) not in SOLVER_CLASSES:
         raise UnprovedError(f"its solver is a {type(solve.solver).__name__}")
     is_exact = has_tolerance(solve.parameters) or is_direct(solve.parameters)

@@ -12,19 +12,19 @@ from pathlib import Path
 import firedrake as fd
 import numpy as np
 from checkpoint_schedules import Copy, Forward, Move, Reverse, StorageType
-from pyadjoint import Block, Tape
+from pyadjoint import Block, ReducedFunctional, Tape
 from pyadjoint.block_variable import BlockVariable
 
 from ...compat import TapedSchedule, replay_before_adjoint
-from ...linalg.collective_errors import CollectiveErrors
 from ..forms import Field
-from ..graph import Graph
+from ..graph import Graph, variables_of
+from ..in_step import collective_errors
 
 Values = dict[BlockVariable, Field]
 
 
 class ScheduledTape(Tape):
-    """The ``blocks`` of a graph, or their stand-ins, in the time steps of a schedule.
+    """The ``blocks`` of a graph, cached or not, in the time steps of a schedule.
 
     Only computed fields are dropped, other than the last step's and those that are to be ``kept``.
     """
@@ -33,16 +33,19 @@ class ScheduledTape(Tape):
         self,
         blocks: Sequence[Block],
         graph: Graph,
+        rf: ReducedFunctional,
         schedule: TapedSchedule,
         kept: set[BlockVariable],
     ) -> None:
         super().__init__(blocks)
-        self._graph, self._schedule = graph, schedule
+        self._controls = set(graph.controls)
+        self._rf = rf
+        self._schedule = schedule
         ends = np.cumsum([0, *schedule.lengths])
         self._steps = [blocks[first:last] for first, last in zip(ends, ends[1:], strict=False)]
-        self._last_use = {v: n for n, step in enumerate(self._steps) for v in _variables(step)}
+        self._last_use = {v: n for n, step in enumerate(self._steps) for v in variables_of(step)}
         last = max(self._last_use.values(), default=0)
-        fields = (v for v in graph.written.difference(graph.controls, kept) if _is_field(v.output))
+        fields = (v for v in graph.writers.keys() - self._controls - kept if _is_field(v.output))
         droppable = {v for v in fields if self._last_use[v] < last}
         self._written: list[list[BlockVariable]] = [
             [v for block in step for v in block.get_outputs() if v in droppable]
@@ -62,7 +65,7 @@ class ScheduledTape(Tape):
         self._drop(self._first_use)
         for store in self._stores.values():
             store.clear()
-        replay_before_adjoint(self._schedule.tape, self._graph.controls, self._graph.functional)
+        replay_before_adjoint(self._rf)
         self._follow(self._schedule.forward, False)
         self._ready_at = self._schedule.tape.recompute_count
 
@@ -90,13 +93,13 @@ class ScheduledTape(Tape):
                     del store[action.n]
 
     def _advance(self, action: Forward) -> None:
-        is_stored, controls = action.storage is not StorageType.WORK, set(self._graph.controls)
+        is_stored = action.storage is not StorageType.WORK
         if action.write_ics and is_stored:
             self._stores[action.storage][action.n0] = self._needed_in(action.n0)
         for step in range(action.n0, min(action.n1, len(self._steps))):
             self._held.update(self._written[step])
             for block in self._steps[step]:
-                if controls.isdisjoint(block.get_outputs()):
+                if self._controls.isdisjoint(block.get_outputs()):
                     block.recompute()
             if action.write_adj_deps and is_stored:
                 self._stores[action.storage][step] = self._needed_in(step)
@@ -125,7 +128,7 @@ class _Disk:
     """One file for each rank and checkpoint, in a folder that goes when this object does."""
 
     def __init__(self, parent: str, graph: Graph) -> None:
-        self._in_step = CollectiveErrors(graph.comm, "a checkpoint of the tape on disk")
+        self._in_step = collective_errors(graph.comm, "a checkpoint of the tape on disk")
         with self._in_step:
             self._folder = tempfile.TemporaryDirectory(dir=parent, ignore_cleanup_errors=True)
         self._variables: dict[int, list[BlockVariable]] = {}
@@ -152,10 +155,6 @@ class _Disk:
 
     def _path(self, step: int) -> Path:
         return Path(self._folder.name) / f"{step}.npz"
-
-
-def _variables(blocks: Iterable[Block]) -> Iterable[BlockVariable]:
-    return (v for block in blocks for v in (*block.get_dependencies(), *block.get_outputs()))
 
 
 def _is_field(item: object) -> bool:

@@ -1,4 +1,4 @@
-"""The stand-in for a variational solve."""
+"""The cached block of a variational solve."""
 
 import firedrake as fd
 import ufl
@@ -7,13 +7,13 @@ from pyadjoint import Block
 from ...fem.values import add_multiple, copy_values, duplicate
 from ..forms import Load, Terminal
 from ..graph import Graph
+from .blocks import Templated, Terms, accumulate
 from .conditions import Conditions
 from .equation import Equation
 from .jacobian import Jacobian
-from .stand_in import Templated, Terms, accumulate
 
 
-class KeptSolve(Templated):
+class CachedSolve(Templated):
     """Solves F(u, c; ·) + loads = 0. ``adj_state`` is the adjoint state of the last derivative."""
 
     kind = "solve"
@@ -30,19 +30,23 @@ class KeptSolve(Templated):
     ) -> None:
         super().__init__(original, graph, terminals, equation)
         self._loads = Terms(self, loads)
-        self.equation, self.jacobian, self._conditions = equation, jacobian, conditions
+        self.equation = equation
+        self.jacobian = jacobian
+        self._conditions = conditions
         old = None if equation.old_index is None else self.inputs[equation.old_index]
         self._guess = self.inputs.pop(equation.state_index, old)
 
     def values(self) -> list[Terminal]:
         """Firedrake applies the boundary values to the unknown before any form reads it."""
-        values, old = super().values(), self.equation.old_index
+        values = super().values()
+        old = self.equation.old_index
         if old is not None:
             values[old] = self._conditions.apply(duplicate(values[old]))
         return values
 
     def tangents(self) -> dict[int, fd.Function]:
-        tangents, old = super().tangents(), self.equation.old_index
+        tangents = super().tangents()
+        old = self.equation.old_index
         if old is not None and (old in tangents or self._conditions.has_tangent()):
             tangent = duplicate(tangents[old]) if old in tangents else self._zero()
             tangents[old] = self._conditions.apply_tangent(tangent)
@@ -51,7 +55,8 @@ class KeptSolve(Templated):
     def recompute(self, markings: bool = False) -> None:
         if self.output.is_control:
             return
-        equation, values = self.equation, self.values()
+        equation = self.equation
+        values = self.values()
         # From zero, a self-adjoint problem's load is seen to be the adjoint's as well.
         has_guess = equation.needs_guess and self._guess is not None
         values[equation.state_index] = self._guess.saved_output if has_guess else self._zero()
@@ -80,7 +85,9 @@ class KeptSolve(Templated):
             self.adj_state = self._pull_back(self.output.adj_value, 1, (), markings, "adj_value")
 
     def evaluate_tlm(self, markings: bool = False) -> None:
-        equation, tangents, lift = self.equation, self.tangents(), self._zero()
+        equation = self.equation
+        tangents = self.tangents()
+        lift = self._zero()
         if self._conditions.has_tangent():
             tangents[equation.state_index] = self._conditions.apply_tangent(lift)
         if not tangents and not self._loads.has_tangent():
@@ -93,7 +100,8 @@ class KeptSolve(Templated):
         self.output.add_tlm_output(lift)
 
     def evaluate_hessian(self, markings: bool = False) -> None:
-        equation, output = self.equation, self.output
+        equation = self.equation
+        output = self.output
         if output.hessian_value is None or output.tlm_value is None:
             return
         if self.adj_state is None:
@@ -119,23 +127,26 @@ class KeptSolve(Templated):
     ) -> fd.Function:
         """Solve for the multiplier of this order, and return it.
 
-        Each input gets its share, in its attribute of this ``kind``.
+        Each input gets its gradient, in its attribute of this ``kind``.
         """
-        equation, conditions = self.equation, self._conditions
+        equation = self.equation
+        conditions = self._conditions
         adjoint = self.jacobian.solve(duplicate(load), transpose=True)
         copy_values(equation.multiplier(order), adjoint)
-        shares = {index: self._gradient(index, order, moving) for index in self.relevant(markings)}
+        gradients = {
+            index: self._gradient(index, order, moving) for index in self.relevant(markings)
+        }
         old = equation.old_index
         if conditions.moving(markings):
             reactions = self._gradient(equation.state_index, order, ())
             reactions.dat += load.dat
             conditions.pull_back(reactions, markings, kind)
-            if old is not None and old not in shares:
+            if old is not None and old not in gradients:
                 conditions.pull_back(self._gradient(old, order, moving), markings, kind)
-        if old in shares:
-            conditions.pull_back(shares[old], markings, kind)
-        for index, share in shares.items():
-            accumulate(self.inputs[index], kind, share)
+        if old in gradients:
+            conditions.pull_back(gradients[old], markings, kind)
+        for index, gradient in gradients.items():
+            accumulate(self.inputs[index], kind, gradient)
         self._loads.pull_back(adjoint, markings, kind, -1.0)
         return adjoint
 

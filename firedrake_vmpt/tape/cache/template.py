@@ -4,12 +4,10 @@ from collections.abc import Callable, Hashable, Sequence
 
 import firedrake as fd
 import ufl
-from firedrake.assemble import get_assembler
-from tsfc.ufl_utils import hash_expr
 from ufl.algorithms import expand_derivatives, extract_arguments
 from ufl.domain import extract_domains
 
-from ...compat import kept_interpolation
+from ...compat import assembler, expression_signature, kept_interpolation
 from ...fem.values import copy_values, duplicate
 from ..forms import Field, Terminal, terminals
 
@@ -22,7 +20,7 @@ def form_key(form: ufl.Form | ufl.Interpolate) -> Hashable:
     spaces = tuple(f.function_space() for f in (*form.arguments(), *form.coefficients()))
     if isinstance(form, ufl.Interpolate):
         (operand,) = form.ufl_operands
-        return hash_expr(operand), tuple(map(id, extract_domains(operand))), spaces
+        return expression_signature(operand), tuple(map(id, extract_domains(operand))), spaces
     return form.signature(), tuple(map(id, form.ufl_domains())), spaces
 
 
@@ -83,7 +81,8 @@ class Template:
 
     def gradient(self, index: int, name: Hashable, form: Callable[[], ufl.Form]) -> fd.Cofunction:
         """Assemble the derivative, in one slot, of the form of this name."""
-        slot, space = self.variable(index), self.space(index)
+        slot = self.variable(index)
+        space = self.space(index)
 
         def derive() -> ufl.Form:
             whole = form()
@@ -107,7 +106,8 @@ class Interpolation(Template):
 
     def pulled_back(self, index: int) -> Field | None:
         """Return the derivative in one slot, with the first multiplier for the argument."""
-        slot, (argument,) = self.slots[index], self.form.arguments()
+        slot = self.slots[index]
+        (argument,) = self.form.arguments()
 
         def derive() -> ufl.Form | ufl.Interpolate:
             dual, operand = self.form.argument_slots()
@@ -128,10 +128,11 @@ def _keep_assembler(form: ufl.Form | ufl.Interpolate) -> Callable[[], fd.Cofunct
     if isinstance(form, ufl.Interpolate):
         interpolate = kept_interpolation(form)
         return lambda: duplicate(interpolate())
-    if (form := expand_derivatives(form)).empty():
+    form = expand_derivatives(form)
+    if form.empty():
         return lambda: None
-    assembler = get_assembler(form)
+    kept = assembler(form)
     if not form.arguments():
-        return assembler.assemble
-    tensor = assembler.allocate()
-    return lambda: duplicate(assembler.assemble(tensor=tensor))
+        return kept.assemble
+    tensor = kept.allocate()
+    return lambda: duplicate(kept.assemble(tensor=tensor))

@@ -1,118 +1,78 @@
-"""What can be said about a tape before it is moved."""
+"""What can be said about a tape before the controls move."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
+from typing import TypeVar
+from weakref import WeakKeyDictionary
 
-import firedrake as fd
 from pyadjoint import Block
+from pyadjoint.block_variable import BlockVariable
 
-from ...compat import UnknownInternalsError
 from ..cache.cache import Cache
 from ..graph import Graph
-from .defects import Defect, find_defects
+from ..in_step import collective_errors
+from .defects import TEXTS, Defect, find_defects
 from .parameters import Parameters
 from .recording import Recording
 
-NO_CONTROL = (
-    "No control reaches j on the tape, so its derivative is zero. Compute j with annotation on, "
-    "from the Function that the Control was made of, and make the Control before you use it. "
-    "A shape needs an annotated mesh.coordinates.assign(mesh.coordinates + move)."
-)
+T = TypeVar("T")
+
+# The first replay overwrites the recorded values, so the warnings for each functional are kept.
+_COMPARED: WeakKeyDictionary[BlockVariable, list[str]] = WeakKeyDictionary()
 
 
 class Audit:
-    """The known defects of a tape, and its comparison with the recorded values.
-
-    Attributes
-    ----------
-    notes
-        What is worth saying, but may be harmless.
-    """
+    """The known defects of a tape, its comparison with the recording, and its changed values."""
 
     def __init__(self, cache: Cache) -> None:
-        self._cache, self.evaluations = cache, 0
+        self._cache = cache
+        self._parameters: list[Parameters] = []
         self.defects: list[Defect] = []
         self.notes: list[str] = []
-        self._recorded: list[str] = []
-        self._parameters: list[Parameters] = []
-        self._ignored: list[str] = []
-        try:
-            if cache.inputs is not None and isinstance(cache.functional, float):
-                self.defects = find_defects(cache.graph, cache.inputs, cache.is_scheduled)
-                self.look_at_parameters([cache.graph])
-                if not self._unmended():
-                    recording = Recording(cache)
-                    self._recorded = recording.warnings
-                    self.notes += recording.notes
-                    self.evaluations = recording.evaluations
-        except UnknownInternalsError as error:
-            cache.inputs = None
-            cache.give_up(str(error))
+        self.evaluations = 0
 
-    def look_at_parameters(self, added: Sequence[Graph] = ()) -> None:
-        """Find the changes that the tape ignores, in the graphs so far and the ``added`` ones."""
+    def run(self) -> None:
+        cache = self._cache
+        if cache.inputs is not None and isinstance(cache.functional, float):
+            self.defects = self.attempt("look for defects", lambda: find_defects(cache)) or []
+            self.watch(cache.graph)
+            if not self._unmended() and cache.graph.functional not in _COMPARED:
+                self.attempt("compare a replay with the recording", self._compare)
+
+    def attempt(self, task: str, work: Callable[[], T]) -> T | None:
+        """Do a part of the check. An error in it is noted on all ranks, and ends nothing else."""
+        try:
+            with collective_errors(self._cache.graph.comm, "the self-check"):
+                return work()
+        except Exception as error:
+            self.notes.append(f"The self-check could not {task}, because of {error!r}.")
+            self._cache.forget()
+            return None
+
+    def watch(self, graph: Graph) -> None:
+        """Look at the parameters of this graph from now on: j's, or a constraint's."""
         if self._cache.inputs is not None:
-            self._parameters += map(Parameters, added)
-        self._ignored = []
-        for parameters in self._parameters:
-            warnings, notes = parameters.ignored()
-            self._ignored += warnings
-            self.notes += [note for note in notes if note not in self.notes]
+            parameters = self.attempt("look at the parameters", lambda: Parameters(graph))
+            if parameters is not None:
+                self._parameters.append(parameters)
+                self.notes += parameters.notes
 
     def warnings(self) -> list[str]:
         """Return what is wrong with the tape as it is replayed now, with or without the cache."""
-        found = [*self._unmended(), *self._ignored, *self._recorded]
-        found += [*self._bypassed_controls(), *self._lost_states()]
+        found = self._unmended()
+        found += [text for parameters in self._parameters for text in parameters.ignored()]
+        found += _COMPARED.get(self._cache.graph.functional, [])
         return [f"The tape is not the model that was run: {text}" for text in found]
+
+    def _compare(self) -> None:
+        self.evaluations += self._cache.taped.recompute_count == 0
+        recording = Recording(self._cache)
+        _COMPARED[self._cache.graph.functional] = recording.warnings
+        self.notes += recording.notes
 
     def _unmended(self) -> list[str]:
         """Name the first block with each defect, since a time loop repeats it."""
-        cache, first = self._cache, dict[str, Block]()
-        feeding = set(cache.graph.feeding) if self.defects else set()
+        first: dict[str, Block] = {}
         for defect in self.defects:
-            is_mended = defect.is_mended and defect.block in cache.stand_ins
-            if defect.text and defect.block in feeding and not is_mended:
-                first.setdefault(defect.text, defect.block)
-        return [f"{cache.graph.name(block)} {text}" for text, block in first.items()]
-
-    def _lost_states(self) -> list[str]:
-        """With ``restrict``, a solver object tapes a copy of its unknown that nothing reads."""
-        graph = self._cache.graph
-        solves = graph.solves.items() if self._cache.inputs is not None else ()
-        copies = {
-            id(solve.unknown): block
-            for block, solve in solves
-            if solve.solver is not None and graph.moves(block)
-            if any(part.boundary_set for part in solve.unknown.function_space())
-        }
-        for block in graph.blocks if copies else ():
-            own = graph.solves[block].unknown if block in graph.solves else None
-            for variable in (v for v in block.get_dependencies() if v.output is not own):
-                copies.pop(id(variable.output), None)
-        return [
-            f"{graph.name(block)} is a solver object with restrict=True, whose solution pyadjoint "
-            "leaves off the tape. Drop restrict, use solve(…), or use a RestrictedFunctionSpace."
-            for block in list(copies.values())[:1]
-        ]
-
-    def _bypassed_controls(self) -> list[str]:
-        """Find the controls that j reads only as another variable, earlier or later."""
-        graph, found = self._cache.graph, []
-        blocks = graph.feeding if self._cache.inputs is not None else []
-        read = {variable: block for block in blocks for variable in block.get_dependencies()}
-        for number, control in enumerate(graph.controls):
-            if control in read or not isinstance(control.output, fd.Function):
-                continue
-            data = {id(part) for part in control.output.dat}
-            readers = [
-                block
-                for variable, block in read.items()
-                if isinstance(variable.output, fd.Function) and variable not in graph.moving
-                if not data.isdisjoint(map(id, variable.output.dat))
-            ]
-            if readers:
-                found.append(
-                    f"{graph.name(readers[0])} reads the Function of control {number}, but not the "
-                    "value that the Control stands for. Make the Control of the whole Function, "
-                    "after its last assignment and before j's first use of it."
-                )
-        return found
+            if defect.cause and not (defect.is_mended and defect.block in self._cache.blocks):
+                first.setdefault(defect.cause, defect.block)
+        return [f"{self._cache.graph.name(block)} {TEXTS[cause]}" for cause, block in first.items()]

@@ -1,4 +1,7 @@
-"""The places where pyadjoint is known to replay or differentiate another model than was run."""
+"""The places where pyadjoint is known to replay or differentiate another model than was run.
+
+``tests/test_pyadjoint_defects.py`` shows each defect that has a text, in plain pyadjoint.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -7,16 +10,53 @@ import firedrake as fd
 import numpy as np
 import ufl
 from pyadjoint import Block
-from tsfc.ufl_utils import extract_firedrake_constants
 from ufl.algorithms import extract_coefficients
 from ufl.domain import extract_domains
 
+from ... import compat
 from ...compat import boundary_value, kind_of, taped_forms
 from ...fem.values import duplicate, same_values
+from ..cache.cache import Cache
 from ..cache.conditions import Conditions
+from ..cache.options import keeps_matrix
 from ..forms import is_affine, reads_geometry, without_loads
 from ..graph import Graph
 from ..inputs import TapeInputs
+
+TEXTS = {
+    "early geometry": "interpolates the position or a gradient before the mesh moves, and "
+    "pyadjoint takes them from the moved mesh. Interpolate that into a Function first, with "
+    "annotation off.",
+    "dropped value": "reads a value that the checkpoint schedule has dropped, and that was "
+    "overwritten since. Give the Function that value by an annotated assign.",
+    "scheduled condition": "has a boundary value that changes on the tape, which pyadjoint ignores "
+    "under a checkpoint schedule. Tape without one, or let the cache take this solve.",
+    "sum of loads": "has a sum with a Cofunction on its right-hand side, which pyadjoint replays "
+    "as 0. Write it as F == 0, or use a LinearVariationalSolver.",
+    "own unknown": "reads its own unknown, which Firedrake first gives the boundary values and "
+    "pyadjoint does not. Put the old value in a Function of its own.",
+    "one step": "takes one linear step from its own unknown, which pyadjoint differentiates as if "
+    "it solved F = 0. Put the old value in a Function of its own, and assign to that.",
+    "quadrature": "was given a quadrature in form_compiler_parameters, which pyadjoint drops. "
+    "Put it into the measure, as in dx(degree=…).",
+    "kept matrix": "is a solver object whose options keep a matrix from one replay to the next. "
+    "Drop snes_lag_jacobian or ksp_reuse_preconditioner, or leave the option cache on.",
+    "expression": "has a boundary value that depends on the control, but is an expression or was "
+    "set later, and so is not on the tape. Interpolate it into a Function, and make the "
+    "DirichletBC from that.",
+    "replaced condition": "has a boundary value that was replaced. Make a new DirichletBC.",
+    "changing condition": "is a solver object whose boundary value changes on the tape, and "
+    "pyadjoint replays it with the last one. Use solve(…) for it.",
+    "overridden condition": "has a controlled boundary condition that a later one overrides at "
+    "some nodes, which pyadjoint's derivative ignores. List the controlled condition last.",
+    "assigned constant": "reads a Constant that is assigned on the tape, but is replayed with its "
+    "last value. Use a Function in the Real space instead.",
+    "restrict": "is a solver object with restrict=True, whose solution pyadjoint leaves off the "
+    "tape. Drop restrict, use solve(…), or use a RestrictedFunctionSpace.",
+    "bypassed control": "reads the Function of a control, but not the value that the Control "
+    "stands for. Make the Control of the whole Function, after its last assignment and before j's "
+    "first use of it.",
+}
 
 
 @dataclass(frozen=True)
@@ -25,8 +65,8 @@ class Defect:
 
     Attributes
     ----------
-    text
-        The cause and the remedy, to follow the block's name. It is empty if only values can tell.
+    cause
+        A key of ``TEXTS``. It is empty if only values can tell whether there is a fault.
     is_mended
         Whether the cache gets the block right, if it takes it.
     spoils_value
@@ -34,83 +74,61 @@ class Defect:
     """
 
     block: Block
-    text: str = ""
+    cause: str = ""
     is_mended: bool = True
     spoils_value: bool = False
 
 
-def find_defects(graph: Graph, inputs: TapeInputs, is_scheduled: bool) -> list[Defect]:
-    moving_data = {
-        id(part)
-        for variable in graph.moving
-        if isinstance(variable.output, fd.Function)
-        for part in variable.output.dat
-    }
-    defects = [*_of_constants(graph, inputs), *_of_moves(graph)]
-    defects += [Defect(block) for block in graph.blocks if _reads_moving_load(block, graph)]
-    for block in graph.solves:
-        defects += [*_of_equation(block, graph), *_of_conditions(block, graph, moving_data)]
-    return defects + (list(_of_schedule(graph)) if is_scheduled else [])
-
-
-def _reads_moving_load(block: Block, graph: Graph) -> bool:
-    """pyadjoint gets the derivative of a sum or an interpolation of cofunctions wrong, or fails."""
-    loads = (v for v in block.get_dependencies() if isinstance(v.output, fd.Cofunction))
-    return kind_of(block) == "AssembleBlock" and not graph.moving.isdisjoint(loads)
+def find_defects(cache: Cache) -> list[Defect]:
+    graph = cache.graph
+    inputs = cache.inputs
+    assert inputs is not None
+    functions = (v.output for v in graph.moving if isinstance(v.output, fd.Function))
+    moving_data = {id(part) for function in functions for part in function.dat}
+    defects = [*_of_constants(graph, inputs), *_of_moves(graph), *_of_controls(graph)]
+    for block in graph.feeding:
+        loads = (v for v in block.get_dependencies() if isinstance(v.output, fd.Cofunction))
+        if kind_of(block) == compat.ASSEMBLE_BLOCK and not graph.moving.isdisjoint(loads):
+            defects.append(Defect(block))  # Its derivative in a cofunction is wrong, or fails.
+        if compat.compiler_parameters(block):
+            defects.append(Defect(block, "quadrature", spoils_value=True))
+        if block in graph.solves:
+            defects += _of_equation(block, cache, inputs.conditions[block])
+            defects += _of_conditions(block, cache, inputs.conditions[block], moving_data)
+        # A schedule drops values that no block computes again, and reads the user's objects.
+        data = (v for v in graph.inputs(block) if v not in graph.writers and v.checkpoint is None)
+        fields = [v for v in data if isinstance(v.output, fd.Function | fd.Cofunction)]
+        if cache.is_scheduled and any(v.output.block_variable is not v for v in fields):
+            defects.append(Defect(block, "dropped value", is_mended=False))
+    feeding = set(graph.feeding)
+    return [defect for defect in defects if defect.block in feeding] + _of_restrictions(graph)
 
 
 def _of_moves(graph: Graph) -> Iterator[Defect]:
     """An interpolation takes a mesh where the last block left it, in this replay or the last."""
-    waiting, rewound = set(graph.moved), {id(variable.output) for variable in graph.unmoved_meshes}
-    for block in graph.blocks if waiting else ():
-        waiting -= {id(variable.output) for variable in block.get_outputs()}
-        if reads_geometry(block):
-            meshes = waiting & set(map(id, extract_domains(*taped_forms(block)[0].ufl_operands)))
-            if meshes if graph.moves(block) else meshes - rewound:
-                text = (
-                    "interpolates the position or a gradient before the mesh moves, and pyadjoint "
-                    "takes them from the moved mesh. Interpolate that into a Function first, with "
-                    "annotation off."
-                )
-                yield Defect(block, text, is_mended=False)
-
-
-def _of_schedule(graph: Graph) -> Iterator[Defect]:
-    """A schedule drops values that no block computes again, and reads the user's objects."""
+    waiting = set(graph.moved)
+    rewound = {id(variable.output) for variable in graph.unmoved_meshes}
     for block in graph.blocks:
-        data = (v for v in block.get_dependencies() if v not in graph.written)
-        functions = [v for v in data if isinstance(v.output, fd.Function | fd.Cofunction)]
-        guess = graph.solves[block].unknown if block in graph.steps else None
-        lost = [v for v in functions if v.checkpoint is None and v.output.block_variable is not v]
-        if any(v.output is not guess or graph.steps[block].is_in_place for v in lost):
-            text = (
-                "reads a value that the checkpoint schedule has dropped, and that was overwritten "
-                "since. Give the Function that value by an annotated assign."
-            )
-            yield Defect(block, text, is_mended=False)
-        if block in graph.solves:
-            conditions = Conditions(block, graph)
-            values = [v.checkpoint for v in conditions.variables if conditions.is_taped(v)]
-            if any(v in graph.moving or id(v.output) in graph.changing for v in values):
-                text = (
-                    "has a boundary value that changes on the tape, which pyadjoint ignores under "
-                    "a checkpoint schedule. Tape without one, or let the cache take this solve."
-                )
-                yield Defect(block, text, spoils_value=True)
+        waiting -= {id(variable.output) for variable in block.get_outputs()}
+        if waiting and reads_geometry(block):
+            meshes = waiting & set(map(id, extract_domains(*taped_forms(block)[0].ufl_operands)))
+            if meshes - rewound or (meshes and graph.moves(block)):
+                yield Defect(block, "early geometry", is_mended=False)
 
 
-def _of_equation(block: Block, graph: Graph) -> Iterator[Defect]:
-    solve, step = graph.solves[block], graph.steps.get(block)
+def _of_equation(block: Block, cache: Cache, conditions: Conditions) -> Iterator[Defect]:
+    graph = cache.graph
+    solve = graph.solves[block]
+    step = graph.steps.get(block)
     if solve.keywords.get("nullspace") is not solve.keywords.get("transpose_nullspace"):
         yield Defect(block)  # Its adjoint does not swap the two.
     if solve.preconditioner is not None or solve.is_restricted:
         yield Defect(block)  # Its adjoint refuses these arguments.
     if isinstance(solve.rhs, ufl.FormSum):
-        text = (
-            "has a sum with a Cofunction on its right-hand side, which pyadjoint replays as 0. "
-            "Write it as F == 0, or use a LinearVariationalSolver."
-        )
-        yield Defect(block, text, is_mended=False)
+        yield Defect(block, "sum of loads", is_mended=False)
+    if solve.solver is not None and not cache.is_wanted and keeps_matrix(solve.parameters):
+        if graph.moves(block):
+            yield Defect(block, "kept matrix")
     if step is None:
         return
     if step.loads:
@@ -118,78 +136,49 @@ def _of_equation(block: Block, graph: Graph) -> Iterator[Defect]:
     if len(solve.lhs.arguments()) == 2:
         if isinstance(solve.rhs, int):
             yield Defect(block, spoils_value=True)
-        if step.is_in_place and solve.conditions and kind_of(block) != "ProjectBlock":
-            text = (
-                "reads its own unknown, which Firedrake first gives the boundary values and "
-                "pyadjoint does not. Put the old value in a Function of its own."
-            )
-            yield Defect(block, "" if _meets_conditions(block, graph) else text, spoils_value=True)
+        if step.is_in_place and solve.conditions and kind_of(block) != compat.PROJECT_BLOCK:
+            old = next(v for v in block.get_dependencies() if v.output is solve.unknown)
+            is_met = same_values(old.saved_output, conditions.apply(duplicate(old.saved_output)))
+            is_met = graph.everywhere(is_met) and graph.moving.isdisjoint(conditions.variables)
+            yield Defect(block, "" if is_met else "own unknown", spoils_value=True)
     elif step.is_in_place:
-        is_sure = graph.moves(block) and (
-            solve.is_linear or not is_affine(without_loads(solve.lhs)[0], solve.unknown)  # type: ignore[index]
-        )
-        text = (
-            "takes one linear step from its own unknown, which pyadjoint differentiates as if it "
-            "solved F = 0. Put the old value in a Function of its own, and assign to that."
-        )
-        yield Defect(block, text if is_sure else "")
+        integrals = without_loads(solve.lhs)[0]  # type: ignore[index]
+        is_sure = solve.is_linear or not is_affine(integrals, solve.unknown)
+        yield Defect(block, "one step" if is_sure and graph.moves(block) else "")
 
 
-def _meets_conditions(block: Block, graph: Graph) -> bool:
-    """Tell whether the unknown has its boundary values before the solve, whatever the control."""
-    conditions, unknown = Conditions(block, graph), graph.solves[block].unknown
-    old = next(v.saved_output for v in block.get_dependencies() if v.output is unknown)
-    is_met = same_values(old, conditions.apply(duplicate(old)))
-    return graph.everywhere(is_met) and graph.moving.isdisjoint(conditions.variables)
-
-
-def _of_conditions(block: Block, graph: Graph, moving_data: set[int]) -> Iterator[Defect]:
-    conditions, is_solver_object = Conditions(block, graph), graph.solves[block].solver is not None
+def _of_conditions(
+    block: Block, cache: Cache, conditions: Conditions, moving_data: set[int]
+) -> Iterator[Defect]:
+    graph = cache.graph
+    solve = graph.solves[block]
     for number, variable in enumerate(conditions.variables):
         if not conditions.is_taped(variable):
             functions = extract_coefficients(boundary_value(variable.output))
             if any(id(part) in moving_data for function in functions for part in function.dat):
-                text = (
-                    "has a boundary value that depends on the control, but is an expression or "
-                    "was set later, and so is not on the tape. Interpolate it into a Function, "
-                    "and make the DirichletBC from that."
-                )
-                yield Defect(block, text, is_mended=False)
+                yield Defect(block, "expression", is_mended=False)
             elif variable in graph.moving:
-                text = "has a boundary value that was replaced. Make a new DirichletBC."
-                yield Defect(block, text)
+                yield Defect(block, "replaced condition")
             continue
-        if is_solver_object:
-            text = (
-                "is a solver object whose boundary value changes on the tape, and pyadjoint "
-                "replays it with the last one. Use solve(…) for it."
-            )
-            yield Defect(block, text, spoils_value=True)
+        value = variable.checkpoint
+        # A solve leaves the boundary values of its own unknown as they are.
+        is_own = not set(map(id, value.output.dat)).isdisjoint(map(id, solve.unknown.dat))
+        if solve.solver is not None:
+            yield Defect(block, "" if is_own else "changing condition", spoils_value=True)
+        elif cache.is_scheduled and (value in graph.moving or id(value.output) in graph.changing):
+            yield Defect(block, "" if is_own else "scheduled condition", spoils_value=True)
         later = [other.output for other in conditions.variables[number + 1 :]]
         if variable in graph.moving and not graph.everywhere(_is_apart(variable.output, later)):
-            text = (
-                "has a controlled boundary condition that a later one overrides at some nodes, "
-                "which pyadjoint's derivative ignores. List the controlled condition last."
-            )
-            yield Defect(block, text)
+            yield Defect(block, "" if is_own else "overridden condition")
 
 
 def _is_apart(condition: fd.DirichletBC, others: list[fd.DirichletBC]) -> bool:
-    marks = fd.Function(condition.parent_function_space)
-    condition.set(marks, 1.0)
-    before = [part.data_ro.copy() for part in marks.dat]
+    indicator = fd.Function(condition.parent_function_space)
+    condition.set(indicator, 1.0)
+    before = duplicate(indicator)
     for other in others:
-        other.zero(marks)
-    return all(np.array_equal(a, b.data_ro) for a, b in zip(before, marks.dat, strict=True))
-
-
-def live_constants(block: Block, graph: Graph, inputs: TapeInputs) -> list[fd.Constant]:
-    """Return the constants that a block reads as they are now, in forms and boundary values."""
-    found = list(inputs.constants[block])
-    if block in graph.solves:
-        for condition in Conditions(block, graph).live():
-            found += extract_firedrake_constants(boundary_value(condition))
-    return found
+        other.zero(indicator)
+    return same_values(before, indicator)
 
 
 def _of_constants(graph: Graph, inputs: TapeInputs) -> Iterator[Defect]:
@@ -198,21 +187,46 @@ def _of_constants(graph: Graph, inputs: TapeInputs) -> Iterator[Defect]:
     assigned: dict[fd.Constant, Block] = {}
     first_seen: dict[fd.Constant, tuple[Block, list[float] | None]] = {}
     for block in graph.blocks:
-        if kind_of(block) == "ConstantAssignBlock":
+        if kind_of(block) == compat.CONSTANT_ASSIGN_BLOCK:
             assigned[block.get_outputs()[0].output] = block
-        for constant in live_constants(block, graph, inputs) if block in feeding else ():
+        if block not in feeding:
+            continue
+        for constant in inputs.live_constants(block):
             source = assigned.get(constant)
             value = None if source is None else _assigned_value(source)
             reader, first_value = first_seen.setdefault(constant, (block, value))
-            if value != first_value or source is not None and graph.moves(source):
-                text = (
-                    f"reads the Constant {constant.name!r}, which is assigned on the tape, but is "
-                    "replayed with its last value. Use a Function in the Real space instead."
-                )
-                yield Defect(reader, text, is_mended=False)
+            if value != first_value or (source is not None and graph.moves(source)):
+                yield Defect(reader, "assigned constant", is_mended=False)
                 return
 
 
 def _assigned_value(assignment: Block) -> list[float]:
     values = (variable.saved_output for variable in assignment.get_dependencies())
     return [n for v in values for n in np.ravel(v.values() if isinstance(v, fd.Constant) else v)]
+
+
+def _of_restrictions(graph: Graph) -> list[Defect]:
+    """With ``restrict``, a solver object tapes a copy of its unknown that nothing else reads."""
+    copies = {
+        id(solve.unknown): block
+        for block, solve in graph.solves.items()
+        if solve.solver is not None and graph.moves(block)
+        if any(part.boundary_set for part in solve.unknown.function_space())
+    }
+    for block in graph.blocks:
+        own = graph.solves[block].unknown if block in graph.solves else None
+        for variable in block.get_dependencies():
+            if variable.output is not own:
+                copies.pop(id(variable.output), None)
+    return [Defect(block, "restrict", is_mended=False) for block in copies.values()]
+
+
+def _of_controls(graph: Graph) -> Iterator[Defect]:
+    """Find the controls that j reads only as another variable, earlier or later."""
+    read = {variable: block for block in graph.feeding for variable in block.get_dependencies()}
+    unread = (v.output for v in graph.controls if v not in read)
+    data = {id(part) for f in unread if isinstance(f, fd.Function) for part in f.dat}
+    for variable, block in read.items():
+        if isinstance(variable.output, fd.Function) and variable not in graph.moving:
+            if not data.isdisjoint(map(id, variable.output.dat)):
+                yield Defect(block, "bypassed control", is_mended=False)

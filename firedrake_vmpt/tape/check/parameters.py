@@ -1,13 +1,14 @@
 """Finds values that the user has changed after taping, where the tape replays its own copy."""
 
-from collections import defaultdict
+from collections import Counter
+from collections.abc import Iterator
 from weakref import WeakKeyDictionary
 
 import firedrake as fd
 from pyadjoint import Block
 from pyadjoint.block_variable import BlockVariable
 
-from ...compat import kind_of
+from ...compat import CONDITION_BLOCK, kind_of
 from ..cache.conditions import Conditions
 from ..graph import Graph
 
@@ -24,105 +25,95 @@ def excuse_controls(graph: Graph) -> None:
 
 
 class Parameters:
-    """The functions and constants that j reads with one value, which no control affects."""
+    """The functions and constants that j reads with one value, which no control affects.
+
+    Attributes
+    ----------
+    notes
+        For fields that already differ from the tape at the first look. Scripts often use a
+        function again after taping, so only a later change is warned of.
+    """
 
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
-        self._writers = {v: block for block in graph.blocks for v in block.get_outputs()}
-        self._read = {v for block in graph.blocks for v in block.get_dependencies()}
-        self._boundary_values: set[BlockVariable] = set()
         readers: dict[BlockVariable, Block] = {}
+        boundary_values = set()
         for block in graph.feeding:
-            for variable in self._copies_read_by(block):
-                if isinstance(variable.output, fd.Function | fd.Constant):
+            values = Conditions(block, graph).taped_values() if block in graph.solves else []
+            boundary_values.update(values)
+            if kind_of(block) != CONDITION_BLOCK:  # Its solve decides which value is read.
+                values += graph.inputs(block)
+            for variable in values:
+                if isinstance(variable.output, fd.Function | fd.Cofunction | fd.Constant):
                     readers.setdefault(variable, block)
-        versions = defaultdict(list)
-        for variable in readers:
-            versions[id(variable.output)].append(variable)
+        versions = Counter(id(variable.output) for variable in readers)
         self._readers = {
-            variable: readers[variable]
-            for variable, *others in versions.values()
-            if not others and variable not in graph.moving
-            if self._is_parameter(variable) or variable not in self._writers
+            variable: block
+            for variable, block in readers.items()
+            if versions[id(variable.output)] == 1 and variable not in graph.moving
             if variable.output.block_variable is variable or self._is_assigned_late(variable)
         }
+        self.notes: list[str] = []
+        for variable in self._readers:
+            # A variable that an earlier tape has left may be known on some ranks only.
+            if not graph.everywhere(variable in _HARMLESS):
+                _HARMLESS[variable] = _digest(variable.saved_output)
+                is_parameter = _is_number(variable.output) or variable in boundary_values
+                if self._is_changed(variable):
+                    is_updated = self._may_be_updated(variable)
+                    if not (is_parameter or is_updated or variable in graph.writers or self.notes):
+                        self.notes.append(self._advice(variable))
+                    if is_updated or not is_parameter:
+                        _HARMLESS[variable] = _digest(variable.output)
 
-    def ignored(self) -> tuple[list[str], list[str]]:
-        """Return warnings for parameters, and notes for fields, which scripts often use again."""
-        warnings, notes = list[str](), list[str]()
-        for variable, block in self._readers.items():
-            if self._is_changed(variable):
-                found = warnings if self._is_parameter(variable) else notes
-                found.append(f"{self._graph.name(block)} {self._advice(variable)}")
-        return warnings, notes[:1]
-
-    def _copies_read_by(self, block: Block) -> list[BlockVariable]:
-        graph = self._graph
-        if kind_of(block) == "DirichletBCBlock":  # Its solve decides which value is read.
-            return []
-        if block not in graph.solves:
-            return list(block.get_dependencies())
-        conditions, unknown = Conditions(block, graph), graph.solves[block].unknown
-        values = [v.checkpoint for v in conditions.variables if conditions.is_taped(v)]
-        self._boundary_values.update(values)
-        return [*values, *(v for v in block.get_dependencies() if v.output is not unknown)]
-
-    def _is_parameter(self, variable: BlockVariable) -> bool:
-        return _is_number(variable.output) or variable in self._boundary_values
+    def ignored(self) -> Iterator[str]:
+        """Yield a warning for each value that has changed in vain."""
+        return (self._advice(variable) for variable in self._readers if self._is_changed(variable))
 
     def _is_assigned_late(self, variable: BlockVariable) -> bool:
         """Tell whether a new value was taped after j. A step of a clock, t + dt, is no change."""
-        last, blocks = variable.output.block_variable, self._graph.blocks
-        writer = self._writers.get(last)
-        return (
-            writer is not None
-            and last not in self._read
-            and blocks.index(writer) > blocks.index(self._graph.feeding[-1])
-            and all(v.output is not variable.output for v in writer.get_dependencies())
-        )
+        graph = self._graph
+        last = variable.output.block_variable
+        writer = graph.writers.get(last)
+        if writer is None:
+            return False
+        is_late = graph.blocks.index(writer) > graph.blocks.index(graph.feeding[-1])
+        is_step = any(v.output is variable.output for v in writer.get_dependencies())
+        return is_late and last not in graph.first_readers and not is_step
 
     def _is_changed(self, variable: BlockVariable) -> bool:
-        everywhere, digest = self._graph.everywhere, _digest(variable.output)
-        if everywhere(_HARMLESS.get(variable) == digest):
-            return False
-        is_same = everywhere(_digest(variable.saved_output) == digest)
-        # A variable that an earlier tape has left may be known on some ranks only.
-        is_new = everywhere(variable not in _HARMLESS)
-        if is_same or is_new and self._may_be_updated(variable):
-            _HARMLESS[variable] = digest
+        digest = _digest(variable.output)
+        if self._graph.everywhere(_HARMLESS[variable] == digest):
             return False
         _HARMLESS[variable] = _digest(variable.saved_output)
-        return True
+        return not self._graph.everywhere(_HARMLESS[variable] == digest)
 
     def _may_be_updated(self, variable: BlockVariable) -> bool:
         """Tell whether it may be the tape's copy that was changed, as by ``Control.update``."""
-        output, copy = variable.output, variable.saved_output
-        if variable in self._writers:
-            sources = self._writers[variable].get_dependencies()
-            is_literal = all(
-                isinstance(v.output, float) and v.saved_output == v.output for v in sources
-            )
-            return self._graph.was_replayed and not is_literal
+        graph = self._graph
+        output = variable.output
+        if variable in graph.writers:
+            sources = graph.writers[variable].get_dependencies()
+            numbers = (isinstance(v.output, float) and v.saved_output == v.output for v in sources)
+            return graph.was_replayed and not all(numbers)
         if isinstance(output, fd.Constant):  # It cannot be a control, so updates are rare.
             return False
         # The copy that taping makes has the function's name.
-        everywhere = self._graph.everywhere
-        return not everywhere(copy.name() == output.name()) or everywhere(
-            not output.dat.dat_version
-        )
+        is_named_alike = graph.everywhere(variable.saved_output.name() == output.name())
+        return not is_named_alike or graph.everywhere(not output.dat.dat_version)
 
     def _advice(self, variable: BlockVariable) -> str:
         output = variable.output
         is_constant = isinstance(output, fd.Constant)
         name = f"Constant {output.name!r}" if is_constant else f"Function {output.name()!r}"
         remedy = "Tape the model again"
-        if variable not in self._writers and output.block_variable is variable:
+        if variable not in self._graph.writers and output.block_variable is variable:
             remedy += ", or call Control(p).update(p) after each change of that object p"
         if _is_number(output):
             remedy += ". A Constant inside a form is always read as it is now"
         return (
-            f"reads the {name} as it was taped. It has been changed since, which pyadjoint "
-            f"ignores. {remedy}."
+            f"{self._graph.name(self._readers[variable])} reads the {name} as it was taped. It has "
+            f"been changed since, which pyadjoint ignores. {remedy}."
         )
 
 

@@ -1,224 +1,321 @@
-"""Compares a replay of the tape with what was recorded."""
+"""Compares a replay of the tape with what was recorded.
+
+A block that differs is a fault, unless a change after taping is shown to explain it: with the
+earlier values put back, every block must give its recorded result again.
+"""
 
 from collections import defaultdict
-from collections.abc import Iterator
-from functools import cached_property
-from weakref import WeakKeyDictionary
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 
 import firedrake as fd
 import numpy as np
+import scipy.optimize
 from firedrake.exceptions import ConvergenceError
 from pyadjoint import Block
 from pyadjoint.block_variable import BlockVariable
-from pyadjoint.drivers import marked_controls
+from ufl.algorithms import extract_coefficients
 
-from ...compat import is_plain_copy, kind_of, was_replaced
+from ...compat import ASSIGN_BLOCKS, boundary_value, kind_of, was_replaced
 from ...fem.values import duplicate, entries, same_values
-from ..cache.cache import Cache, undefined_as_failure
-from ..cache.conditions import Conditions
-from .defects import live_constants
+from ...linalg.layout import Array
+from ..cache.cache import Cache
+from ..cache.conditions import part_of
+from ..graph import Graph
+from ..leaves import was_updated
+from .solver_error import SAME_RESULT, allowed_difference
 
-# Two sound solves agree to this. ``project`` records with an iteration, and replays with LU.
-SAME_RESULT = 1e-6
-# The error of an iterative solve is up to this many times its tolerance on the residual.
-CONDITIONING = 1e3
+# A result that is this small beside its inputs may be all rounding.
+ROUNDING = 1e-12
+# The most constants whose earlier values are sought, and the most steps of that search.
+MOST_CONSTANTS = 20
+MOST_STEPS = 20
 
 BOUNDARY = (
     "was recorded with another boundary value than it is replayed with: set_value, homogenize "
     "or a changed expression leave no trace on the tape. Make a new DirichletBC for each value."
 )
-GUESS = (
-    "was recorded from a first guess with a part in the null space, and is replayed from zero. "
-    "Start it from zero, or write it as F == 0."
-)
 OTHER = (
     "gives another result than was recorded. Something changed without annotation, such as an "
-    "array of values, a Constant or a dictionary of options, or the tape does not keep an "
-    "argument such as form_compiler_parameters or subset. Use annotated operations."
+    "array of values, a Constant or a dictionary of options. Or the tape does not keep what the "
+    "result depends on: DirichletBC.apply, a subset, the solver of project, or the first guess of "
+    "a == L with a null space. Use annotated operations."
 )
-CHANGED = "j differs from the recorded j, as it does if a value was changed after taping."
-
-# The first replay overwrites the recorded values, so each functional's verdict is kept.
-_VERDICTS: WeakKeyDictionary[BlockVariable, list[str]] = WeakKeyDictionary()
+CHANGED = "j differs from the recorded j, which a change of its inputs after taping explains."
 
 
-def allowed_error(cache: Cache) -> float:
-    """Return the relative difference that two sound evaluations may show."""
-    return SAME_RESULT + CONDITIONING * cache.noise
+def numbers_of(value: object) -> Array | None:
+    """Return this rank's entries of a field, a mesh's coordinates or a number."""
+    value = getattr(value, "coordinates", value)
+    if isinstance(value, fd.Function | fd.Cofunction):
+        return entries(value)
+    return np.array([value]) if isinstance(value, float) else None
+
+
+def size(graph: Graph, vector: Array | None) -> float:
+    """Return the maximum norm, which is infinite if an entry is not a number."""
+    mine = 0.0 if vector is None else np.abs(vector).max(initial=0.0)
+    return graph.largest(float(np.nan_to_num(mine, nan=np.inf)))
+
+
+def relative_misfit(graph: Graph, value: object, reference: object) -> Array:
+    found, expected = map(numbers_of, (value, reference))
+    if found is None or expected is None:
+        return np.zeros(0)
+    return (found - expected) / (size(graph, expected) or size(graph, found) or 1.0)
+
+
+def misfit_of(graph: Graph, block: Block) -> Array:
+    """Replay one block from the values on the tape, compare its result, and put that back."""
+    variable = block.get_outputs()[0]
+    before = variable.saved_output
+    if isinstance(before, fd.MeshGeometry) or len(block.get_outputs()) > 1:
+        return np.zeros(0)
+    with _checkpoints({variable: None}):
+        try:
+            block.recompute()
+        except (ConvergenceError, ArithmeticError):
+            return np.nan * relative_misfit(graph, before, before)
+        return relative_misfit(graph, variable.saved_output, before)
 
 
 class Recording:
-    """One comparison. It leaves the controls where they were.
+    """One comparison, which leaves the controls where they were.
 
     Attributes
     ----------
     warnings, notes
-        What is wrong, and what may be.
-    evaluations
-        The replays that it took.
+        What is wrong, and what was explained.
     """
 
     def __init__(self, cache: Cache) -> None:
-        self._cache, self._graph, self._error = cache, cache.graph, allowed_error(cache)
+        assert cache.inputs is not None
+        self._cache = cache
+        self._graph = graph = cache.graph
+        self._inputs = cache.inputs
+        self._blocks = graph.feeding
+        self._allowed = SAME_RESULT
+        self._lost: set[BlockVariable] = set()
+        self._readers: dict[fd.DirichletBC, list[Block]] = defaultdict(list)
+        self.warnings: list[str] = []
         self.notes: list[str] = []
-        self.evaluations = 0
-        if self._graph.functional not in _VERDICTS:
-            is_fresh = cache.taped.recompute_count == 0
-            is_whole = is_fresh and not cache.is_scheduled
-            found = list(self._by_blocks() if is_whole else self._by_replaced_conditions())
-            if is_fresh and not is_whole and not found:
-                here = [control.tape_value() for control in cache.controls]
-                self.notes += [] if self._repeats(here) else [CHANGED]
-            _VERDICTS[self._graph.functional] = found
-        self.warnings = _VERDICTS[self._graph.functional]
-
-    def _by_blocks(self) -> Iterator[str]:
-        """Replay each block from its recorded inputs, and look for one that nothing excuses."""
-        cache, graph = self._cache, self._graph
-        self.evaluations += 1
-        with cache.replaying(), marked_controls(cache.controls):
-            misfits = {b: self._misfit(b, cache.stand_ins.get(b, b)) for b in self._comparable()}
-            wrong = {block: misfit for block, misfit in misfits.items() if misfit is not None}
-            suspects = (s for s in self._unexcused(wrong) if self._misfit(s[0], s[0]) is not None)
-            suspect = next(suspects, None)
-        if wrong and not self._repeats([control.tape_value() for control in cache.controls]):
-            if suspect is None:
-                self.notes.append(CHANGED)
-            else:
-                yield f"{graph.name(suspect[0])} {suspect[1]}"
-
-    def _comparable(self) -> list[Block]:
-        """pyadjoint records u += v after the sum, so the value that u had before may be lost."""
-        blocks, lost = self._graph.feeding, set()
-        for block in (block for block in blocks if kind_of(block) == "FunctionAssignBlock"):
-            (result,) = block.get_outputs()
-            lost |= {v for v in block.get_dependencies() if v.output is result.output}
-        return [b for b in blocks if lost.isdisjoint([*b.get_dependencies(), *b.get_outputs()])]
-
-    def _by_replaced_conditions(self) -> Iterator[str]:
-        """Only the recorded j is left, and a changed Constant would explain any other value."""
-        cache, graph = self._cache, self._graph
-        for condition, blocks in self._live_conditions():
-            if len(blocks) > 1 and was_replaced(condition):
-                here = [control.tape_value() for control in cache.controls]
-                repeats = self._repeats([control.control for control in cache.controls])
-                self._repeats(here)
-                if not repeats:
-                    yield f"{graph.name(blocks[0])} {BOUNDARY}"
-                return
-
-    def _repeats(self, values: list[fd.Function | float]) -> bool:
-        self.evaluations += 1
+        for block in graph.feeding:
+            if block in graph.solves:
+                for condition in self._inputs.conditions[block].live():
+                    self._readers[condition].append(block)
+            else:  # pyadjoint copies u only after u += v, so what was recorded before is lost.
+                outputs = [id(variable.output) for variable in block.get_outputs()]
+                self._lost.update(v for v in block.get_dependencies() if id(v.output) in outputs)
         try:
-            value = self._cache.evaluate(values)
+            if cache.taped.recompute_count > 0:
+                self._compare_after_replay()
+            elif self._replay_differs():
+                self._explain()
         except ConvergenceError:
+            pass  # The run reports a start at which j cannot be evaluated.
+
+    def _compare_after_replay(self) -> None:
+        """Only j is left of the recording. It can confirm a condition that was set in a loop."""
+        cache = self._cache
+        suspects = [b[0] for c, b in self._readers.items() if len(b) > 1 and was_replaced(c)]
+        if suspects:
+            here = cache.point()
+            value = cache.evaluate([control.control for control in cache.controls])
+            cache.evaluate(here)
+            if not np.isclose(value, cache.functional, rtol=SAME_RESULT, atol=0):
+                self.warnings = [f"{self._graph.name(suspects[0])} {BOUNDARY}"]
+
+    def _replay_differs(self) -> bool:
+        """Evaluate j, as the run would. If any result differs, go back and try each block."""
+        cache = self._cache
+        graph = self._graph
+        if cache.is_scheduled:
+            numbers = [b for b in graph.feeding if isinstance(b.get_outputs()[0].output, float)]
+            differs = bool(self._wrong(numbers))
+            self._allowed = allowed_difference(graph) if differs else SAME_RESULT
+            return differs and bool(self._wrong(numbers))
+        recorded = {variable: variable.checkpoint for variable in graph.variables}
+        for block in graph.blocks:
+            for variable in block.get_outputs():  # pyadjoint's solves overwrite these in place.
+                if block not in cache.blocks and isinstance(variable.checkpoint, fd.Function):
+                    recorded[variable] = duplicate(variable.checkpoint)
+        value = cache.evaluate(cache.point())
+        differing = []
+        for block in graph.feeding:
+            variable = block.get_outputs()[0]
+            if variable not in self._lost and not isinstance(variable.output, fd.MeshGeometry):
+                replayed = variable.saved_output
+                with _checkpoints({variable: recorded[variable]}):
+                    misfit = relative_misfit(graph, replayed, variable.saved_output)
+                if size(graph, misfit) > SAME_RESULT:
+                    differing.append(block)
+        if not differing:
             return False
-        return bool(np.isclose(value, self._cache.functional, rtol=self._error, atol=0))
+        self._allowed = allowed_difference(graph)
+        # A result that should be zero has no relative error, so only j can tell if that matters.
+        if np.isclose(value, cache.functional, rtol=self._allowed, atol=0):
+            zeros = set(filter(self._is_rounding, differing))
+            self._blocks = [block for block in self._blocks if block not in zeros]
+        for variable, checkpoint in recorded.items():
+            variable.checkpoint = checkpoint
+        cache.forget()
+        return not set(differing).isdisjoint(self._wrong(self._blocks))
 
-    def _misfit(self, block: Block, replayer: Block) -> fd.Function | float | None:
-        """Return the replayed result minus the recorded one, or None if they agree."""
-        variable, *others = block.get_outputs()
-        if others or not isinstance(variable.output, fd.Function | fd.Cofunction | float):
-            return None
-        kept, recorded = variable.checkpoint, variable.saved_output
-        if isinstance(kept, fd.Function):
-            variable.checkpoint = duplicate(kept)  # pyadjoint's solves overwrite it in place.
+    def _is_rounding(self, block: Block) -> bool:
+        variables = (block.get_outputs()[0], *block.get_dependencies())
+        values = (v.saved_output for v in variables if not isinstance(v.output, fd.MeshGeometry))
+        result, *inputs = (size(self._graph, numbers_of(value)) for value in values)
+        return result <= ROUNDING * max(inputs, default=0.0)
+
+    def _explain(self) -> None:
+        """Try the changes that users make after taping, and warn if none explains the replay."""
+        graph = self._graph
+        # ``Control.update`` leaves the recorded value in the user's object, unless it was passed.
+        given = [v for v in dict.fromkeys(graph.controls + graph.leaves) if _is_value(v.output)]
+        updated = [v for v in given if was_updated(v, graph)]
+        earlier = {v: v.output for v in given if v in graph.controls or v in updated}
+        unknown = {v for v in updated if _is_as_taped(v, graph)}
+        earlier = {v: value for v, value in earlier.items() if not _is_as_taped(v, graph)}
+        for block in graph.blocks:  # A plain assignment passes the value on without a copy.
+            if kind_of(block) in ASSIGN_BLOCKS and not unknown.isdisjoint(block.get_dependencies()):
+                unknown.update(block.get_outputs())
+        blocks = [block for block in self._blocks if unknown.isdisjoint(block.get_dependencies())]
+        found = []
+        for checkpoints in [earlier, {}] if earlier else [{}]:
+            with _checkpoints(checkpoints), self._recorded_conditions():
+                found.append(self._wrong(blocks))
+                if found[-1]:
+                    with self._recorded_constants(found[-1], blocks):
+                        found.append(self._wrong(blocks))
+            if not found[-1]:
+                self.notes = [CHANGED]
+                return
+        block = min(found, key=len)[0]
+        self.warnings = [f"{graph.name(block)} {BOUNDARY if self._at_boundary(block) else OTHER}"]
+
+    def _misfits(self, blocks: Sequence[Block]) -> Iterator[tuple[Block, Array]]:
+        cache = self._cache
+        graph = self._graph
+        if cache.is_scheduled:  # What is left of the recording is in the user's own objects.
+            cache.evaluate(cache.point())
+            for block in blocks:
+                variable = block.get_outputs()[0]
+                if variable.output.block_variable is variable and variable.checkpoint is not None:
+                    yield block, relative_misfit(graph, variable.saved_output, variable.output)
+            return
+        with cache.replaying(), cache.bare.marked_controls():
+            cache.rewind_meshes()
+            for block in blocks:
+                if block.get_outputs()[0] in self._lost:
+                    cache.replayer(block).recompute()
+                else:
+                    yield block, misfit_of(graph, cache.replayer(block))
+
+    def _wrong(self, blocks: Sequence[Block]) -> list[Block]:
+        """Return the blocks that differ, unless pyadjoint's own shows the cache to be at fault."""
+        wrong: list[Block] = []
+        for block, misfit in self._misfits(blocks):
+            is_inexact = block in self._graph.solves or self._cache.is_scheduled
+            allowed = self._allowed if is_inexact else SAME_RESULT
+            is_wrong = size(self._graph, misfit) > allowed
+            if is_wrong and not wrong and not self._cache.is_scheduled:
+                is_wrong = size(self._graph, misfit_of(self._graph, block)) > allowed
+            if is_wrong:
+                wrong.append(block)
+        return wrong
+
+    def _may_be_edited(self, block: Block) -> bool:
+        """Any constant can fit one number, which shows nothing if another input has changed."""
+        latest = (v for v in block.get_dependencies() if v.output.block_variable is v)
+        is_number = isinstance(block.get_outputs()[0].output, float)
+        return is_number and not all(_is_as_taped(variable, self._graph) for variable in latest)
+
+    def _at_boundary(self, block: Block) -> bool:
+        if block not in self._graph.solves or self._cache.is_scheduled:
+            return False
+        recorded = block.get_outputs()[0].saved_output
+        applied = self._inputs.conditions[block].apply(duplicate(recorded))
+        return size(self._graph, relative_misfit(self._graph, applied, recorded)) > self._allowed
+
+    @contextmanager
+    def _recorded_conditions(self) -> Iterator[None]:
+        """Give each condition that may have a new value the one in its last recorded solution."""
+        with ExitStack() as stack:
+            for condition, blocks in self._readers.items():
+                functions = set(map(id, extract_coefficients(boundary_value(condition))))
+                is_data = bool(functions) and functions.isdisjoint(self._graph.changing)
+                if is_data or was_replaced(condition):
+                    variable = blocks[-1].get_outputs()[0]
+                    solution = (
+                        variable.output if self._cache.is_scheduled else variable.saved_output
+                    )
+                    stack.callback(setattr, condition, "__dict__", dict(vars(condition)))
+                    condition.function_arg = part_of(duplicate(solution), condition)
+            yield
+
+    @contextmanager
+    def _recorded_constants(self, wrong: list[Block], blocks: list[Block]) -> Iterator[None]:
+        """Fit the constants to the recording by least squares: the tape has no copy of them."""
+        graph = self._graph
+        readers = defaultdict(list)
+        for block in blocks:
+            for constant in self._inputs.live_constants(block):
+                readers[constant].append(block)
+        is_scheduled = self._cache.is_scheduled
+        suspects = blocks if is_scheduled else [b for b in wrong if not self._may_be_edited(b)]
+        constants = [c for c in readers if not set(suspects).isdisjoint(readers[c])]
+        constants = constants[:MOST_CONSTANTS]
+        if not constants:
+            yield
+            return
+        sample = {readers[constant][end] for constant in constants for end in (0, -1)}
+        sample = sample.difference(wrong) | {*suspects[:MOST_CONSTANTS], suspects[-1]}
+        fitted = [block for block in blocks if block in sample or is_scheduled]
+        now = np.concatenate([constant.values() for constant in constants])
+        ends = np.cumsum([constant.values().size for constant in constants])
+
+        def assign(values: Array) -> None:
+            for constant, part in zip(constants, np.split(values, ends[:-1]), strict=True):
+                constant.dat.data_wo[...] = part.reshape(constant.dat.data_ro.shape)
+
+        def residuals(values: Array) -> Array:
+            """Return a few random sums of each block's misfit, which are equal on all ranks."""
+            assign(values)
+            rng = np.random.default_rng(graph.comm.rank)
+            sums = [rng.normal(size=(len(now), len(m))) @ m for _, m in self._misfits(fitted)]
+            return graph.comm.allreduce(np.nan_to_num(np.concatenate(sums), nan=1 / ROUNDING))
+
         try:
-            with undefined_as_failure():
-                replayer.recompute()
-            replayed = variable.saved_output
-        except ConvergenceError:
-            return None
+            most = MOST_STEPS * (len(now) + 1)
+            fit = scipy.optimize.least_squares(
+                residuals, now, method="lm", x_scale="jac", ftol=1e-3, max_nfev=most
+            )
+            assign(graph.comm.bcast(fit.x))
+            yield
         finally:
-            variable.checkpoint = kept
-        if isinstance(recorded, float):
-            is_close = np.isclose(replayed, recorded, rtol=self._error, atol=0)
-            return None if is_close else float(replayed - recorded)
-        misfit = duplicate(replayed)
-        misfit.dat -= recorded.dat
-        return misfit if _norm(misfit) > self._error * _norm(recorded) else None
-
-    def _unexcused(self, wrong: dict[Block, fd.Function | float]) -> Iterator[tuple[Block, str]]:
-        """Yield the misfits that no change after the recording explains, with their cause."""
-        graph, excused = self._graph, set[Block]()
-        for condition, blocks in self._live_conditions() if wrong else ():
-            # A change after the recording would show alike in all of the condition's solves.
-            sizes = [_on_boundary(wrong.get(block), [condition]) for block in blocks]
-            if min(sizes) < (1 - self._error) * max(sizes):
-                yield blocks[int(np.argmax(sizes))], BOUNDARY
-            excused.update(block for block, size in zip(blocks, sizes, strict=True) if size)
-        first_readers = {v: b for b in reversed(graph.feeding) for v in b.get_dependencies()}
-        for block in (block for block in wrong if block not in excused):
-            if block in graph.solves and _on_boundary(wrong[block], graph.solves[block].conditions):
-                yield block, BOUNDARY
-            if block in graph.solves and self._is_in_null_space(wrong[block], block):
-                yield block, GUESS
-            read = block.get_dependencies()
-            data = [v for v in read if v in graph.controls or first_readers[v] is block]
-            is_updated = any(map(self._may_be_updated, data))
-            if not is_updated and not self._may_read_changes(block, wrong):
-                yield block, OTHER
-
-    def _is_in_null_space(self, misfit: fd.Function, block: Block) -> bool:
-        bases, rest = self._graph.solves[block].keywords.get("nullspace", ()), duplicate(misfit)
-        parts = rest.subfunctions if isinstance(bases, fd.MixedVectorSpaceBasis) else [rest]
-        for basis, part in zip(bases, parts, strict=False):  # type: ignore[call-overload]
-            if isinstance(basis, fd.VectorSpaceBasis):
-                basis.orthogonalize(part)
-        return _norm(rest) <= self._error * _norm(block.get_outputs()[0].saved_output)
-
-    def _may_be_updated(self, variable: BlockVariable) -> bool:
-        """Tell whether ``Control.update`` may have replaced a variable's recorded value."""
-        output, graph = variable.output, self._graph
-        if variable in graph.written and variable not in graph.controls:
-            # After u.assign(v), the tape keeps no value for u, and looks up that of v.
-            return any(map(self._may_be_updated, self._assigned_from.get(variable, ())))
-        if isinstance(output, fd.Function | fd.Cofunction | fd.Constant):
-            return not graph.everywhere(same_values(variable.saved_output, output))
-        return isinstance(output, float) and variable.saved_output != output
-
-    @cached_property
-    def _assigned_from(self) -> dict[BlockVariable, list[BlockVariable]]:
-        blocks = (b for b in self._graph.feeding if kind_of(b) == "FunctionAssignBlock")
-        return {b.get_outputs()[0]: b.get_dependencies() for b in blocks if is_plain_copy(b)}
-
-    def _may_read_changes(self, block: Block, wrong: dict[Block, fd.Function | float]) -> bool:
-        """Constants excuse a block, unless a later step of the same kind still fits them."""
-        inputs, graph = self._cache.inputs, self._graph
-        assert inputs is not None
-        constants = live_constants(block, graph, inputs)
-        if block in inputs.opaque or not constants:
-            return block in inputs.opaque
-        outputs = [variable.output for variable in block.get_outputs()]
-        return not any(
-            later not in wrong
-            and type(later) is type(block)
-            and later.get_outputs()[0].output is outputs[0]
-            and live_constants(later, graph, inputs) == constants
-            for later in graph.feeding[graph.feeding.index(block) :]
-        )
-
-    def _live_conditions(self) -> list[tuple[fd.DirichletBC, list[Block]]]:
-        """Return each condition that is read as it is now, with the solves that read it."""
-        readers, conditions, graph = defaultdict(list), {}, self._graph
-        for block in (block for block in graph.feeding if block in graph.solves):
-            for condition in Conditions(block, graph).live():
-                conditions[id(condition)] = condition
-                readers[id(condition)].append(block)
-        return [(conditions[key], blocks) for key, blocks in readers.items()]
+            assign(now)
 
 
-def _norm(function: fd.Function | fd.Cofunction) -> float:
-    return float(np.sqrt(function.comm.allreduce(np.sum(entries(function) ** 2))))
+def _is_value(item: object) -> bool:
+    return isinstance(item, fd.Function | fd.Cofunction | fd.Constant | float)
 
 
-def _on_boundary(misfit: fd.Function | None, conditions: list[fd.DirichletBC]) -> float:
-    """Return the size of a misfit on the conditions' nodes, or 0 if that is only rounding."""
-    if misfit is None:
-        return 0.0
-    inside = duplicate(misfit)
-    for condition in conditions:
-        if isinstance(condition, fd.DirichletBC):
-            condition.zero(inside)
-    inside.dat -= misfit.dat
-    return size if (size := _norm(inside)) > SAME_RESULT * _norm(misfit) else 0.0
+def _is_as_taped(variable: BlockVariable, graph: Graph) -> bool:
+    """Tell whether the tape's copy has the value of the user's object."""
+    if isinstance(variable.output, float):
+        return bool(variable.saved_output == variable.output)
+    return not _is_value(variable.output) or graph.everywhere(
+        same_values(variable.saved_output, variable.output)
+    )
+
+
+@contextmanager
+def _checkpoints(values: dict[BlockVariable, object]) -> Iterator[None]:
+    kept = {variable: variable.checkpoint for variable in values}
+    try:
+        for variable, value in values.items():
+            variable.checkpoint = value
+        yield
+    finally:
+        for variable, value in kept.items():
+            variable.checkpoint = value

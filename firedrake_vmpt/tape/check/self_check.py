@@ -1,155 +1,311 @@
-"""The self-check: the cache against pyadjoint, and j' against differences of j."""
+"""The self-check: the cache against pyadjoint, j' against differences, and j against the model."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterable
+from contextlib import suppress
+from typing import TYPE_CHECKING
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from firedrake.exceptions import ConvergenceError
-from pyadjoint import Tape, compute_derivative
+from pyadjoint import Block, Tape, compute_derivative
+from pyadjoint.block_variable import BlockVariable
 
+from ...fem.placement import placed
 from ...linalg.layout import Array
-from ...method.differences import LENGTHS, SAME_SLOPE, measured_slope
 from ..cache.cache import Cache
 from ..graph import Graph
+from ..in_step import collective_errors
+from ..outputs import has_hooks
 from ..report import TapeWarning
 from ..wrappers import Unwrapped
-from .audit import NO_CONTROL, Audit
-from .blame import blame
-from .recording import SAME_RESULT, allowed_error
+from .audit import Audit
+from .recording import misfit_of, size
+from .slope import LENGTHS, measured_slope, rounding, worst_block
+from .solver_error import SAME_RESULT, allowed_difference
 
+if TYPE_CHECKING:
+    from ..model import Evaluation
+
+# A slope counts as right to this fraction, which leaves room for the curvature.
+SAME_SLOPE = 1e-3
+# Differences along a step below this fraction of the control would show its rounding alone.
+SMALLEST_STEP = 1e-11
 # A point this far along a step is on no kink that the step's ends are on.
 INSIDE = 0.382
-# A difference in j' is harmless if, over the control's whole size, it moves j by this share.
+# A difference in j' is harmless if, over the control's whole size, it moves j by this fraction.
 NEGLIGIBLE = 1e-10
-# A block is named if it accounts for this share of the error in j'.
-BLAMED_SHARE = 0.1
+# A block is named if it accounts for this fraction of the error in j'.
+BLAMED = 0.1
+NO_CONTROL = (
+    "No control reaches j on the tape, so its derivative is zero. Compute j with annotation on, "
+    "from the Function that the Control was made of, and make the Control before you use it. "
+    "A shape needs an annotated mesh.coordinates.assign(mesh.coordinates + move)."
+)
+
+# The tests that each functional has passed, with the controls and the cache that they were for.
+_PASSED: WeakKeyDictionary[BlockVariable, set[object]] = WeakKeyDictionary()
 
 
 class SelfCheck:
-    """Checks one functional, without running its hooks. All ranks reach the same verdict.
+    """Checks one functional, without running its hooks. All ranks come to the same finding.
 
     Attributes
     ----------
     warnings, notes
         What was found: sure faults of the tape, and all else.
+    derivative_fault, tape_fault
+        The warning that j' is wrong, and the one that j is not the user's model, or else "".
     evaluations, derivatives
         What that took.
     """
 
     def __init__(self, functional: Unwrapped, cache: Cache | None) -> None:
-        self._functional, self._space, self._cache = functional, functional.space, cache
+        self._functional = functional
+        self._space = functional.space
         self._comm = functional.comm
+        self._cache = cache
         self._audit: Audit | None = None
-        self.error = max(self._comm.allgather(allowed_error(cache) if cache else SAME_RESULT))
         self._unwatched: list[Graph] = []
-        self._unjudged, self.has_audited = "", False
         self.warnings: list[str] = []
         self.notes: list[str] = []
+        self.derivative_fault = self.tape_fault = ""
         self.evaluations = self.derivatives = 0
 
     def audit(self) -> None:
         """Look for known defects, and compare a replay with the recording."""
-        self.has_audited = True
-        if (cache := self._cache) is None:
+        if self._cache is None:
             return
-        self._audit = audit = Audit(cache)
-        audit.look_at_parameters(self._unwatched)
-        self.evaluations += audit.evaluations
-        self.note(audit.notes)
-        is_reached = any(self._comm.allgather(cache.graph.functional in cache.graph.moving))
-        is_cut_off = self._functional.is_plain and not is_reached
-        self._warn(audit.warnings() or [NO_CONTROL] * is_cut_off)
+        graph = self._cache.graph
+        self._audit = Audit(self._cache)
+        self._audit.run()
+        self.evaluations += self._audit.evaluations
+        for other in self._unwatched:
+            self._audit.watch(other)
+        self.review()
+        is_reached = any(self._comm.allgather(graph.functional in graph.moving))
+        if self._functional.is_plain and not is_reached and not self.warnings:
+            self._warn([NO_CONTROL])
 
     def watch(self, graph: Graph) -> None:
         """Look at the parameters of a constraint too: now, or in the audit that is to come."""
         self._unwatched.append(graph)
         if self._audit is not None:
-            self._audit.look_at_parameters([graph])
-            self.look_at_parameters()
+            self._audit.watch(graph)
+            self.review()
 
-    def look_at_parameters(self) -> None:
-        """Warn of what a callback has changed in vain."""
-        if self._audit is not None:
-            self._audit.look_at_parameters()
-            self.note(self._audit.notes)
-            self._warn(self._audit.warnings())
+    def review(self) -> None:
+        """Tell of all that holds now, after a callback or the loss of the cache."""
+        notes = [] if self._audit is None else list(self._audit.notes)
+        if self._cache is not None and self._cache.failure:
+            notes.append(f"The cache is given up, since {self._cache.failure}.")
+        self.notes += self._new(notes, self.notes)
+        self._warn([] if self._audit is None else self._audit.warnings())
 
-    def compare(self, x: Array, gradient_scale: Array | None) -> bool:
-        """Compare the cache with pyadjoint, and give it up if they differ. Return whether so.
+    def compare(self, x: Array, typical: Array | None, is_urgent: bool = False) -> None:
+        """Compare the cached j with pyadjoint's, and j' too if a ``typical`` one is given.
 
-        Parameters
-        ----------
-        gradient_scale
-            A typical j'. Without it, only j is compared.
+        If they differ, the cache is given up. A test that has passed is repeated only if urgent.
         """
-        cache, difference = self._cache, ""
-        if cache is not None and cache.stand_ins and self._audit is not None:
-            try:
-                difference = self._difference(cache, self._audit, x, gradient_scale)
-            except ConvergenceError:
-                difference = "pyadjoint's own solvers fail where the cache's do not"
-        self.note(filter(None, [self._unjudged]))
-        differences = [text for text in self._comm.allgather(difference) if text]
-        if differences and cache is not None and self._audit is not None:
-            cache.give_up(differences[0])
-            self.note([f"The cache is given up, since {differences[0]}."])
-            self._warn(self._audit.warnings())
-        return bool(differences)
+        cache = self._cache
+        audit = self._audit
+        test = "j" if typical is None else "j and j'"
+        is_due = is_urgent or not self._has_passed(test)
+        if is_due and cache and cache.blocks and audit:
+            difference = audit.attempt(
+                "compare the cache with pyadjoint", lambda: self._difference(cache, x, typical)
+            )
+            if difference:
+                cache.give_up(difference)
+            elif difference is not None:
+                self._note_pass(test)
+        self.review()
+
+    def compare_failure(self, x: Array) -> None:
+        """Give the cache up if its solvers fail at x, and pyadjoint's do not."""
+        cache = self._cache
+        if cache is not None and cache.blocks and self._audit is not None:
+            tapes = (cache.tape, cache.tape_without(set(self._sound(True))))
+            if not self._is_defined(cache, x, tapes[0]) and self._is_defined(cache, x, tapes[1]):
+                cache.give_up("its solvers fail where pyadjoint's do not")
+        self.review()
+
+    def _is_defined(self, cache: Cache, x: Array, tape: Tape) -> bool:
+        self.evaluations += 1
+        with suppress(Exception), collective_errors(cache.graph.comm, "the self-check"):
+            cache.replay(self._space.unpack(x), tape)
+            return math.isfinite(cache.graph.functional.saved_output)
+        return False
+
+    def test_first_step(self, first: "Evaluation", current: "Evaluation") -> None:
+        """Test j' by the trapezoidal rule, which is free, and by differences if that fails."""
+        step = first.x - current.x
+        change = first.value - current.value
+        estimate = self._space.layout.dot(first.gradient + current.gradient, step) / 2
+        is_bare = self._functional.is_plain and not has_hooks(self._functional.local)
+        if self._has_passed("slope") and all(self._comm.allgather(is_bare)):
+            return
+        if abs(estimate - change) > SAME_SLOPE * abs(change):
+            self.test_slope(first, current, step, change)
+        if not self.derivative_fault:
+            self._note_pass("slope")
 
     def test_slope(
-        self,
-        x: Array,
-        value: float,
-        step: Array,
-        rise: float,
-        value_at: Callable[[Array], float],
-        slope_at: Callable[[Array], float],
+        self, first: "Evaluation", current: "Evaluation", step: Array, change: float
     ) -> float | None:
-        """Return the `measured_slope` from x along a step. Warn if it is wrong inside, too."""
+        """Return the `measured_slope` along a step. Warn if j' is wrong inside the step, too."""
+        model = current.model
+        layout = self._space.layout
+        if not layout.any(np.abs(step) > SMALLEST_STEP * np.abs(current.x)):
+            return None
 
-        def measure(point: Array, value: float, share: float) -> tuple[float, float | None]:
-            slope = share * slope_at(point)
-            allowed = (SAME_SLOPE + self.error) * (abs(slope) + abs(rise))
-            return slope, measured_slope(
-                lambda t: counted(point + t * share * step), value, slope, allowed
-            )
-
-        def counted(point: Array) -> float:
+        def value_at(x: Array) -> float:
             self.evaluations += 1
-            return value_at(point)
+            return model.quiet_value(x)
 
-        claimed, at_x = measure(x, value, 1.0)
-        if at_x not in (None, claimed):
-            inside = x + INSIDE * step
-            claimed, found = measure(inside, counted(inside), 1 - INSIDE)
-            if found is not None and found != claimed:
-                culprit = self._culprit(inside, (1 - INSIDE) * step, abs(found - claimed))
-                text = (
-                    f"j' is not the derivative of j: along a step it gives {claimed:.6g}, and "
-                    f"differences of j give {found:.6g}. {culprit} Confirm with taylor_test."
+        def measure(start: "Evaluation", direction: Array) -> tuple[float, float | None]:
+            slope = layout.dot(start.gradient, direction)
+            allowed = SAME_SLOPE * (abs(slope) + abs(change))
+            along = lambda t: value_at(start.x + t * direction)  # noqa: E731
+            return slope, measured_slope(along, start.value, slope, allowed)
+
+        claimed, at_start = measure(current, step)
+        if at_start in (None, claimed):
+            return at_start
+        inside = model.at(current.x + INSIDE * step)
+        rest = (1 - INSIDE) * step
+        claimed, found = measure(inside, rest)
+        if found is None or abs(found - claimed) <= max(
+            self._comm.allgather(rounding(self._cache))
+        ):
+            return at_start
+        error = abs(found - claimed)
+        if error > self._allowed_difference() * layout.dot(np.abs(first.gradient), np.abs(rest)):
+            self.derivative_fault = (
+                f"j' is not the derivative of j: along a step it gives {claimed:.6g}, and "
+                f"differences of j give {found:.6g}. {self._culprit(inside.x, rest, error)} "
+                "Confirm with taylor_test."
+            )
+            self._warn([self.derivative_fault])
+        return at_start
+
+    def verify(
+        self, function: Callable[..., float], first: "Evaluation", current: "Evaluation"
+    ) -> None:
+        """Compare j with the user's own function, run from the reference coordinates."""
+        try:
+            with collective_errors(self._comm, "verify"), placed(current.model.reference):
+                value = function(*self._space.unpack(current.x))
+                if not isinstance(value, int | float | np.floating):
+                    raise TypeError(f"verify must return j, not a {type(value).__name__}.")
+        except ConvergenceError:
+            value = math.nan
+        true = self._comm.bcast(float(value))
+        start, taped = (point.value / self._functional.scale for point in (first, current))
+        # If j = ‖r‖² has fallen far, an error e of the state changes it by 2‖r‖e + e².
+        scale = abs(taped) + math.sqrt(abs(taped * start)) + SAME_RESULT * abs(start)
+        difference = abs(true - taped)
+        if not difference <= SAME_RESULT * scale:
+            if not difference <= self._allowed_difference() * scale:
+                self.tape_fault = (
+                    f"The tape is not the model that was run: it gives j = {taped:.10g} where the "
+                    f"function given as verify gives {true:.10g}. Look for a step that is not "
+                    "taped, such as DirichletBC.apply, a write to dat.data, a subset of assign, "
+                    "or the solver of project. Use annotated operations."
                 )
-                self._warn([text])
-        return at_x
+                self._warn([self.tape_fault])
+
+    def _allowed_difference(self) -> float:
+        cache = self._cache
+        audit = self._audit
+        found = None
+        if cache is not None and cache.inputs is not None:
+            audit = audit or Audit(cache)
+            found = audit.attempt("measure the solvers", lambda: allowed_difference(cache.graph))
+        return max(self._comm.allgather(found or SAME_RESULT))
 
     def _culprit(self, x: Array, step: Array, error: float) -> str:
-        cache, length = self._cache, LENGTHS[0]
-        if any(self._comm.allgather(cache is None or cache.is_scheduled)) or cache is None:
+        cache = self._cache
+        if any(self._comm.allgather(not cache or cache.is_scheduled)) or not cache:
             return "On a tape without a checkpoint schedule, this check also names the block."
-        self.evaluations, self.derivatives = self.evaluations + 2, self.derivatives + 1
-        try:
-            name, lost = blame(cache, self._space.unpack(x), self._space.unpack(x + length * step))
-        except ConvergenceError:  # The other members of an ensemble wait for an answer.
-            name, lost = "a solve that fails near this point", np.inf
-        name, lost = max(self._comm.allgather((name, lost)), key=lambda worst: worst[1])
-        if abs(self._functional.scale) * lost < BLAMED_SHARE * error * length:
+        self.evaluations += 2
+        self.derivatives += 1
+        points = (self._space.unpack(x), self._space.unpack(x + LENGTHS[0] * step))
+        audit = self._audit or Audit(cache)
+        worst = audit.attempt("name the block", lambda: worst_block(cache, *points))
+        lost, name = max(self._comm.allgather(worst or (math.inf, "a block that fails nearby")))
+        if abs(self._functional.scale) * lost < BLAMED * error * LENGTHS[0]:
             return "No block is at fault, so check the functional's hooks and methods."
         return (
             f"The error enters at {name}. If its form is no polynomial, give it a dx(degree=…), "
             "or its derivative gets another quadrature. Otherwise write that step in another way."
         )
 
-    def note(self, texts: Iterable[str]) -> None:
-        self.notes += self._new(texts, self.notes)
+    def _sound(self, is_for_value: bool) -> list[Block]:
+        """Return the cached blocks for which pyadjoint is a judge: those without a defect."""
+        assert self._cache is not None and self._audit is not None
+        defects = (d for d in self._audit.defects if d.spoils_value or not is_for_value)
+        mended = {defect.block for defect in defects if defect.is_mended}
+        return [b for b in self._cache.graph.feeding if b in self._cache.blocks and b not in mended]
+
+    def _sample(self, cache: Cache, is_for_value: bool) -> set[Block]:
+        """Return the last of each group of blocks that run the same code on the same form."""
+        last = {}
+        for block in self._sound(is_for_value):
+            cached = cache.blocks[block]
+            last[cached.kind, id(cached.template), len(block.get_dependencies())] = block
+        return set(last.values())
+
+    def _difference(self, cache: Cache, x: Array, typical: Array | None) -> str:
+        graph = cache.graph
+        values = self._space.unpack(x)
+        ours = theirs = float(cache.evaluate(values))
+        our_gradient = None if typical is None else self._gradient(cache, cache.tape)
+        sample = self._sample(cache, True)
+        with cache.replaying(), cache.bare.marked_controls():
+            # A block can be compared in place, unless its inputs are dropped or on the move.
+            blocks = (block for block in graph.blocks if block in sample)
+            is_alike = not (cache.is_scheduled or graph.moved) and all(
+                size(graph, misfit_of(graph, block)) <= SAME_RESULT for block in blocks
+            )
+        if not is_alike:
+            self.evaluations += 1
+            cache.replay(values, cache.tape_without(sample))
+            theirs = float(graph.functional.saved_output)
+        scale = abs(theirs) + abs(float(cache.functional))
+        errors = [(abs(ours - theirs), scale, f"j = {ours:.10g} for pyadjoint's {theirs:.10g}")]
+        if typical is not None and our_gradient is not None:
+            their_gradient = self._gradient(cache, cache.tape_without(self._sample(cache, False)))
+            vectors = np.abs([our_gradient - their_gradient, their_gradient, typical])
+            for part in map(self._space.entries_of, range(len(values))):
+                misfit, *sizes = self._space.comm.allreduce(vectors[:, part].sum(axis=1))
+                if misfit != 0 and not 0 < misfit * size(graph, x[part]) <= NEGLIGIBLE * scale:
+                    text = f"a j' that is off pyadjoint's by {misfit / sum(sizes):.1e} of its size"
+                    errors.append((misfit, sum(sizes), text))
+        errors = [error for error in errors if not error[0] <= SAME_RESULT * error[1]]
+        if errors and cache.is_scheduled:
+            cache.replay(values, cache.tape_without(sample))
+        allowed = allowed_difference(graph) if errors else SAME_RESULT
+        return next((f"it gives {text}" for e, of, text in errors if not e <= allowed * of), "")
+
+    def _gradient(self, cache: Cache, tape: Tape) -> Array:
+        self.derivatives += 1
+        with cache.replaying():
+            return self._space.pack(compute_derivative(cache.functional, cache.controls, tape))
+
+    def _key(self, test: str) -> object:
+        assert self._cache is not None
+        return test, tuple(map(id, self._cache.graph.controls)), self._cache.is_on
+
+    def _has_passed(self, test: str) -> bool:
+        cache = self._cache
+        passed = cache and self._key(test) in _PASSED.get(cache.graph.functional, ())
+        return all(self._comm.allgather(passed))
+
+    def _note_pass(self, test: str) -> None:
+        if self._cache is not None:
+            _PASSED.setdefault(self._cache.graph.functional, set()).add(self._key(test))
 
     def _warn(self, texts: Iterable[str]) -> None:
         for text in self._new(texts, self.warnings):
@@ -158,46 +314,5 @@ class SelfCheck:
 
     def _new(self, texts: Iterable[str], known: list[str]) -> list[str]:
         """Return what any rank has found, since the members of an ensemble have their own tapes."""
-        found = (text for share in self._comm.allgather(list(texts)) for text in share)
+        found = (text for own in self._comm.allgather(list(texts)) for text in own)
         return [text for text in dict.fromkeys(found) if text not in known]
-
-    def _difference(self, cache: Cache, audit: Audit, x: Array, scale: Array | None) -> str:
-        """Where the cache mends a defect, pyadjoint is no judge, so the stand-in stays in."""
-        values, graph = self._space.unpack(x), cache.graph
-        mended = [d for d in audit.defects if d.is_mended and d.block in cache.stand_ins]
-        in_value, in_slope = {d.block for d in mended if d.spoils_value}, {d.block for d in mended}
-        forward = cache.tape_with(in_value)
-        reverse = forward if in_slope == in_value else cache.tape_with(in_slope)
-        ours = float(cache.evaluate(values))
-        our_gradient = None if scale is None else self._gradient(cache, cache.tape)
-        cache.replay(values, forward)
-        theirs = float(graph.functional.saved_output)
-        their_gradient = None if scale is None else self._their_gradient(cache, reverse)
-        self.evaluations += 1
-        size = abs(theirs) + abs(float(cache.functional))
-        if not abs(ours - theirs) <= self.error * size:
-            return f"it gives j = {ours:.10g} where pyadjoint gives {theirs:.10g}"
-        if scale is None or our_gradient is None or their_gradient is None:
-            return ""
-        vectors = np.abs([our_gradient - their_gradient, their_gradient, scale])
-        parts = [self._space.entries_of(control) for control in range(len(values))]
-        sums = self._space.comm.allreduce(np.array([vectors[:, own].sum(axis=1) for own in parts]))
-        extents = self._space.comm.allgather([np.abs(x[own]).max(initial=0.0) for own in parts])
-        for (misfit, *sizes), extent in zip(sums, np.max(extents, axis=0), strict=True):
-            if not (misfit <= self.error * sum(sizes) or 0 < misfit * extent <= NEGLIGIBLE * size):
-                return f"its j' differs from pyadjoint's by {misfit / sum(sizes):.1e} of its size"
-        return ""
-
-    def _their_gradient(self, cache: Cache, tape: Tape) -> Array | None:
-        try:
-            return self._gradient(cache, tape)
-        except (TypeError, NotImplementedError) as error:  # UFL's refusals, alike on all ranks.
-            self._unjudged = (
-                f"pyadjoint cannot give j' ({error}), so only differences of j test it."
-            )
-            return None
-
-    def _gradient(self, cache: Cache, tape: Tape) -> Array:
-        self.derivatives += 1
-        with cache.replaying():
-            return self._space.pack(compute_derivative(cache.functional, cache.controls, tape))

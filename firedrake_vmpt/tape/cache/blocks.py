@@ -1,4 +1,4 @@
-"""What all stand-ins share: the variables of a block of pyadjoint's, and sums over their values."""
+"""What all cached blocks have: the variables of one of pyadjoint's, and sums of their values."""
 
 from collections.abc import Sequence
 from typing import ClassVar
@@ -13,16 +13,19 @@ from ..graph import Graph
 from .template import MESH, Template
 
 
-class StandIn(Block):
+class CachedBlock(Block):
     """Computes ``original``'s output from the same variables, and leaves second derivatives to it.
 
     Attributes
     ----------
     kind
         Its name in a report.
+    template
+        The form that it evaluates, if it has one.
     """
 
     kind: ClassVar[str]
+    template: object = None
 
     def __init__(self, original: Block) -> None:
         super().__init__()
@@ -39,7 +42,7 @@ class StandIn(Block):
         self._original.evaluate_hessian(markings)
 
 
-class Templated(StandIn):
+class Templated(CachedBlock):
     """Evaluates a form through a shared template, whose slots stand for these ``terminals``.
 
     Attributes
@@ -52,7 +55,8 @@ class Templated(StandIn):
         self, original: Block, graph: Graph, terminals: list[Terminal], template: Template
     ) -> None:
         super().__init__(original)
-        self.template, self._terminals = template, terminals
+        self.template: Template = template
+        self._terminals = terminals
         self.inputs = {
             index: self.variables[id(terminal)]
             for index, terminal in enumerate(terminals)
@@ -63,7 +67,8 @@ class Templated(StandIn):
 
     def values(self) -> list[Terminal]:
         """Return each terminal's value on the tape. Constants are read live, as pyadjoint does."""
-        if (mesh := self.inputs.get(MESH)) is not None:
+        if MESH in self.inputs:
+            mesh = self.inputs[MESH]
             copy_values(mesh.output.coordinates, mesh.checkpoint)
         return [
             self.inputs[index].saved_output if index in self.inputs else terminal
@@ -80,7 +85,7 @@ class Templated(StandIn):
 class Terms:
     """Σ wᵢxᵢ, over variables xᵢ in one space."""
 
-    def __init__(self, block: StandIn, terms: Sequence[tuple[Weight, Field]]) -> None:
+    def __init__(self, block: CachedBlock, terms: Sequence[tuple[Weight, Field]]) -> None:
         self._terms = [(weight, block.variables[id(field)]) for weight, field in terms]
         self._variables = block.variables
 
@@ -96,7 +101,8 @@ class Terms:
     def add_to(self, total: Field, kind: str = "saved_output", sign: float = 1.0) -> Field:
         """Add the sum of the variables' values, or of their attributes of another ``kind``."""
         for weight, variable in self._terms:
-            if (value := getattr(variable, kind)) is not None:
+            value = getattr(variable, kind)
+            if value is not None:
                 add_multiple(total, sign * self.number(weight), value)
         return total
 
@@ -112,10 +118,10 @@ class Terms:
         return number(weight, lambda t: taped[id(t)].saved_output if id(t) in taped else t)
 
 
-def accumulate(variable: BlockVariable, kind: str, share: Field) -> None:
-    """Do what ``add_adj_output`` and its like do, without a kernel. ``share`` may be kept."""
+def accumulate(variable: BlockVariable, kind: str, contribution: Field) -> None:
+    """Do what ``add_adj_output`` and its like do, without a kernel. The field may be kept."""
     total = getattr(variable, kind)
     if isinstance(total, fd.Function | fd.Cofunction):
-        add_multiple(total, 1.0, share)
+        add_multiple(total, 1.0, contribution)
     else:
-        setattr(variable, kind, share if total is None else total + share)
+        setattr(variable, kind, contribution if total is None else total + contribution)
