@@ -6,10 +6,11 @@ once no density changes by more than 0.01, or else after ``--cap`` iterations.
 """
 
 import argparse
+import time
 
 import numpy as np
 from firedrake import Constant, Function, conditional
-from harness import Table, problems, timed
+from harness import Table, problems
 from other_optimisers import mma_iterates, value_and_gradient
 from pyadjoint import compute_derivative
 
@@ -72,6 +73,11 @@ def vmpt_continuation(demo):
     ]
 
 
+def timed(task, *arguments):
+    started = time.process_time()
+    return task(*arguments), time.process_time() - started
+
+
 def best(rows):
     return min((value for _, value, excess in rows if excess <= FEASIBLE), default=np.nan)
 
@@ -82,7 +88,7 @@ def main():
     args = parser.parse_args()
     table = Table(
         "Nonlinear constraints",
-        *("problem", "optimiser", "state solves", "seconds", "best feasible j"),
+        *("problem", "optimiser", "state solves", "processor seconds", "best feasible j"),
         "solves until within 1% of MMA's j",
     )
     for name, (script, caution) in CASES.items():

@@ -33,12 +33,12 @@ class Trace:
         self.case, self.goal, self.seconds, self.most = case, goal, seconds, most
         self.solves = 0
         self.rows, self.reached, self.is_over = [], False, False
-        self._started = time.perf_counter()
+        self._started = time.process_time()
 
     def note(self, value, control):
         if self.is_over:  # VMPT puts the tape in order on its way out.
             return
-        case, elapsed = self.case, time.perf_counter() - self._started
+        case, elapsed = self.case, time.process_time() - self._started
         excess = 0 if case.mean is None else case.volumes @ control.dat.data_ro - case.mean
         is_feasible = excess <= 0 or excess <= 1e-4 * (case.bounds[1] - case.bounds[0])
         # Charging the excess at the optimum's multiplier keeps it from passing for progress.

@@ -2,6 +2,7 @@
 
 Every optimiser runs on the plain and on the cached functional. A peer is stopped once it has had
 ``--patience`` times the time of VMPT with the cache, or a quarter of that on the cached functional.
+The seconds are processor time.
 """
 
 import argparse

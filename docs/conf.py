@@ -38,6 +38,7 @@ TUTORIALS = [
     "l_bracket",
     "stress_limit",
     "heaters",
+    "farm",
     "worst_load",
     "pironneau",
     "part",

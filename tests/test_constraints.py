@@ -201,7 +201,7 @@ def test_a_volume_limit_in_every_form(mesh, cells, limit, price):
         (lambda V: {"constraints": vmpt.Simplex()}, "not a vector"),
         (lambda V: {"constraints": vmpt.Fixed(0, 1)}, "picks no node"),
         (lambda V: {"bounds": (0, 1), "constraints": vmpt.Fixed(2, dx)}, "outside the bounds"),
-        (lambda V: {"constraints": [vmpt.Mean(at_most=1)] * 51}, "limits are 50"),
+        (lambda V: {"constraints": [vmpt.Mean(at_most=1)] * 5001}, "limit is 5,000"),
         (lambda V: {"constraints": {"type": "eq"}}, "not a constraint"),
     ],
 )

@@ -13,6 +13,7 @@ from firedrake import *
 from optimality import gathered, mean
 from PIL import Image
 from problems import CANTILEVER_OPTIMA, DEMOS
+from scipy.spatial.distance import pdist
 
 import firedrake_vmpt as vmpt
 
@@ -361,3 +362,12 @@ def test_bad_pictures_are_explained(tmp_path, capsys, image, mask, message):
     with pytest.raises(SystemExit):
         as_script("inpainting", *files)
     assert message in capsys.readouterr().err
+
+
+def test_the_farms_heaters_keep_apart_and_some_touch(folder):
+    demo = SimpleNamespace(**as_script("farm", "--quick", "--output", str(folder)))
+    assert demo.result.converged and (folder / "design.png").exists()
+    assert demo.result.objective < 0.5 * demo.result.history[0].objective
+    distances = pdist(np.reshape(np.array(demo.places, float), (-1, 2))) / demo.DISTANCE
+    assert distances.min() == pytest.approx(1, abs=1e-6)
+    assert np.array_equal(np.array(demo.result.multipliers) != 0, distances < 1 + 1e-6)

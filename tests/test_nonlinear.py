@@ -113,12 +113,10 @@ def test_checkpoints_cover_the_multipliers(folder):
     assert np.allclose(gathered(legs.control), gathered(whole.control), atol=1e-8)
 
 
-def test_false_claims_and_too_many_constraints_are_refused():
+def test_false_claims_and_bare_functionals_are_refused():
     problem = Modes(8)
     with pytest.raises(ValueError, match="taken for affine"):
         run(problem.rf, constraints=vmpt.Limit(problem.ball, at_most=1, affine=True))
-    with pytest.raises(ValueError, match="21 nonlinear"):
-        run(problem.rf, constraints=[vmpt.Limit(problem.ball, at_most=1)] * 21)
     with pytest.raises(TypeError, match="Limit"):
         run(problem.rf, constraints=problem.ball)
 

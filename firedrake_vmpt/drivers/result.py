@@ -16,6 +16,7 @@ from pyadjoint.optimization.optimization import SciPyConvergenceError
 from ..fem.controls import Controls, one_or_list
 from ..io.checkpoint_format import read_record, record_row
 from ..io.plot import plot_history
+from ..io.progress import MOST_CONSTRAINTS
 from ..io.records import Record
 from ..io.result_file import Optimum, metric_row, read_metric, read_result, write_result
 from ..method.kkt import KKT
@@ -189,6 +190,7 @@ class Result:
         ]
         if self.mesh_quality is not None:
             lines += [f"  the worst cell has the quality {self.mesh_quality:.3g}"]
+        is_few = len(self.multipliers) <= MOST_CONSTRAINTS
         with np.printoptions(precision=6, threshold=MOST_SHOWN):
             if self.values:
                 lines += [f"  values {np.array(self.values)}, weights {np.array(self.weights)}"]
@@ -196,9 +198,14 @@ class Result:
                 f"  constraint {index}: multiplier {_shown(multiplier)}, "
                 f"violation {np.max(np.array(self.violations[index])):.2g}"
                 for index, multiplier in enumerate(self.multipliers)
-                if multiplier is not None
+                if multiplier is not None and (is_few or self._matters(index))
             ]
         return "\n".join([*lines, *(f"  {t}" for t in (*self.tape.warnings, *self.tape.notes))])
+
+    def _matters(self, index: int) -> bool:
+        """Tell whether a constraint is active or violated. One of a field always counts."""
+        numbers = (self.multipliers[index], self.violations[index])
+        return any(not isinstance(number, float) or number != 0 for number in numbers)
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,6 +11,8 @@ from .records import Record
 
 # More scalar controls than this would wrap the table's lines.
 MOST_CONTROLS = 8
+# Beyond this many constraints, a report shows only the largest violation and the active ones.
+MOST_CONSTRAINTS = 20
 # A number with six digits, its sign and its exponent.
 WIDTH = 12
 
@@ -28,16 +30,20 @@ class Progress:
 
     def show(self, record: Record, controls: Sequence[tuple[str, float]]) -> None:
         numbers = [*record.tracked.items(), *controls]
+        pairs = list(zip(record.violations, record.multipliers, strict=True))
+        if len(pairs) > MOST_CONSTRAINTS:
+            active = sum(multiplier != 0 for multiplier in record.multipliers)
+            numbers = [("violation", max(record.violations)), ("active", active), *numbers]
+            pairs = []
         if not self._has_header:
             self._has_header = True
-            constraints = f" {'violation':>9} {'multiplier':>10}" * len(record.violations)
+            constraints = f" {'violation':>9} {'multiplier':>10}" * len(pairs)
             self.say(
                 f"{'iter':>5} {'j':>16} {'stationarity':>12} {'α':>8} {'λ':>8} {'free':>8} "
                 f"{'steps':>5} {'time':>8}{constraints}"
                 + "".join(f" {name:>{WIDTH}}" for name, _ in numbers)
             )
         length = f"{record.step_length:.3g}" if record.step_length else "-"
-        pairs = zip(record.violations, record.multipliers, strict=True)
         self.say(
             f"{record.index:5d} {record.objective:16.9e} {record.stationarity:12.3e} {length:>8} "
             f"{record.scaling:8.3g} {record.free_nodes:8d} {record.subproblem_steps:5d} "

@@ -110,7 +110,10 @@ class SQP(Phase):
 
     def gradient_change(self, before: Point, after: Point, direction: Direction) -> Array:
         y = super().gradient_change(before, after, direction)
-        return np.asarray(y + self._multipliers(direction) @ (after.jacobian - before.jacobian))
+        # A constraint that the step has left far behind has no derivative there.
+        is_known = self.problem.admissible.layout.sum(np.count_nonzero(after.jacobian, axis=1)) > 0
+        multipliers = np.where(is_known, self._multipliers(direction), 0.0)
+        return np.asarray(y + multipliers @ (after.jacobian - before.jacobian))
 
     def with_descent(self, point: Point, direction: Direction) -> tuple[Phase, Direction]:
         """Update ν by Powell's rule, and raise it until v is a descent direction for the merit."""

@@ -19,9 +19,8 @@ from .kinds import Fixed, Limit, Mean, Simplex
 from .means import MovingMean, is_on_moving_mesh, mean_rows
 from .term import Feature, build_terms
 
-# The subproblem works on dense matrices of this order, and each nonlinear row costs an adjoint.
-MOST_ROWS = 50
-MOST_NONLINEAR = 20
+# Each constraint takes a dense vector of the control's size, whether it is active or not.
+MOST_ROWS = 5000
 # An affine function misses its linearisation by at most this share of its terms.
 AFFINE_TOLERANCE = 1e-9
 
@@ -62,6 +61,7 @@ class Constraints:
         nodal = replace(box.admissible(box.parts), prolongation=box.prolongation)
         self._widths = nodal.upper - nodal.lower
         inside, _ = project_nodes(nodal, np.ones_like(start), start)
+        _check_count(len(dense))
         for owner, constraint in dense:
             if isinstance(constraint, Mean) and is_on_moving_mesh(model, constraint):
                 self._add_function(owner, MovingMean(model, constraint), nodal, inside)
@@ -161,12 +161,6 @@ class Constraints:
         return box, dense
 
     def _with_rows(self, nodal: AdmissibleSet) -> AdmissibleSet:
-        if len(self._rows) > MOST_ROWS or len(self._nonlinear_owners) > MOST_NONLINEAR:
-            raise ValueError(
-                f"There are {len(self._rows)} affine and {len(self._nonlinear_owners)} nonlinear "
-                f"constraints, and the limits are {MOST_ROWS} and {MOST_NONLINEAR}. Use bounds or "
-                "Fixed for those that act at single nodes, and aggregate the others."
-            )
         if not self._rows:
             return nodal
         rows, lower, upper, _ = map(np.array, zip(*self._rows, strict=True))
@@ -182,6 +176,7 @@ class Constraints:
         self, owner: int, function: ConstraintFunction, nodal: AdmissibleSet, x: Array
     ) -> None:
         values = function.values(x)
+        _check_count(len(self._rows) + len(self._nonlinear_owners) + len(values))
         function.lower = np.broadcast_to(function.lower, values.shape)
         function.upper = np.broadcast_to(function.upper, values.shape)
         if function.affine is not False:
@@ -243,6 +238,14 @@ class Constraints:
         slack += SUM_ROUND_OFF * np.abs(offsets) + AFFINE_TOLERANCE * constant
         return bool(
             np.all(np.abs(values - linear - offsets) <= slack) and np.isfinite(values).all()
+        )
+
+
+def _check_count(count: int) -> None:
+    if count > MOST_ROWS:
+        raise ValueError(
+            f"There are at least {count:,} constraints, and the limit is {MOST_ROWS:,}. Use bounds "
+            "or Fixed for those that act at single nodes, and Pointwise for a field or a long list."
         )
 
 

@@ -66,9 +66,17 @@ def nearest_admissible(
 def _needed(items: Sequence[T], conflict: Callable[[list[T]], bool]) -> list[T]:
     """Leave out items for as long as the rest still conflict."""
     kept = list(items)
-    for item in items:
-        if conflict(fewer := [other for other in kept if other != item]):
+    first = 0
+    count = 1  # It doubles while that works, since few of thousands may be needed.
+    while first < len(kept):
+        fewer = kept[:first] + kept[first + count :]
+        if conflict(fewer):
             kept = fewer
+            count *= 2
+        elif count > 1:
+            count = 1
+        else:
+            first += 1
     return kept
 
 

@@ -17,6 +17,11 @@ from ..tape.model import Model
 from .kinds import Limit, limits
 from .term import CompositeFunctional
 
+# So many constraints are always differentiated: those that are nearest to their limits.
+ALWAYS_NEAR = 20
+# Any other is near if its slack is at most this fraction of the median one.
+NEAR_SLACK = 0.1
+
 
 class ConstraintFunction(ABC):
     """One of the user's constraints.
@@ -41,6 +46,22 @@ class ConstraintFunction(ABC):
     @abstractmethod
     def gradients(self, x: Array) -> Array:
         """Return c'(x), with one dual vector in each row."""
+
+
+def near_limits(values: Array, lower: Array, upper: Array) -> Array:
+    """Tell which constraints are worth a derivative. Violated ones and equalities always are.
+
+    A wrong guess costs only a shorter step, since the line search sees all values. And a KKT point
+    of the near constraints is one of all, with the multiplier 0 for the others.
+    """
+    if len(values) <= ALWAYS_NEAR or not np.isfinite(values).all():
+        return np.ones(len(values), bool)
+    limits = np.where(values - lower < upper - values, lower, upper)
+    sizes = np.where(np.isfinite(limits) & (limits != 0), np.abs(limits), 1.0)
+    slacks = np.minimum(values - lower, upper - values) / sizes
+    is_near = slacks <= NEAR_SLACK * max(np.median(slacks), 0.0)
+    is_near[np.argsort(slacks, kind="stable")[:ALWAYS_NEAR]] = True
+    return is_near
 
 
 def constraint_function(constraint: object, model: Model) -> ConstraintFunction:

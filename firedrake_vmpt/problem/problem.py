@@ -16,6 +16,7 @@ from ..method.interfaces import Point
 from ..method.parts import Parts
 from ..tape.model import Model
 from .assembly import Constraints
+from .functions import near_limits
 from .term import Term
 
 
@@ -45,13 +46,21 @@ class SmoothPoint:
 
     @cached_property
     def jacobian(self) -> Array:
-        functions = self.problem.constraints.nonlinear
-        undefined = np.full((len(self.problem.lower), len(self.x)), np.nan)
+        """c'(x). A function whose values are all far from their limits gets rows of zeros."""
+        problem = self.problem
+        is_near = near_limits(self.constraints, problem.lower, problem.upper)
+        jacobian = np.zeros((len(is_near), len(self.x)))
+        first = 0
         try:
-            return np.vstack([undefined[:0], *(f.gradients(self.x) for f in functions)])
+            for function in problem.constraints.nonlinear:
+                rows = slice(first, first + len(function.lower))
+                if is_near[rows].any():
+                    jacobian[rows] = function.gradients(self.x)
+                first = rows.stop
         except ConvergenceError as error:
-            self.problem.model.failure = error
-            return undefined
+            problem.model.failure = error
+            jacobian[:] = np.nan
+        return jacobian
 
 
 class TapedPoint:

@@ -14,6 +14,8 @@ SUM_ROUND_OFF = 16 * EPSILON
 ON_LIMIT = 16
 # A row this many rounding errors from a limit keeps its multiplier, since solves are inexact.
 NEAR_LIMIT = 1e6
+# Up to this many rows, dense algebra on all of them costs less than finding those that matter.
+FEW_ROWS = 100
 
 
 @dataclass(frozen=True)
@@ -90,6 +92,23 @@ class AdmissibleSet:
             | (values >= self.row_upper - slack)
             | self.equalities
         )
+
+    def working_set(self, rows: Array, x: Array, weights: Array) -> Array | None:
+        """Add to the mask ``rows`` the other rows that x violates most, or return None if none.
+
+        This is constraint generation: a solution under some of the rows solves the whole problem
+        if it meets the others too. The set at most doubles, since a few rows often settle the rest.
+        """
+        values = self.row_values(x)
+        violations = np.abs(values - values.clip(self.row_lower, self.row_upper))
+        missing = np.flatnonzero(~rows & (violations > self.row_round_off(x)))
+        if not len(missing):
+            return None
+        distances = violations[missing] / self.with_rows(missing).row_lengths(weights)
+        count = max(np.count_nonzero(rows), FEW_ROWS // 2)
+        larger = rows.copy()
+        larger[missing[np.argsort(-distances, kind="stable")[:count]]] = True
+        return larger
 
     def with_rows(self, keep: Array) -> "AdmissibleSet":
         return replace(

@@ -20,7 +20,7 @@ from .face import Face
 from .face_solver import Ending, FaceSolver, clip_on_face
 from .preconditioner import LinearAlgebra
 from .quadratic import Point, Quadratic, Solution
-from .search import ROUNDING, Search
+from .search import ROUNDING, Search, solve_by_working_sets
 
 # Active-set steps that converge take about 5, so by now a descent cycle is the better bet.
 MOST_ACTIVE_SET_STEPS = 60
@@ -48,7 +48,10 @@ class ActiveSetSolver:
         self._should_stop = should_stop
 
     def solve(self, problem: Quadratic, accuracy: float) -> Solution:
-        return _ActiveSetSearch(problem, self._should_stop, self._faces, accuracy**2).run()
+        return solve_by_working_sets(
+            problem,
+            lambda part: _ActiveSetSearch(part, self._should_stop, self._faces, accuracy**2),
+        )
 
     def close(self) -> None:
         self._faces.close()

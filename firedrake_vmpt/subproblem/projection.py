@@ -10,7 +10,7 @@ import numpy as np
 import scipy.optimize
 
 from ..linalg.layout import EPSILON, Array
-from .admissible import NEAR_LIMIT, ON_LIMIT, SUM_ROUND_OFF, AdmissibleSet
+from .admissible import FEW_ROWS, NEAR_LIMIT, ON_LIMIT, SUM_ROUND_OFF, AdmissibleSet
 from .budget import PASS, Budget
 
 # An inequality is an equality with a bounded slack variable. This is the slack's weight.
@@ -82,6 +82,7 @@ class DiagonalProjection:
         budget: Budget | None = None,
     ) -> None:
         self._count = len(admissible.rows)
+        self._modes = modes
         self._budget = budget
         if modes is not None:
             admissible = admissible.with_more_rows(modes, -np.inf, np.inf)
@@ -113,6 +114,25 @@ class DiagonalProjection:
             The dual's value is a lower bound on that distance, and is unbounded if the set is
             empty.
         """
+        if self._count <= FEW_ROWS:
+            return self._by_newton(target, anchor, guess, fallback)
+        whole = self.admissible.with_rows(np.arange(self._count))
+        multipliers = np.zeros(self._count) if guess is None else guess.copy()
+        rows = whole.equalities | (multipliers != 0)
+        while True:
+            part = DiagonalProjection(
+                whole.with_rows(rows), self.weights, self._modes, self._budget
+            )
+            found = part._by_newton(target, anchor, multipliers[rows], fallback)
+            multipliers[rows] = found.multipliers
+            larger = whole.working_set(rows, found.x, self.weights)
+            if larger is None or not found.is_admissible:
+                return replace(found, multipliers=multipliers)
+            rows = larger
+
+    def _by_newton(
+        self, target: Array, anchor: Array, guess: Array | None, fallback: Array | None
+    ) -> Projected:
         admissible = self.admissible
         multipliers = np.zeros(len(admissible.rows))
         multipliers[: self._count] = 0.0 if guess is None else guess

@@ -10,6 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..linalg.layout import Array, T
+from .admissible import FEW_ROWS
 from .budget import Breakdown, Budget, Interrupted, Unfinished
 from .face import Face
 from .failures import plain_error
@@ -20,6 +21,27 @@ ROUNDING = (
     "conditioned, or the constraints are nearly dependent. Add an L2 term to the metric, or "
     "remove redundant constraints."
 )
+
+
+def solve_by_working_sets(problem: Quadratic, search: Callable[[Quadratic], "Search"]) -> Solution:
+    """Run a search. Of many rows, it gets those that are active at 0 or that a step violates."""
+    whole = problem.admissible
+    if len(whole.rows) <= FEW_ROWS:
+        return search(problem).run()
+    rows = Face.through(whole, problem.origin.v).row_sides != 0
+    multipliers = np.zeros(len(rows))
+    work = 0
+    while True:
+        solution = search(replace(problem, admissible=whole.with_rows(rows))).run()
+        multipliers[rows] = solution.multipliers
+        work += solution.work
+        solution = replace(solution, multipliers=multipliers, work=work)
+        larger = whole.working_set(rows, solution.step, problem.operator.diagonal)
+        if larger is None:
+            return solution
+        if solution.status is Status.INTERRUPTED:
+            return replace(solution, step=problem.origin.v)
+        rows = larger
 
 
 class _Caller:

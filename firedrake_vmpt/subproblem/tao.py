@@ -19,7 +19,7 @@ from .failures import ksp_complaint, reading_options, tao_complaint
 from .preconditioner import LinearAlgebra
 from .projection import project_nodes
 from .quadratic import Quadratic, Solution
-from .search import ROUNDING, Search
+from .search import ROUNDING, Search, solve_by_working_sets
 
 # The weight of a constraint's square, relative to the metric's diagonal.
 PENALTY = 10.0
@@ -61,7 +61,9 @@ class TaoSolver:
         self._should_stop = should_stop
 
     def solve(self, problem: Quadratic, accuracy: float) -> Solution:
-        return _TaoSearch(problem, self._should_stop, self._algebra, accuracy).run()
+        return solve_by_working_sets(
+            problem, lambda part: _TaoSearch(part, self._should_stop, self._algebra, accuracy)
+        )
 
     def close(self) -> None:
         """Do nothing: TAO keeps no factors between solves."""

@@ -1,5 +1,6 @@
 """The shape of a tape: what depends on the controls, and what j depends on."""
 
+import copy
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
@@ -30,6 +31,7 @@ class Graph:
 
     def __init__(self, tape: Tape, controls: Sequence[Control], functional: OverloadedType) -> None:
         self.blocks: list[Block] = list(tape.get_blocks())
+        self._positions = {block: number for number, block in enumerate(self.blocks)}
         self.controls = [control.block_variable for control in controls]
         self.functional = functional.block_variable
         self.was_replayed = tape.recompute_count > 0
@@ -45,6 +47,30 @@ class Graph:
         self.unmoved_meshes = [v for v in self.leaves if id(v.output) in self.moved]
         self._comms = [variable.output.comm for variable in self.meshes] or [MPI.COMM_SELF]
         self.comm = self._comms[0]
+
+    def of(self, functional: OverloadedType) -> "Graph":
+        """Return the graph of another number on this tape, for the cost of its own blocks."""
+        twin = copy.copy(self)
+        twin.functional = functional.block_variable
+        twin.feeding = self.computing(twin.functional, self.inputs)
+        return twin
+
+    def computing(
+        self,
+        variable: BlockVariable,
+        inputs: Callable[[Block], list[BlockVariable]] = Block.get_dependencies,
+    ) -> list[Block]:
+        """Return the blocks that compute a variable from the controls, in the tape's order."""
+        seen = set(self.controls)
+        waiting = [variable]
+        found = set()
+        while waiting:
+            variable = waiting.pop()
+            if variable not in seen and variable in self.writers:
+                seen.add(variable)
+                found.add(self.writers[variable])
+                waiting += inputs(self.writers[variable])
+        return sorted(found, key=self._positions.__getitem__)
 
     def moves(self, block: Block) -> bool:
         return not self.moving.isdisjoint(block.get_dependencies())
@@ -64,7 +90,7 @@ class Graph:
         output = block.get_outputs()[0].output if block.get_outputs() else None
         tag = f", tagged {block.tag!r}" if block.tag else ""
         target = f", for {output.name()!r}" if isinstance(output, fd.Function) else ""
-        return f"block {self.blocks.index(block)} ({type(block).__name__}{tag}{target})"
+        return f"block {self._positions[block]} ({type(block).__name__}{tag}{target})"
 
     def inputs(self, block: Block) -> list[BlockVariable]:
         """Return a block's dependencies, without the first guess of a solve."""
@@ -90,7 +116,7 @@ class Graph:
     @cached_property
     def feeding(self) -> list[Block]:
         """The blocks that j depends on, other than as the first guess of a solve."""
-        return leading_to(self.blocks, [self.functional], self.controls, self.inputs)
+        return self.computing(self.functional, self.inputs)
 
     @cached_property
     def first_readers(self) -> dict[BlockVariable, Block]:

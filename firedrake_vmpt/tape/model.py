@@ -187,12 +187,15 @@ class Model:
 
     def output(self, rf: AbstractReducedFunctional, name: str) -> Output:
         """Register another functional of the controls, for `value_of` and `gradient_of`."""
-        own = Unwrapped(rf)
-        if isinstance(own.local, ReducedFunctional):
+        own = Unwrapped(rf, beside=self.functional)
+        output = Output(own, name, self.functional, self.cache, self._wants_cache)
+        if output.is_shared and self.cache is not None:
+            self._check.watch(self.cache.graph.of(own.rf.functional))
+        elif isinstance(own.local, ReducedFunctional):
             graph = Graph(own.tape, own.local.controls, own.local.functional)
             excuse_controls(graph)
             self._check.watch(graph)
-        return Output(rf, name, self.functional, self.cache, self._wants_cache)
+        return output
 
     def value_of(self, output: Output, x: Array) -> float:
         if output.is_shared and not math.isfinite(self.at(x).value):

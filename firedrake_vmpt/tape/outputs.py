@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from contextlib import nullcontext
 
 import numpy as np
-from pyadjoint import Control, ReducedFunctional, compute_derivative
+from pyadjoint import Control, ReducedFunctional, Tape, compute_derivative
 from pyadjoint.block_variable import BlockVariable
 from pyadjoint.enlisting import Enlist
 from pyadjoint.reduced_functional import AbstractReducedFunctional
@@ -13,7 +13,7 @@ from ..fem.controls import ControlSpace
 from ..linalg.layout import Array
 from .cache.cache import Cache
 from .cached import through
-from .graph import Graph, leading_to
+from .graph import Graph, leading_to, variables_of
 from .wrappers import Unwrapped, as_given
 
 HOOKS = ("eval_cb_pre", "eval_cb_post", "derivative_cb_pre", "derivative_cb_post")
@@ -30,16 +30,19 @@ class Output:
 
     def __init__(
         self,
-        rf: AbstractReducedFunctional,
+        own: Unwrapped,
         name: str,
         j: Unwrapped,
         cache: Cache | None,
         is_cached: bool,
     ) -> None:
-        own = Unwrapped(rf)
         self._space = j.space
         self._name = name
-        self._controls = [_number(control, j.space, name) for control in own.rf.controls]
+        numbers = {control.block_variable: n for n, control in enumerate(j.space.controls)}
+        self._controls = [
+            numbers[c.block_variable] if c.block_variable in numbers else _number(c, j.space, name)
+            for c in own.rf.controls
+        ]
         variables = [j.space.controls[index].block_variable for index in self._controls]
         self.is_shared = (
             cache is not None
@@ -77,9 +80,7 @@ class Output:
         rf = self._rf
         space = self._space
         if self.is_shared and self._cache is not None:
-            seed = float(self._factor * rf.scale)
-            parts = compute_derivative(rf.functional, space.controls, self._cache.tape, seed)
-            return space.pack(parts)
+            return self._shared_gradient(self._cache)
         with self._cache.replaying() if self._cache else nullcontext():
             parts = zip(self._controls, Enlist(rf.derivative()), strict=True)
         if self._frozen is not None and self._frozen.adj_value is not None:
@@ -88,6 +89,26 @@ class Output:
         for index, part in parts:
             gradient[space.entries_of(index)] += space.pack_one(index, part)
         return self._factor * gradient
+
+    def _shared_gradient(self, cache: Cache) -> Array:
+        """Sweep only this functional's own blocks: the tape may hold thousands of others."""
+        graph = cache.graph
+        functional = self._rf.functional
+        # An interpolation reads a moving mesh without saying so.
+        blocks = graph.blocks if graph.moved else graph.computing(functional.block_variable)
+        read = {functional.block_variable, *variables_of(blocks)}
+        numbers = [n for n, variable in enumerate(graph.controls) if variable in read]
+        graph.functional.adj_value = None  # The sweep overwrites some of j's adjoint values.
+        parts = compute_derivative(
+            functional,
+            [self._space.controls[n] for n in numbers],
+            Tape([cache.replayer(block) for block in blocks]),
+            float(self._factor * self._rf.scale),
+        )
+        gradient = np.zeros(self._space.layout.size)
+        for number, part in zip(numbers, parts, strict=True):
+            gradient[self._space.entries_of(number)] = self._space.pack_one(number, part)
+        return gradient
 
     def _check_tape(self, own: Unwrapped, graph: Graph) -> None:
         """Refuse a functional whose replay would miss what the controls do to it."""
@@ -115,11 +136,10 @@ class Output:
 
 
 def _number(control: Control, space: ControlSpace, name: str) -> int:
-    """Find a control among j's. On another tape, the same function has another variable."""
-    same = any(control.block_variable is own.block_variable for own in space.controls)
-    if not same and not any(control.control is own.control for own in space.controls):
+    """Find among j's a control of another tape, where the same function has another variable."""
+    if not any(control.control is own.control for own in space.controls):
         raise ValueError(f"The functional of {name} has a control that j lacks. Give it j's.")
-    return space.find(control if same else control.control, name)
+    return space.find(control.control, name)
 
 
 def has_hooks(rf: AbstractReducedFunctional, hooks: Sequence[str] = HOOKS) -> bool:

@@ -45,6 +45,7 @@ class Unwrapped:
         factor: float = 1.0,
         apply_riesz: bool = False,
         outer_scale: float | None = None,
+        beside: "Unwrapped | None" = None,
     ) -> None:
         self.apply_riesz = apply_riesz
         rf = given
@@ -70,7 +71,7 @@ class Unwrapped:
         cache = cache_of(self.local)
         self.tape = getattr(self.local, "tape", None) if cache is None else cache.taped
         controls = list(rf.controls)
-        comm = self._shared_comm(controls)
+        comm = self._shared_comm(controls, beside)
         self.comm = comm if self.ensemble is None else self.ensemble.global_comm
         self.is_shared = self.ensemble is None or rf.scatter_control
         self.space = ControlSpace(controls, comm, comm if self.is_shared else self.comm)
@@ -113,7 +114,8 @@ class Unwrapped:
         rf.local_reduced_functional = local
         return InStep(rf, self.comm, self.comm) if self.comm.size > 1 else rf
 
-    def _shared_comm(self, controls: list[Control]) -> MPI.Intracomm:
+    def _shared_comm(self, controls: list[Control], beside: "Unwrapped | None") -> MPI.Intracomm:
+        """Numbers have the ranks of their tape, which a functional ``beside`` this may know."""
         if not controls:
             raise ValueError("The functional has no control. Pass at least one Control to it.")
         for control in controls:
@@ -121,6 +123,8 @@ class Unwrapped:
         if len({id(control.block_variable) for control in controls}) < len(controls):
             raise ValueError("The same control is given twice. List each Control once.")
         comms = [c.control.comm for c in controls if isinstance(c.control, fd.Function)]
+        if not comms and beside is not None and beside.tape is self.tape:
+            return beside.space.comm
         if not comms and self.tape is not None:
             comms = [variable.output.comm for variable in tape_meshes(self.tape)][:1]
         if any(comm.Compare(comms[0]) > MPI.CONGRUENT for comm in comms):
