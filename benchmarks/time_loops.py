@@ -42,6 +42,31 @@ def costs():
         table.row(name, forward, ours / forward, seconds_for_both(rf, loop, 0.03) / forward)
 
 
+def check_cost():
+    """Compare the processor time of runs with and without the check, on fresh tapes."""
+
+    def seconds(loop, is_checked, iterations=20):
+        options = GO_ON | {"disp": False, "maxiter": iterations, "rtol": 1e-14}
+        rf, times = loop.record(), []
+        for _ in range(2):
+            rf.controls[0].update(loop.controls[0])
+            started = time.process_time()
+            _, result = minimize(
+                rf, "VMPT", options=options | {"self_check": is_checked}, full_output=True
+            )
+            times.append(time.process_time() - started)
+            assert result.iterations == iterations and not result.tape.notes
+        return times
+
+    columns = ("loop", "seconds", "without the check", "its part", "in a second run")
+    table = Table("The self-check in a run of 20 iterations", *columns)
+    for name, (kind, n, steps) in {"wave": (Wave, 32, 80), "flow": (Flow, 8, 10)}.items():
+        seconds(kind(UnitSquareMesh(4, 4), steps), True, 2)  # Compile the kernels.
+        loop = kind(UnitSquareMesh(n, n), steps)
+        (plain, plain_again), (checked, again) = (seconds(loop, on) for on in (False, True))
+        table.row(name, checked, plain, 1 - plain / checked, 1 - plain_again / again)
+
+
 def one_size(steps, is_scheduled):
     """Return the seconds to start and for j and j', and the MB of the process and of its tape."""
     loop = Wave(UnitSquareMesh(96, 96), steps, duration=0.3)
@@ -98,9 +123,9 @@ def inversion(share=1e-2):
 
 
 def main():
-    parts = {task.__name__: task for task in (costs, growth, inversion)}
+    parts = {task.__name__: task for task in (costs, check_cost, growth, inversion)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=parts, help="run one of the three parts")
+    parser.add_argument("--only", choices=parts, help="run one of the parts")
     parser.add_argument("--one", type=int, nargs=2, help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.one:

@@ -11,6 +11,8 @@ from pyadjoint.block_variable import BlockVariable
 from ...compat import CONDITION_BLOCK, kind_of
 from ..cache.conditions import Conditions
 from ..graph import Graph
+from .recording import relative_misfit, size
+from .solver_error import SAME_RESULT
 
 # The digest of a value that the user's object is known to have without harm.
 _HARMLESS: WeakKeyDictionary[BlockVariable, int] = WeakKeyDictionary()
@@ -85,8 +87,13 @@ class Parameters:
         digest = _digest(variable.output)
         if self._graph.everywhere(_HARMLESS[variable] == digest):
             return False
-        _HARMLESS[variable] = _digest(variable.saved_output)
-        return not self._graph.everywhere(_HARMLESS[variable] == digest)
+        is_changed = not self._graph.everywhere(_digest(variable.saved_output) == digest)
+        if is_changed and variable in self._graph.writers and not _is_number(variable.output):
+            # The user may have computed it again, which need not give the same bits.
+            misfit = relative_misfit(self._graph, variable.output, variable.saved_output)
+            is_changed = size(self._graph, misfit) > SAME_RESULT
+        _HARMLESS[variable] = _digest(variable.saved_output) if is_changed else digest
+        return is_changed
 
     def _may_be_updated(self, variable: BlockVariable) -> bool:
         """Tell whether it may be the tape's copy that was changed, as by ``Control.update``."""
