@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 from contextlib import suppress
+from unittest import mock
 
 from checkpoint_schedules import Revolve
 from firedrake import UnitSquareMesh
@@ -43,28 +44,24 @@ def costs():
 
 
 def check_cost():
-    """Compare the processor time of runs with and without the check, on fresh tapes."""
+    """The check's time includes the run's first evaluation of j, which it compares."""
 
-    def seconds(loop, is_checked, iterations=20):
+    def timings(rf, iterations):
         options = GO_ON | {"disp": False, "maxiter": iterations, "rtol": 1e-14}
-        rf, times = loop.record(), []
-        for _ in range(2):
-            rf.controls[0].update(loop.controls[0])
-            started = time.process_time()
-            _, result = minimize(
-                rf, "VMPT", options=options | {"self_check": is_checked}, full_output=True
-            )
-            times.append(time.process_time() - started)
-            assert result.iterations == iterations and not result.tape.notes
-        return times
+        with mock.patch("time.perf_counter", time.process_time):
+            _, result = minimize(rf, "VMPT", options=options, full_output=True)
+        assert result.iterations == iterations and not result.tape.notes
+        return result.timings["total"], result.timings["check"] / result.timings["total"]
 
-    columns = ("loop", "seconds", "without the check", "its part", "in a second run")
+    columns = ("loop", "processor seconds", "the check's part", "in a second run")
     table = Table("The self-check in a run of 20 iterations", *columns)
     for name, (kind, n, steps) in {"wave": (Wave, 32, 80), "flow": (Flow, 8, 10)}.items():
-        seconds(kind(UnitSquareMesh(4, 4), steps), True, 2)  # Compile the kernels.
+        timings(kind(UnitSquareMesh(4, 4), steps).record(), 2)  # Compile the kernels.
         loop = kind(UnitSquareMesh(n, n), steps)
-        (plain, plain_again), (checked, again) = (seconds(loop, on) for on in (False, True))
-        table.row(name, checked, plain, 1 - plain / checked, 1 - plain_again / again)
+        rf = loop.record()
+        first = timings(rf, 20)
+        rf.controls[0].update(loop.controls[0])
+        table.row(name, *first, timings(rf, 20)[1])
 
 
 def one_size(steps, is_scheduled):

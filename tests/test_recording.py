@@ -267,7 +267,7 @@ def test_verify_refuses_what_is_no_model():
 
 def test_a_second_run_repeats_nothing_that_was_proved():
     rf = Plate().record(solver_object)
-    assert run(rf, bounds=(0.5, 3)).tape.check_derivatives == 2
+    assert run(rf, bounds=(0.5, 3)).tape.check_derivatives == 1
     again = run(rf, bounds=(0.7, 2))
     assert again.iterations > 0
     assert again.tape.check_evaluations == again.tape.check_derivatives == 0

@@ -146,7 +146,7 @@ def test_the_cache_gives_the_untaped_model_and_a_run_keeps_it(model):
     cached.derivative()
     plate.assert_right(cached, model)
     report = run(plate.record(model), SHORT, bounds=(0.5, 3)).tape
-    assert report.cached["solve"] > 0 and not report.notes and report.check_derivatives == 2
+    assert report.cached["solve"] > 0 and not report.notes and report.check_derivatives == 1
 
 
 def with_options(**options):

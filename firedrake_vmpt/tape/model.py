@@ -293,9 +293,9 @@ class Model:
         is_first_step = not self._has_moved and self._differs(first.x, current.x)
         if self._is_checked and (is_first_step or is_last):
             typical = None if self._has_moved else first.gradient / self.functional.scale
-            current.gradient  # noqa: B018  It is computed before the check moves the tape.
+            gradient = current.gradient / self.functional.scale
             with self._checking(current, "the self-check"):
-                self._check.compare(current.x, typical)
+                self._check.compare(current.x, typical, gradient)
                 if is_first_step and self._count_losses() == self._losses:
                     self._check.test_first_step(first, current)
         if self._has_lost_cache():
@@ -322,7 +322,7 @@ class Model:
             if self._is_checked:
                 self._check.evaluations += 1
                 typical = current.gradient / self.functional.scale
-                self._check.compare(current.x + INSIDE * step, typical, is_urgent=True)
+                self._check.compare(current.x + INSIDE * step, typical)
             is_kept = self._count_losses() == self._losses
             first = self._first or current
             found = self._check.test_slope(first, current, step, 0.0) if is_kept else None

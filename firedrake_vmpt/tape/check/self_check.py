@@ -66,6 +66,9 @@ class SelfCheck:
         self._space = functional.space
         self._comm = functional.comm
         self._cache = cache
+        is_plain = functional.is_plain and functional.ensemble is None
+        # Then the run's j' is that of the tape, and nothing else.
+        self._is_bare = all(self._comm.allgather(is_plain and not has_hooks(functional.local)))
         self._audit: Audit | None = None
         self._unwatched: list[Graph] = []
         self.warnings: list[str] = []
@@ -103,18 +106,24 @@ class SelfCheck:
         self.notes += self._new(notes, self.notes)
         self._warn([] if self._audit is None else self._audit.warnings())
 
-    def compare(self, x: Array, typical: Array | None, is_urgent: bool = False) -> None:
-        """Compare the cached j with pyadjoint's, and j' too if a ``typical`` one is given.
+    def compare(self, x: Array, typical: Array | None, gradient: Array | None = None) -> None:
+        """Compare the cached j with pyadjoint's, and give the cache up if they differ.
 
-        If they differ, the cache is given up. A test that has passed is repeated only if urgent.
+        Parameters
+        ----------
+        typical
+            A typical j'. Without it, only j is compared.
+        gradient
+            The run's j' at x. Without it, x is no iterate, and earlier tests count for nothing.
         """
         cache = self._cache
         audit = self._audit
         test = "j" if typical is None else "j and j'"
-        is_due = is_urgent or not self._has_passed(test)
+        is_due = gradient is None or not self._has_passed(test)
         if is_due and cache and cache.blocks and audit:
             difference = audit.attempt(
-                "compare the cache with pyadjoint", lambda: self._difference(cache, x, typical)
+                "compare the cache with pyadjoint",
+                lambda: self._difference(cache, x, typical, gradient),
             )
             if difference:
                 cache.give_up(difference)
@@ -143,8 +152,7 @@ class SelfCheck:
         step = first.x - current.x
         change = first.value - current.value
         estimate = self._space.layout.dot(first.gradient + current.gradient, step) / 2
-        is_bare = self._functional.is_plain and not has_hooks(self._functional.local)
-        if self._has_passed("slope") and all(self._comm.allgather(is_bare)):
+        if self._has_passed("slope") and self._is_bare:
             return
         if abs(estimate - change) > SAME_SLOPE * abs(change):
             self.test_slope(first, current, step, change)
@@ -257,11 +265,14 @@ class SelfCheck:
             last[cached.kind, id(cached.template), len(block.get_dependencies())] = block
         return set(last.values())
 
-    def _difference(self, cache: Cache, x: Array, typical: Array | None) -> str:
+    def _difference(
+        self, cache: Cache, x: Array, typical: Array | None, gradient: Array | None
+    ) -> str:
         graph = cache.graph
         values = self._space.unpack(x)
         ours = theirs = float(cache.evaluate(values))
-        our_gradient = None if typical is None else self._gradient(cache, cache.tape)
+        if typical is not None and (gradient is None or not self._is_bare):
+            gradient = self._gradient(cache, cache.tape)
         sample = self._sample(cache, True)
         with cache.replaying(), cache.bare.marked_controls():
             # A block can be compared in place, unless its inputs are dropped or on the move.
@@ -275,9 +286,9 @@ class SelfCheck:
             theirs = float(graph.functional.saved_output)
         scale = abs(theirs) + abs(float(cache.functional))
         errors = [(abs(ours - theirs), scale, f"j = {ours:.10g} for pyadjoint's {theirs:.10g}")]
-        if typical is not None and our_gradient is not None:
+        if typical is not None and gradient is not None:
             their_gradient = self._gradient(cache, cache.tape_without(self._sample(cache, False)))
-            vectors = np.abs([our_gradient - their_gradient, their_gradient, typical])
+            vectors = np.abs([gradient - their_gradient, their_gradient, typical])
             for part in map(self._space.entries_of, range(len(values))):
                 misfit, *sizes = self._space.comm.allreduce(vectors[:, part].sum(axis=1))
                 if misfit != 0 and not 0 < misfit * size(graph, x[part]) <= NEGLIGIBLE * scale:
