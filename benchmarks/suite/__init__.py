@@ -1,0 +1,1 @@
+"""A seeded generator of small optimisation problems, and the means to compare methods on them."""
