@@ -73,6 +73,9 @@ def l_bfgs_b(arrays, roots=1.0, **options):
 
 def reference(arrays):
     """A long run whose only purpose is a good value of the optimum."""
+    if arrays.problem.is_shape:  # L-BFGS-B tangles the mesh.
+        default(arrays, vmpt.LBFGS(vmpt.Shape(), memory=100))
+        return
     widths = arrays.upper - arrays.lower
     roots = np.sqrt(arrays.volumes) / np.where(np.isfinite(widths), widths, 1.0)
     l_bfgs_b(arrays, roots, maxcor=100, ftol=1e-10)
