@@ -1,6 +1,6 @@
 """Metrics written out as dense matrices, to compare with their formulas."""
 
-from dataclasses import replace
+import dataclasses
 
 import numpy as np
 from firedrake import *
@@ -24,5 +24,5 @@ def dense_metric(rf, metric, limits, pairs=()):
     problem, x = TapedProblem(model, Constraints(model, None, limits["constraints"])), model.start()
     memory = dict(zip(("steps", "changes"), zip(*pairs, strict=True), strict=False))
     chosen = build_metric(problem, metric, None, x, {}, LinearAlgebra())
-    operator = replace(chosen.stack, memories={"LBFGS": memory}).operator(chosen.start)
+    operator = dataclasses.replace(chosen.stack, memories={"LBFGS": memory}).operator(chosen.start)
     return np.array([operator(unit) for unit in np.eye(len(x))])

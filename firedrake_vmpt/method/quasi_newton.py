@@ -21,6 +21,9 @@ LEAST_MEASURED = 1e-10
 # Where |sᵀy| is below the first fraction of a(s, s), the damped update lowers that to the second.
 # Otherwise a run that starts with short steps would creep along a straight stretch of F.
 STRAIGHT, DAMPING = 1e-2, 0.1
+# A pair is made conjugate if its asymmetry is at most the first fraction of the curvature that is
+# left, and that is at least the second fraction of its own.
+MOST_ASYMMETRY, LEAST_NEW = 0.03, 1e-4
 
 
 def has_positive_curvature(layout: Layout, s: Array, y: Array) -> bool:
@@ -28,18 +31,20 @@ def has_positive_curvature(layout: Layout, s: Array, y: Array) -> bool:
     return bool(curvature > LEAST_CURVATURE * terms)
 
 
-def bfgs(base: Operator, steps: Array, changes: Array) -> Operator:
+def bfgs(base: Operator, steps: Array, changes: Array, rescales: bool = True) -> Operator:
     """Return the updated operator.
 
     θ is the base's lower spectral bound or 1, unless sᵀy/a₀(s, s) is above that for all pairs, or
-    below it for all. Then θ is the nearest of those ratios.
+    below it for all. Then θ is the nearest of those ratios. Without ``rescales``, it is 1.
     """
     images = np.array([base(s) for s in steps])
     gram, cross = base.layout.sum([steps @ images.T, steps @ changes.T])
     if np.any(np.diag(gram) <= 0):
         return base
     curvatures = np.diag(cross) / np.diag(gram)
-    theta = np.clip(base.lower_bound or 1.0, curvatures.min(), curvatures.max())
+    theta = 1.0
+    if rescales:
+        theta = np.clip(base.lower_bound or 1.0, curvatures.min(), curvatures.max())
     lower = np.tril(cross, -1)
     small = np.block([[theta * gram, lower], [lower.T, -np.diag(np.diag(cross))]])
     lengths = np.sqrt(np.abs(np.diag(small)))
@@ -47,6 +52,19 @@ def bfgs(base: Operator, steps: Array, changes: Array) -> Operator:
     columns = np.vstack([theta * images, changes])
     columns /= lengths[:, None]
     return base.times(theta).plus_low_rank(columns, middle)
+
+
+def conjugated(layout: Layout, s: Array, y: Array, p: Array, q: Array) -> tuple[Array, Array]:
+    """Make the pair (s, y) conjugate to the one before it, (p, q), if F is nearly quadratic.
+
+    Then the new update does not undo the last, and full steps do the work of exact line searches
+    (Vlček and Lukšan). For a quadratic F, sᵀq = pᵀy, so their difference measures the error.
+    """
+    sy, sq, py, pq = layout.sum([s @ y, s @ q, p @ y, p @ q])
+    left = sy - sq * py / pq
+    if left <= LEAST_NEW * sy or (sq - py) ** 2 > MOST_ASYMMETRY**2 * pq * left:
+        return s, y
+    return s - sq / pq * p, y - py / pq * q
 
 
 def damped_change(operator: Operator, s: Array, y: Array) -> Array | None:

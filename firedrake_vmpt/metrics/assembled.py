@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 import scipy.linalg
@@ -13,7 +13,9 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from ..fem.controls import ControlSpace
+from ..fem.measures import lumped
 from ..fem.nodal import component_masks
+from ..fem.placement import placed
 from ..linalg.layout import EPSILON, Array, owned_rows
 from ..linalg.operator import NegativeCurvatureError, Operator, SparseMatrix
 from ..problem.problem import TapedPoint
@@ -22,7 +24,10 @@ from ..subproblem.face import Face
 from ..subproblem.face_solver import FaceSolver
 from ..subproblem.preconditioner import LinearAlgebra
 from ..subproblem.quadratic import Quadratic
+from .adaptive import Fit, Images, first_fit, refitted
 from .base import BaseMetric, Block, Site
+from .sobolev import assembled, is_continuous, sobolev_form
+from .updates import Memory
 
 # Relative to the diagonal, a product or a residual of this size is rounding.
 ROUNDING = 1e-14
@@ -33,10 +38,14 @@ DOMINANCE = 1e-2
 
 
 class AssembledBase:
-    """Keeps the last matrix, and assembles another when a base says that it is stale."""
+    """Keeps the last matrix, and assembles another when a base says that it is stale.
+
+    Its memory holds vectors: ``factors`` on the curvature of the bases that are not adaptive, and
+    the weights of those that are, as `Fit` names them.
+    """
 
     matrix: SparseMatrix
-    _scaled: tuple[Array, SparseMatrix] | None
+    _weighted: tuple[Memory, SparseMatrix] | None
     _is_outdated: bool
 
     def __init__(
@@ -46,6 +55,12 @@ class AssembledBase:
         self._algebra = algebra
         self._space = sites[0].problem.model.space
         self._admissible = sites[0].problem.admissible
+        self._parts = sites[0].problem.parts
+        lengths = [site.entries.stop - site.entries.start for site in sites]
+        self._adapts = np.repeat([base.adaptive for base in bases], lengths)
+        self._has_prior = self._adapts & np.repeat([base._is_hessian for base in bases], lengths)
+        self.is_adaptive = self._space.layout.any(self._adapts)
+        self.is_all_adaptive = not self._space.layout.any(~self._adapts)
         self._assemble(sites)
         seminorms = self._seminorms()
         for control in seminorms:
@@ -58,27 +73,66 @@ class AssembledBase:
         of_fields = [b for b, s in zip(bases, sites, strict=True) if not s.fields[0].is_global]
         bounds = [base._lower_bound() or 0.0 for base in of_fields]
         self._lower_bound = max(bounds) if bounds and all(bounds) else None
+        self._first: Memory = {}
+        if self.is_adaptive:
+            self._masses, self._stiffness = self._sobolev_matrices(bases)
+            self._first = self._stored(self._first_fit(sites[0].evaluate()))
 
-    def operator(self, point: TapedPoint, factors: Array | None) -> Operator:
-        """Return the base at a point, with its curvature multiplied by a factor for each entry."""
+    def operator(self, point: TapedPoint, memory: Memory) -> Operator:
+        """Return the base at a point, with the weights that the memory holds."""
         sites = self._sites_at(point)
         if self._is_outdated or self._is_stale(sites):
             self._assemble(sites)
-        if factors is None:
-            operator = Operator(self.matrix, lower_bound=self._lower_bound)
-        else:
-            if self._scaled is None or self._scaled[0] is not factors:
-                self._scaled = (factors, self.matrix.scaled(factors))
-            bound = self._lower_bound and self._lower_bound / self._space.layout.max(factors)
-            operator = Operator(self._scaled[1], lower_bound=bound)
+        factors = self._factors(memory)
+        if self._weighted is None or not self._is_same(memory, self._weighted[0]):
+            self._weighted = (memory, self._with_weights(memory))
+        bound = self._lower_bound and self._lower_bound / self._space.layout.max(factors)
+        operator = Operator(self._weighted[1], lower_bound=bound)
         for base, site in zip(self._bases, sites, strict=True):
             own = base._low_rank(site)
             if own is not None:
                 rows = np.zeros((len(own), len(point.x)))
                 rows[:, site.entries] = own
-                rows *= 1.0 if factors is None else np.sqrt(factors)
+                rows *= np.sqrt(factors)
                 operator = operator.plus_low_rank(rows, -np.eye(len(rows)))
         return operator
+
+    def prior_fraction(self, memory: Memory) -> float | None:
+        """Return the least fraction of an adaptive base that is its prior, as constants show it.
+
+        j may be that much softer than the metric, along directions that no step has taken.
+        """
+        layout = self._space.layout
+        is_field = ~self._parts.is_number[self._parts.labels]
+        if not layout.any(self._has_prior) or layout.any(is_field & ~self._has_prior):
+            return None
+        prior = np.abs(self._parts.sums(self.matrix.row_sums * self._has_prior))
+        fit = self._fit(memory)
+        whole = (1 + fit.tau) * prior + fit.fraction * fit.theta * self._parts.sums(self._masses)
+        return float(np.min(prior[prior > 0] / whole[prior > 0], initial=1.0))
+
+    def learn(self, point: TapedPoint, memory: Memory, s: Array, y: Array) -> Memory:
+        """Return the memory after the step s from a point."""
+        if not self.is_adaptive:
+            return memory
+        self.operator(point, memory)
+        is_fitted = self._adapts & ~self._admissible.fixed
+        image = self.matrix(s) * is_fitted
+        images = Images(
+            prior=image * self._has_prior,
+            norm=np.where(self._has_prior, self._masses * s, image),
+            stiffness=self._stiffness(s) * is_fitted,
+            diagonal=np.where(self._has_prior, self._masses, self.matrix.diagonal),
+            is_fitted=is_fitted,
+        )
+        return {**memory, **self._stored(refitted(self._fit(memory), self._parts, s, y, images))}
+
+    def rescale(self, memory: Memory, factors: Array) -> Memory:
+        """Return the memory with the curvature multiplied by a factor for each entry."""
+        keys = [key for key in self._first if key != "fraction"]
+        if not self.is_all_adaptive:
+            keys.append("factors")
+        return {**memory, **{key: (factors * self._vector(memory, key),) for key in keys}}
 
     def pairs_to_keep(self, point: TapedPoint, s: Array, y: Array) -> float:
         pairs = zip(self._bases, self._sites_at(point), strict=True)
@@ -89,6 +143,68 @@ class AssembledBase:
         twin = copy.copy(self)
         twin._is_outdated = True
         return twin
+
+    def _vector(self, memory: Memory, key: str) -> Array:
+        found = memory.get(key) or self._first.get(key) or (np.ones(self._space.layout.size),)
+        return cast(tuple[Array], found)[0]
+
+    def _stored(self, fit: Fit) -> Memory:
+        return {key: (weights[self._parts.labels],) for key, weights in vars(fit).items()}
+
+    def _fit(self, memory: Memory) -> Fit:
+        return Fit(**{key: self._parts.largest(self._vector(memory, key)) for key in self._first})
+
+    def _is_same(self, memory: Memory, other: Memory) -> bool:
+        return all(memory.get(key) is other.get(key) for key in (*memory, *other))
+
+    def _factors(self, memory: Memory) -> Array:
+        fitted = np.where(
+            self._has_prior, 1 + self._vector(memory, "tau"), self._vector(memory, "theta")
+        )
+        return np.where(self._adapts, fitted, self._vector(memory, "factors"))
+
+    def _with_weights(self, memory: Memory) -> SparseMatrix:
+        if not memory and not self.is_adaptive:
+            return self.matrix
+        layout = self._space.layout
+        matrix = self.matrix.scaled(self._factors(memory))
+        if layout.any(self._has_prior):
+            weights = self._vector(memory, "fraction") * self._vector(memory, "theta")
+            matrix = matrix.plus_diagonal(weights * self._masses)
+        if self.is_adaptive and layout.any(self._vector(memory, "kappa")):
+            stiffness = self._stiffness.scaled(self._vector(memory, "kappa"))
+            matrix = matrix.plus(owned_rows(stiffness.petsc))
+        return matrix
+
+    def _sobolev_matrices(self, bases: Sequence[BaseMetric]) -> tuple[Array, SparseMatrix]:
+        """Return the lumped masses and the stiffness matrix, on the fields that need them."""
+        masses = np.zeros(self._space.layout.size)
+        blocks: list[Block] = []
+        with placed(self._sites[0].problem.model.reference):
+            for field in self._space.fields:
+                base = bases[field.control]
+                if base.adaptive and base._is_hessian:
+                    masses[field.entries] = lumped(field)
+                if base.adaptive and not field.is_global and is_continuous(field.space):
+                    blocks.append(assembled(sobolev_form(field.space, 1.0, 0)))
+                else:
+                    blocks.append(np.zeros(field.size))
+        return masses, block_diagonal(self._space, blocks)
+
+    def _first_fit(self, start: TapedPoint) -> Fit:
+        norm = self.matrix
+        if self._space.layout.any(self._has_prior):
+            norm = norm.scaled(1.0 * ~self._has_prior).plus_diagonal(self._masses)
+        steps = self._admissible.steps_from(start.x)
+        room = np.where(start.gradient > 0, steps.lower, steps.upper)
+        is_free = self._adapts & (room != 0)
+        if norm.is_diagonal:
+            return first_fit(start, is_free * start.gradient / norm.diagonal, norm)
+        free = np.where(is_free, np.inf, 0.0)
+        steps = replace(steps, lower=-free, upper=free, simplices=())
+        steps = steps.with_rows(np.zeros(len(steps.rows), bool))
+        gradient = _minimiser(Quadratic(Operator(norm), -start.gradient, steps), self._algebra)
+        return first_fit(start, gradient, norm)
 
     def _sites_at(self, point: TapedPoint) -> list[Site]:
         return [replace(site, x=point.x, evaluate=lambda: point) for site in self._sites]
@@ -101,9 +217,9 @@ class AssembledBase:
 
     def _assemble(self, sites: Sequence[Site]) -> None:
         self._sites = sites
-        self._scaled = None
+        self._weighted = None
         self._is_outdated = False
-        if not any(base._may_be_indefinite for base in self._bases):
+        if not any(base._is_hessian for base in self._bases):
             self.matrix = self._joined(make_dominant=False)
             return
         try:
@@ -116,7 +232,7 @@ class AssembledBase:
         blocks: list[Block] = []
         for base, site in zip(self._bases, self._sites, strict=True):
             own = base._blocks(site)
-            blocks += map(_dominant, own) if make_dominant and base._may_be_indefinite else own
+            blocks += map(_dominant, own) if make_dominant and base._is_hessian else own
         matrix = block_diagonal(self._space, blocks)
         layout = self._space.layout
         diagonal = matrix.petsc.getDiagonal().array_r
@@ -197,10 +313,18 @@ def check_definite(matrix: SparseMatrix, steps: AdmissibleSet, algebra: LinearAl
         # Multigrid would invert the negative modes too, and so hide them from conjugate gradients.
         operator = Operator(matrix.plus_diagonal(2 * lack)).plus_action(lambda v: -2 * lack * v)
     noise = np.random.default_rng(layout.comm.rank).normal(size=layout.size)
-    problem = Quadratic(operator, noise * np.sqrt(matrix.diagonal), steps)
+    _minimiser(Quadratic(operator, noise * np.sqrt(matrix.diagonal), steps), algebra)
+
+
+def _minimiser(problem: Quadratic, algebra: LinearAlgebra) -> Array:
+    """Minimise under the fixed entries and the equalities alone."""
+    steps = problem.admissible
     face = Face(-steps.fixed.astype(np.int8), -steps.equalities.astype(np.int8))
     with closing(FaceSolver(algebra)) as faces:
-        faces.minimise(problem, face, problem.origin, np.zeros(len(steps.rows)), ROUNDING)
+        point, _ = faces.minimise(
+            problem, face, problem.origin, np.zeros(len(steps.rows)), ROUNDING
+        )
+    return point.v
 
 
 def _dominant(block: Block) -> Block:

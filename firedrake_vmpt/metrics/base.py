@@ -65,31 +65,32 @@ class Site:
 
 @dataclass(frozen=True)
 class Suggestion:
-    """Why a base suits a control, and with which weights.
-
-    Attributes
-    ----------
-    factors
-        For each entry of the control, a factor on the curvature, if its components need their own.
-    """
+    """Why a base suits a control, and with which weights."""
 
     reason: str
     weights: Weights
-    factors: Array | float = 1.0
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class BaseMetric:
     """A base metric. A subclass needs `_blocks`, and the default can choose it by two more methods.
 
+    Parameters
+    ----------
+    adaptive
+        Fit its size to j: by Polyak's rule at the start, and then to each step.
+
     Attributes
     ----------
-    _may_be_indefinite
-        Whether its blocks must be checked, and given a dominant diagonal if the check fails.
+    _is_hessian
+        Whether it is a part of j''. Then its blocks are checked, and given a dominant diagonal if
+        they are indefinite. If it is adaptive, they keep their size, and L² is fitted to the rest.
     _wants_long_memory
-        Whether many quasi-Newton pairs pay over it.
+        Whether many quasi-Newton pairs pay over it, as they do over any adaptive base.
     """
 
-    _may_be_indefinite: ClassVar[bool] = False
+    adaptive: bool = field(default=False, kw_only=True)
+    _is_hessian: ClassVar[bool] = False
     _wants_long_memory: ClassVar[bool] = False
 
     def _blocks(self, site: Site) -> list[Block]:
@@ -136,6 +137,9 @@ class BaseMetric:
         """Return a norm in place of a seminorm whose matrix has this diagonal."""
         return self
 
+    def _written(self, arguments: str) -> str:
+        return f"{type(self).__name__}({arguments}{', adaptive=True' if self.adaptive else ''})"
+
     def _detached(self) -> Self:
         """Return a copy that later changes of its weights leave alone."""
         twin = copy.copy(self)
@@ -153,7 +157,7 @@ class WeightedBase(BaseMetric):
         check_weights(type(self).__name__, float(self.weight))
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({shown(self.weight)})"
+        return self._written(shown(self.weight))
 
 
 def check_weights(name: str, *weights: Weight) -> None:

@@ -57,7 +57,7 @@ def take_apart(metric: Choice, space: ControlSpace) -> tuple[list[BaseMetric | N
             parts = [part for part in item if isinstance(part, FieldMetric)]
             if len(parts) < len(item):
                 raise TypeError("The parts of a mixed control take L2, H1 or Euclidean.")
-            bases[controls[0]] = ByPart(parts)
+            bases[controls[0]] = ByPart(parts, adaptive=any(part.adaptive for part in parts))
             return []
         if len(item) != len(controls):
             raise ValueError(
@@ -122,7 +122,9 @@ class Stack:
 
     @property
     def scalings(self) -> tuple[float, float]:
-        return self.updates[-1].metric._scalings if self.updates else PAPERS_SCALINGS
+        if self.updates:
+            return self.updates[-1].metric._scalings
+        return Metric._scalings if self.base.is_adaptive else PAPERS_SCALINGS
 
     @property
     def accuracy(self) -> float:
@@ -130,26 +132,32 @@ class Stack:
 
     def operator(self, point: Point, depth: int | None = None) -> Operator:
         point = taped(point)
-        operator = self.base.operator(point, self._factors)
+        operator = self.base.operator(point, self._base_memory)
         for number, update in enumerate(self.updates[:depth]):
-            context = Context(operator, self._memory(number), point.evaluation)
+            context = Context(
+                operator, self._memory(number), point.evaluation, self.base.is_all_adaptive
+            )
             with self._failing_together(point, number, "build"):
                 built = update.metric.build(context)
             if update.control is not None:
                 built = _on_entries(built, operator, self._mask(point, update))
             operator = built
-        return operator
+        fraction = self.base.prior_fraction(self._base_memory) if depth is None else None
+        if fraction is None:
+            return operator
+        return replace(operator, lower_bound=fraction / operator.scale)
 
     def updated(self, point: Point, s: Array, y: Array) -> Self:
         point = taped(point)
         kept = self.base.pairs_to_keep(point, s, y)
         stack = self if kept == math.inf else self._with_base_alone()
-        if kept == 0:
-            return stack
-        memories = dict(stack.memories)
-        for number, update in enumerate(self.updates):
+        memories = {**stack.memories, BASE: self.base.learn(point, self._base_memory, s, y)}
+        for number, update in enumerate(self.updates if kept else ()):
             context = Context(
-                stack.operator(point, number), stack._memory(number), point.evaluation
+                stack.operator(point, number),
+                stack._memory(number),
+                point.evaluation,
+                self.base.is_all_adaptive,
             )
             mask = self._mask(point, update)
             with self._failing_together(point, number, "learn"):
@@ -174,16 +182,14 @@ class Stack:
         return replace(self._with_base_alone(), base=self.base.outdated())
 
     def rescaled(self, factors: Array) -> Self:
-        factors = factors if self._factors is None else factors * self._factors
-        return replace(self, memories={BASE: {"factors": (factors,)}})
+        return replace(self, memories={BASE: self.base.rescale(self._base_memory, factors)})
 
     @property
-    def _factors(self) -> Array | None:
-        factors = self.memories.get(BASE, {}).get("factors")
-        return factors[0] if isinstance(factors, tuple) else None
+    def _base_memory(self) -> Memory:
+        return self.memories.get(BASE, {})
 
     def _with_base_alone(self) -> Self:
-        return replace(self, memories={BASE: self.memories.get(BASE, {})})
+        return replace(self, memories={BASE: self._base_memory})
 
     def _memory(self, number: int) -> Memory:
         return self.memories.get(self._key(number), {})

@@ -22,8 +22,6 @@ from .updates import LBFGS, Choice
 
 # A control without a base gets the first of these that suits it.
 DEFAULT_BASES: list[type[BaseMetric]] = [RieszMetric, Shape, Density, Prior, H1, L2]
-# By default, up to this many unknowns get a memory that holds two pairs for each.
-FEW_UNKNOWNS = 30
 # More pairs than these seldom pay, over any base.
 MOST_PAIRS = 100
 # The bytes that they may take on a rank, and those of a pair for each entry, with work space.
@@ -78,13 +76,11 @@ def build_metric(
 
     sites = [Site(problem, control, x, start) for control in range(len(known))]
     evidence = Evidence(sites, [c for c, base in enumerate(known) if base is None], algebra)
-    factors = np.ones_like(x)
     reasons: dict[str, list[int]] = {}
     for control in evidence.controls:
         suggestions = (kind._suggest(evidence, control) for kind in DEFAULT_BASES)
         suggestion = next(filter(None, suggestions))
         weights[control] = suggestion.weights
-        factors[space.entries_of(control)] = suggestion.factors
         reasons.setdefault(suggestion.reason, []).append(control)
     bases = []
     shown = []
@@ -93,12 +89,10 @@ def build_metric(
         bases.append(base or _base_with(weights[control], own))
         shown.append(base or _base_with(_rounded(weights[control]), own))
     if metric is None:
-        memory = memory or _default_memory(space.layout, bases)
+        memory = memory or _default_memory(space.layout, bases, sites)
     if memory:
         updates = [update.with_memory(memory) for update in updates]
     stack = Stack(AssembledBase(bases, sites, algebra), updates, {})
-    if space.layout.any(factors != 1):
-        stack = stack.rescaled(factors)
     texts = [_explained(reason, controls, sites) for reason, controls in reasons.items()]
     return Chosen(stack, start(), put_together(shown, updates), weights, texts)
 
@@ -117,8 +111,10 @@ def _explained(reason: str, controls: list[int], sites: list[Site]) -> str:
     return f"That base suits {sites[controls[0]].name}{others}, since {reason}."
 
 
-def _default_memory(layout: Layout, bases: list[BaseMetric]) -> int:
-    pairs = 2 * layout.global_size if layout.global_size <= FEW_UNKNOWNS else 0
-    if any(base._wants_long_memory for base in bases):
-        pairs = min(int(BUDGET / PAIR_BYTES / np.diff(layout.starts).max()), MOST_PAIRS)
-    return max(pairs, LBFGS.memory)
+def _default_memory(layout: Layout, bases: list[BaseMetric], sites: list[Site]) -> int:
+    """Numbers beside a field have no say."""
+    of_fields = [b for b, site in zip(bases, sites, strict=True) if not site.fields[0].is_global]
+    if not any(base.adaptive or base._wants_long_memory for base in of_fields or bases):
+        return LBFGS.memory
+    affordable = int(BUDGET / PAIR_BYTES / np.diff(layout.starts).max())
+    return max(min(affordable, MOST_PAIRS), LBFGS.memory)

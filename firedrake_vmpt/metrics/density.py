@@ -55,7 +55,7 @@ class Density(WeightedBase):
     def _suggest(cls, evidence: "Evidence", control: int) -> Suggestion | None:
         if not evidence.is_density(control):
             return None
-        return Suggestion("it is a material between bounds", [{"density": 1.0}])
+        return Suggestion("it is a scarce material between bounds", [{"density": 1.0}])
 
     @classmethod
     def _from_weights(cls, weights: Weights, control: Control) -> BaseMetric | None:

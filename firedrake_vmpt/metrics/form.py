@@ -1,7 +1,7 @@
 """The metrics that users give as forms: `FormMetric`, and a control's ``riesz_map``."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Self
 
 import firedrake as fd
@@ -101,35 +101,38 @@ class FormMetric(BaseMetric):
 
 
 class RieszMetric(BaseMetric):
-    """The default's rule for a control with a ``riesz_map``: that product, with a fitted weight."""
+    """The default's rule for a control with a ``riesz_map``: that product, made adaptive."""
 
     @classmethod
     def _suggest(cls, evidence: "Evidence", control: int) -> Suggestion | None:
         if not has_riesz_map(evidence.problem.model.space.controls[control]):
             return None
-        if control in shape_controls(evidence.problem):  # A rough probe says little of a shape.
+        if control in shape_controls(evidence.problem):  # Strain limits its first step.
             return Suggestion("it has a riesz_map", [{"l2": first_weight(evidence.site(control))}])
-        return evidence.sobolev(control, "it has a riesz_map")
+        return Suggestion("it has a riesz_map", [{"l2": 1.0, "adaptive": 1.0}])
 
     @classmethod
     def _from_weights(cls, weights: Weights, control: Control) -> BaseMetric | None:
         if not has_riesz_map(control):
             return None
         weight = weights[0]["l2"]
+        adaptive = bool(weights[0].get("adaptive"))
         product = control.riesz_map
         if isinstance(product, fd.RieszMap):
             product = riesz_inner_product(product)
         if isinstance(product, fd.Form):
             test, trial = product.arguments()
             scale = fd.Constant(weight)
-            return FormMetric(lambda p, y, _: scale * fd.replace(product, {trial: p, test: y}))
+            return FormMetric(
+                lambda p, y, _: scale * fd.replace(product, {trial: p, test: y}), adaptive=adaptive
+            )
         named = {"L2": L2(weight), "H1": H1(weight, weight), "l2": Euclidean(weight)}
         if str(product) not in named:
             raise ValueError(
                 f'VMPT needs the inner product behind riesz_map={control.riesz_map!r}. Use "L2", '
                 '"H1", "l2" or a RieszMap, or pass the form as metric=FormMetric(…).'
             )
-        return named[str(product)]
+        return replace(named[str(product)], adaptive=adaptive)
 
 
 def has_riesz_map(control: Control) -> bool:

@@ -3,14 +3,16 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, cast
 
+import firedrake as fd
 import numpy as np
 from petsc4py import PETSc
 from pyadjoint import Control
 
+from ..fem.controls import Field
 from ..fem.measures import lumped
+from ..fem.nodal import is_nodal, shaped_for
 from ..linalg.layout import Array, Layout, owned_rows, set_option
 from .base import BaseMetric, Block, Site, Suggestion, WeightedBase, Weights
-from .probing import pattern
 
 if TYPE_CHECKING:
     from .evidence import Evidence
@@ -26,10 +28,11 @@ class Prior(WeightedBase):
     R is read from the tape. It may use the control through assignments, interpolations,
     projections and other solves with a mass matrix, which is lumped. Where R'' is not positive
     definite, its diagonal is raised until it is. `LBFGS` starts from this weight, and lowers it
-    towards 1 as it finds softer directions.
+    towards 1 as it finds softer directions. With ``adaptive=True`` the weight stays, and a multiple
+    of L² is added that stands for the rest of j.
     """
 
-    _may_be_indefinite = True
+    _is_hessian = True
     _wants_long_memory = True  # Each pair stands for one thing that the data tell.
 
     def _blocks(self, site: Site) -> list[Block]:
@@ -49,19 +52,19 @@ class Prior(WeightedBase):
         before = assembled.evaluate().evaluation.prior_weights
         return site.evaluate().evaluation.prior_weights != before
 
-    def _lower_bound(self) -> float:
-        return 1 / max(float(self.weight), 1.0)
+    def _lower_bound(self) -> float | None:
+        return None if self.adaptive else 1 / max(float(self.weight), 1.0)
 
     @classmethod
     def _suggest(cls, evidence: "Evidence", control: int) -> Suggestion | None:
-        weights = [{"prior": weight} for weight in evidence.prior_weights(control)]
-        is_suited = all(part["prior"] for part in weights)
-        return Suggestion("j has a convex prior in it", weights) if is_suited else None
+        if not evidence.has_convex_prior(control):
+            return None
+        return Suggestion("j has a convex prior in it", [{"prior": 1.0, "adaptive": 1.0}])
 
     @classmethod
     def _from_weights(cls, weights: Weights, control: Control) -> BaseMetric | None:
         found = [part.get("prior", 0.0) for part in weights]
-        return cls(max(found)) if all(found) else None
+        return cls(max(found), adaptive=bool(weights[0].get("adaptive"))) if all(found) else None
 
     def _hessian(self, site: Site) -> PETSc.Mat | None:
         model = site.problem.model
@@ -94,7 +97,23 @@ def shifted(matrix: PETSc.Mat, site: Site) -> PETSc.Mat:
 
 
 def _wave(site: Site) -> Array:
-    return np.concatenate([pattern(field, False, 0) for field in site.fields])
+    return np.concatenate([_wave_on(field) for field in site.fields])
+
+
+def _wave_on(field: Field) -> Array:
+    """Return one period across the mesh along each axis, with phases that break any symmetry."""
+    mesh = field.mesh
+    corners = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
+    lows = np.min(mesh.comm.allgather(corners.min(axis=0, initial=np.inf)), axis=0)
+    highs = np.max(mesh.comm.allgather(corners.max(axis=0, initial=-np.inf)), axis=0)
+    wave = np.cos(2.0 * (np.arange(field.size) % field.width) + 0.3)
+    if not is_nodal(field):  # The entries have no places, and their signs are arbitrary anyway.
+        return wave
+    for axis, length in enumerate(np.where(highs > lows, highs - lows, 1.0)):
+        coordinate = shaped_for(field, [fd.SpatialCoordinate(mesh)[axis]] * field.width)
+        places = field.read(fd.Function(field.space).interpolate(coordinate))
+        wave *= np.sin(2 * np.pi * (places - lows[axis]) / length + 0.5)
+    return wave
 
 
 def _made_proper(matrix: PETSc.Mat, site: Site) -> PETSc.Mat:

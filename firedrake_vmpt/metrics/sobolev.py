@@ -53,7 +53,7 @@ class L2(FieldMetric):
         check_weights("L2", self.weight)
 
     def __repr__(self) -> str:
-        return f"L2({shown(self.weight)}{', lumped=True' if self.lumped else ''})"
+        return self._written(shown(self.weight) + (", lumped=True" if self.lumped else ""))
 
     def _block(self, field: Field, name: str) -> Block:
         if field.is_global or self.lumped:
@@ -62,10 +62,12 @@ class L2(FieldMetric):
 
     @classmethod
     def _suggest(cls, evidence: "Evidence", control: int) -> Suggestion:
-        return evidence.sobolev(control, "nothing in j asks for another")
+        return Suggestion("nothing on the tape asks for another", [{"adaptive": 1.0}])
 
     @classmethod
     def _from_weights(cls, weights: Weights, control: Control) -> BaseMetric:
+        if weights[0].get("adaptive"):
+            return cls(lumped=True, adaptive=True)
         parts = [H1(w["h1"], w["l2"]) if w.get("h1") else L2(w["l2"]) for w in weights]
         return parts[0] if all(w == weights[0] for w in weights) else ByPart(parts)
 
@@ -86,7 +88,7 @@ class H1(FieldMetric):
 
     def __repr__(self) -> str:
         l2 = "" if is_zero(self.l2) else f", l2={shown(self.l2)}"
-        return f"H1({shown(self.weight)}{l2})"
+        return self._written(shown(self.weight) + l2)
 
     def _block(self, field: Field, name: str) -> Block:
         l2 = self.l2
@@ -106,8 +108,8 @@ class H1(FieldMetric):
 
     @classmethod
     def _suggest(cls, evidence: "Evidence", control: int) -> Suggestion | None:
-        suggestion = evidence.sobolev(control, "j has a gradient term in it")
-        return suggestion if any(part["h1"] for part in suggestion.weights) else None
+        weights = evidence.gradient_term(control)
+        return None if weights is None else Suggestion("j has a gradient term in it", [weights])
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..linalg.layout import Array
 from ..linalg.operator import Operator
-from ..method.quasi_newton import bfgs, damped_change, has_positive_curvature
+from ..method.quasi_newton import bfgs, conjugated, damped_change, has_positive_curvature
 from ..tape.model import Evaluation, Model
 from .base import BaseMetric
 
@@ -38,11 +38,14 @@ class Context:
         What the metric's `learn` returned last. It starts empty.
     evaluation
         j at the iterate: its ``x``, ``value``, ``gradient`` and ``hessian(v)``.
+    is_adaptive
+        Whether the base is fitted to each step, so that its size needs no correction.
     """
 
     base: Operator
     memory: Memory
     evaluation: Evaluation
+    is_adaptive: bool = False
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -152,7 +155,9 @@ class LBFGS(Metric):
     def build(self, context: Context) -> Operator:
         if not context.memory:
             return context.base
-        return bfgs(context.base, *(np.array(context.memory[key]) for key in ("steps", "changes")))
+        steps = np.array(context.memory["steps"])
+        changes = np.array(context.memory["changes"])
+        return bfgs(context.base, steps, changes, rescales=not context.is_adaptive)
 
     def learn(self, context: Context, step: Array, change: Array) -> Memory:
         if not has_positive_curvature(context.base.layout, step, change):
@@ -161,6 +166,9 @@ class LBFGS(Metric):
                 return context.memory
             change = damped
         known = cast(dict[str, tuple[Array, ...]], context.memory)
+        if known:
+            last = (known["steps"][-1], known["changes"][-1])
+            step, change = conjugated(context.base.layout, step, change, *last)
         pair = {"steps": step, "changes": change}
         return {key: (*known.get(key, ()), new)[-self.memory :] for key, new in pair.items()}
 

@@ -84,16 +84,25 @@ class Locality:
 
     @cached_property
     def coefficients(self) -> int:
-        """The controls that change the operator of a linear state equation, as a material does."""
+        """The controls that change the operator of a state equation, as a material does.
+
+        The equation may be one that only a constraint depends on.
+        """
         found = 0
-        read = dict[int, set[int]]()
-        for block in filter(self._graph.moves, self._graph.feeding):
-            if block in self._graph.steps:
-                step = self._graph.steps[block]
-                if id(step) not in read:  # The steps of a loop share their equation.
-                    read[id(step)] = set(map(id, _operator(step).coefficients()))
-                inputs = (v for v in self._graph.inputs(block) if id(v.output) in read[id(step)])
-                found |= self.sources_of(inputs)
+        read: dict[int, set[int]] = {}
+        sources = {variable: self.sources[variable] for variable in self._controls}
+        for block in filter(self._graph.moves, self._graph.blocks):
+            inputs = self._graph.inputs(block)
+            reached = reduce(or_, (sources.get(variable, 0) for variable in inputs), 0)
+            sources |= dict.fromkeys(set(block.get_outputs()) - self._controls, reached)
+            step = self._graph.steps.get(block)
+            if step is None:
+                continue
+            if id(step) not in read:  # The steps of a loop share their equation.
+                read[id(step)] = set(map(id, _operator(step).coefficients()))
+            for variable in inputs:
+                if id(variable.output) in read[id(step)]:
+                    found |= sources.get(variable, 0)
         return found
 
     def _link(self, block: Block, inputs: list[BlockVariable]) -> Link | None:

@@ -84,6 +84,12 @@ class PriorHessian:
     def is_coefficient(self, control: int) -> bool:
         return bool(self.locality.coefficients >> control & 1)
 
+    def is_linear_in(self, control: int) -> bool:
+        """Tell whether j has a local term in a control whose Hessian vanishes identically."""
+        weights = self.weights()
+        is_present = any(weights[number] for number in self._terms[control])
+        return is_present and self.matrix(control, weights, 1.0) is None
+
     def matrix(self, control: int, weights: list[float], factor: float) -> PETSc.Mat | None:
         """Return a multiple of the Hessian in one control, or None if there is none."""
         source = self._graph.controls[control]
