@@ -85,3 +85,35 @@ def test_a_bounded_source_is_no_density_and_a_density_needs_bounds():
     assert isinstance(run(rf, GO_ON | {"maxiter": 1}, bounds=(0, 1)).metric.base, vmpt.L2)
     with pytest.raises(ValueError, match="Density needs a lower and an upper bound"):
         run(rf, GO_ON, bounds=(0, None), metric=vmpt.Density())
+
+
+def test_a_bounded_coefficient_is_a_density_only_if_it_is_scarce():
+    def base(price=None, **limits):
+        rf = conductor(False)
+        (control,) = rf.controls
+        if price:
+            continue_annotation()
+            rf = ReducedFunctional(rf.functional + price * assemble(control.control * dx), control)
+            pause_annotation()
+        return type(run(rf, GO_ON | {"maxiter": 0}, bounds=(0, 1), **limits).metric.base)
+
+    assert base() is vmpt.L2
+    assert base(price=0.1) is base(constraints=vmpt.Mean(at_most=0.3)) is vmpt.Density
+
+
+def test_a_slack_number_does_not_change_the_metric_of_a_density():
+    plain = conductor(False)
+    slack = AdjFloat(1.0)
+    controls = [*plain.controls, Control(slack)]
+    continue_annotation()
+    rf = ReducedFunctional(2 * slack, controls)
+    below = vmpt.Limit(ReducedFunctional(plain.functional - slack, controls), at_most=0)
+    volume = vmpt.Limit(ReducedFunctional(assemble(controls[0].control * dx), controls), 0.3)
+    pause_annotation()
+    result = run(
+        rf, GO_ON | {"maxiter": 60}, bounds=[[0, None], [1, None]], constraints=[below, volume]
+    )
+    alone = run(conductor(False), GO_ON, bounds=(0, 1), constraints=vmpt.Mean(0.3))
+    assert repr(result.metric.base[0]) == repr(alone.metric.base)
+    assert result.metric.memory == alone.metric.memory
+    assert result.objective == pytest.approx(2 * alone.objective, rel=1e-3)

@@ -63,3 +63,7 @@ class Case:
     def solves(self, history):
         """Return the solves until each goal, with infinity for one that was not reached."""
         return [history[history[:, 1] <= goal, 0].min(initial=np.inf) for goal in self.goals]
+
+
+def geometric_mean(rows):
+    return np.exp(np.mean(np.log(rows), axis=0))

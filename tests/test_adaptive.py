@@ -1,0 +1,68 @@
+"""Adaptive bases: the first step, the fit to later ones, and the solves that they save."""
+
+import numpy as np
+import pytest
+from firedrake import *
+from firedrake.adjoint import *
+from problems import nearest, poisson_control, run, taping
+from suite import methods
+from suite.families import FAMILIES, SET_ASIDE, TUNING
+from suite.runs import Case, geometric_mean
+
+import firedrake_vmpt as vmpt
+
+GO_ON = {"error_on_nonconvergence": False}
+
+
+def test_a_third_of_the_suite_is_set_aside():
+    assert len(FAMILIES) == 3 * len(SET_ASIDE) == 21 and not set(SET_ASIDE) & set(TUNING)
+
+
+@pytest.mark.parametrize("family", ["poisson_source", "plume_source"])
+def test_the_default_takes_fewer_solves_than_l_bfgs_b(family, tmp_path, monkeypatch):
+    monkeypatch.setattr("suite.runs._folder", lambda: tmp_path)
+    ratios = []
+    for case in (Case(family, seed) for seed in (1, 2, 3)):
+        ours = case.solves(case.history(methods.default))
+        ratios.append(np.divide(ours, case.solves(case.history(methods.l_bfgs_b))))
+    assert np.all(geometric_mean(ratios) <= [1.0, 0.75]) and np.max(ratios) <= 1.6
+
+
+@pytest.mark.parallel([1, 2])
+def test_the_first_evaluation_after_the_start_is_polyaks_step():
+    """For j = ½‖m - 3‖², that step ends at the optimum."""
+    rf = nearest(Constant(3), FunctionSpace(UnitSquareMesh(4, 4), "CG", 1))
+    result = run(rf, GO_ON | {"maxiter": 1}, metric=vmpt.LBFGS(vmpt.L2(7, adaptive=True)))
+    assert result.history[1].objective_evaluations == 2
+    assert np.allclose(result.control.dat.data_ro, 3)
+
+
+def test_the_chosen_metric_repeats_the_run():
+    first = run(poisson_control().rf)
+    again = run(poisson_control().rf, metric=eval(repr(first.metric), vars(vmpt)))
+    assert [r.objective for r in again.history] == [r.objective for r in first.history]
+
+
+@pytest.mark.parallel([1, 2])
+def test_l2_gains_the_gradient_term_that_the_steps_show():
+    """In a fixed L² metric, the iterations would grow with the number of cells."""
+    counts = []
+    for cells in (20, 320):
+        mesh = UnitIntervalMesh(cells)
+        m = Function(FunctionSpace(mesh, "CG", 1))
+        (x,) = SpatialCoordinate(mesh)
+        with taping():
+            rf = ReducedFunctional(assemble((m.dx(0) ** 2 + (m - x) ** 2) * dx), Control(m))
+        counts.append(run(rf, metric=vmpt.LBFGS(vmpt.L2(lumped=True, adaptive=True))).iterations)
+    assert max(counts) <= 12
+
+
+def test_numbers_of_a_series_recover_from_a_wrong_common_unit():
+    units = np.geomspace(1e-3, 1e3, 15)
+    numbers = [AdjFloat(0.0) for _ in units]
+    with taping():
+        controls = list(map(Control, numbers))
+        j = sum((number / unit - 1) ** 2 for number, unit in zip(numbers, units, strict=True))
+    result = run(ReducedFunctional(j, controls))
+    assert np.allclose(np.array(result.control, float), units, rtol=1e-5)
+    assert result.iterations <= 60
