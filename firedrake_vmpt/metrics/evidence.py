@@ -92,8 +92,10 @@ class Evidence:
         field, *others = site.fields
         if others or not self._is_curved(control) or not is_continuous(field.space):
             return None
+        hessian = Prior()._hessian(site)
+        assert hessian is not None
         forms = (sobolev_form(field.space, 0, 1.0), sobolev_form(field.space, 1.0, 0))
-        rows = [owned_rows(matrix) for matrix in (*map(assembled, forms), Prior()._hessian(site))]
+        rows = [owned_rows(matrix) for matrix in (*map(assembled, forms), hessian)]
         weights = lumped(field) ** -2.0
         sums = [[weights @ (a * b).sum(axis=1) for a in rows] for b in rows]
         gram = self.problem.admissible.layout.sum(sums)

@@ -130,7 +130,8 @@ class LBFGS(Metric):
     """The BFGS update a ← a - a(p,·)a(p,·)/a(p,p) + ⟨y,·⟩⟨y,·⟩/⟨y,p⟩ of another metric.
 
     Here p is a step and y the change in j' along it. Pairs with ⟨y,p⟩ ≤ 0 are skipped,
-    except that a damped update lowers the metric along a p on which j is nearly straight.
+    except that a damped update lowers the metric along a p on which j is nearly straight. Over an
+    adaptive base, each pair is first made conjugate to the last.
 
     Parameters
     ----------
@@ -166,7 +167,7 @@ class LBFGS(Metric):
                 return context.memory
             change = damped
         known = cast(dict[str, tuple[Array, ...]], context.memory)
-        if known:
+        if known and context.is_adaptive:
             last = (known["steps"][-1], known["changes"][-1])
             step, change = conjugated(context.base.layout, step, change, *last)
         pair = {"steps": step, "changes": change}
