@@ -513,7 +513,10 @@ class Model:
 def record(recipe):
     starts = {"": ramp(0.1), "uniform": ramp(0), "zero": field(lambda x, y: 0)}
     model, control = Model(recipe), starts[recipe.start]
-    other_spaces()
+    # pyadjoint would copy a mesh's coordinates only on the ranks that have collected its last tape,
+    # and that copy can be collective. With a new variable, all ranks copy them.
+    for space in (scalar_space(), *other_spaces()):
+        space.mesh().create_block_variable()
     with taping() as tape:
         if recipe.schedule:
             tape.enable_checkpointing(SCHEDULES[recipe.schedule](LOOP_STEPS))
