@@ -1,8 +1,7 @@
 """Evaluations of j with the default metric, and with L-BFGS over weights that are set by hand.
 
 All three runs stop by the default test. Each count is then taken at one common accuracy: the
-first iterate within 1e-6 of the best j, relative to j's whole decrease. "Probes" are the
-evaluations that found the metric, and are included in the default's count.
+first iterate within 1e-6 of the best j, relative to j's whole decrease.
 """
 
 from firedrake import UnitSquareMesh
@@ -50,7 +49,6 @@ def main():
         "Evaluations on the finest mesh",
         "problem",
         "default",
-        "probes",
         "L2",
         "H1",
         "default's iterations on each mesh",
@@ -70,9 +68,7 @@ def main():
             evaluations_to(best + 1e-6 * (first.objective - best), result) for result in results
         ]
         iterations = ", ".join(str(result.iterations) for result in defaults)
-        table.row(
-            name, counts[0], first.objective_evaluations - 1, *[*counts[1:], ""][:2], iterations
-        )
+        table.row(name, counts[0], *[*counts[1:], ""][:2], iterations)
 
 
 if __name__ == "__main__":

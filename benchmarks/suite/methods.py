@@ -3,6 +3,8 @@
 L-BFGS-B runs as SciPy sets it up. TAO and ROL work in the lumped L² norm, with 100 pairs.
 """
 
+from unittest.mock import patch
+
 import mmapy
 import numpy as np
 import scipy.optimize
@@ -146,6 +148,30 @@ def rol(arrays):
     ROL.OptimizationSolver(problem, parameters).solve()
 
 
+def _dual_subproblem(m, n, _, low, high, least, most, p0, q0, p, q, a0, a, b, c, d):
+    """Solve MMA's subproblem by its dual. mmapy's interior point method outlasts these states."""
+
+    def primal(multipliers):
+        left = np.sqrt(p0 + p.T @ multipliers)
+        right = np.sqrt(q0 + q.T @ multipliers)
+        x = np.clip((left * low + right * high) / (left + right), least, most)
+        return x, np.maximum(multipliers - c, 0) / d
+
+    def negative_dual(values):
+        multipliers = values[:, None]
+        x, y = primal(multipliers)
+        excess = p @ (1 / (high - x)) + q @ (1 / (x - low)) - y - b
+        value = np.sum(p0 / (high - x) + q0 / (x - low)) + np.sum(c * y + d * y**2 / 2)
+        return -value - np.sum(multipliers * excess), -excess[:, 0]
+
+    options = {"ftol": 0, "gtol": 1e-7}
+    found = scipy.optimize.minimize(
+        negative_dual, np.zeros(m), jac=True, bounds=[(0, None)] * m, options=options
+    )
+    return primal(found.x[:, None])[0], *[None] * 8
+
+
+@patch("mmapy.mma.subsolv", _dual_subproblem)
 def mma(arrays):
     """Svanberg's method with a move limit of 0.2. It needs bounds."""
     count = max(len(arrays.limits), 1)

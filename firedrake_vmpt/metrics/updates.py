@@ -61,7 +61,7 @@ class Metric:
     Parameters
     ----------
     base
-        A metric, a list with one for each control, or None to have one fitted.
+        A metric, a list with one for each control, or None for the default base.
     """
 
     base: Choice = None
@@ -136,7 +136,7 @@ class LBFGS(Metric):
     Parameters
     ----------
     base
-        A metric, a list with one for each control, or None to have one fitted.
+        A metric, a list with one for each control, or None for the default base.
     memory
         The number of pairs that are kept.
     """
