@@ -36,25 +36,25 @@ class InStep:
 
     def __getattr__(self, name: str) -> object:
         if name in WORK:
-            return self._agreed(name)
+            return self._collective(name)
         return getattr(object.__getattribute__(self, "_rf"), name)
 
     def __call__(self, values: object) -> object:
-        value = self._agreed("__call__")(values)
+        value = self._collective("__call__")(values)
         # A power of a negative number is complex, and an ensemble would not add that up.
         return AdjFloat("inf") if isinstance(value, complex) else value
 
-    def _agreed(self, name: str) -> Callable[..., object]:
+    def _collective(self, name: str) -> Callable[..., object]:
         def call(*arguments: object, **keywords: object) -> object:
             # A hook has its own block, since the solves that follow it are collective.
             attributes = getattr(self._rf, "__dict__", {})
             hooks = {hook: attributes[hook] for hook in HOOKS if hook in attributes}
-            agreed = {hook: self._hooks[hook].around(hooks[hook]) for hook in hooks}
-            attributes.update(agreed)
+            wrapped = {hook: self._hooks[hook].around(hooks[hook]) for hook in hooks}
+            attributes.update(wrapped)
             try:
                 with self._work[name]:
                     return getattr(self._rf, name)(*arguments, **keywords)
             finally:
-                attributes.update({h: hooks[h] for h in hooks if attributes.get(h) is agreed[h]})
+                attributes.update({h: hooks[h] for h in hooks if attributes.get(h) is wrapped[h]})
 
         return call

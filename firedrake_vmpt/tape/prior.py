@@ -41,7 +41,7 @@ class PriorHessian:
             if not any(field.is_global for field in space.fields_of(control))
         }
         self._derived: dict[tuple[object, ...], ufl.Form | Expr | None] = {}
-        self._held: dict[fd.Function, fd.Function] = {}
+        self._frozen: dict[fd.Function, fd.Function] = {}
         self.varies: set[int] = set()
         self._needed = {v for term in self.locality.terms for v in _read_by(term.rule, term)}
         for output, link in reversed(self.locality.links.items()):
@@ -158,7 +158,7 @@ class PriorHessian:
         key = (link.block, *variables)
         if key not in self._derived:
             rule = (
-                link.rule if len(variables) == 1 else majorant(link.rule, self._held_copies(link))
+                link.rule if len(variables) == 1 else majorant(link.rule, self._frozen_copies(link))
             )
             for number, variable in enumerate(variables, start=2 - len(variables)):
                 space = self._spaces.get(variable) or variable.output.function_space()
@@ -168,27 +168,27 @@ class PriorHessian:
         rule = self._derived[key]
         if rule is None:
             return None
-        copies = self._held_copies(link)
+        copies = self._frozen_copies(link)
         if not {*copies, *copies.values()}.isdisjoint(extract_coefficients(rule)):
             self.varies.add(control)
         return self._at_tape(rule, link)
 
-    def _held_copies(self, link: Link) -> dict[fd.Function, fd.Function]:
+    def _frozen_copies(self, link: Link) -> dict[fd.Function, fd.Function]:
         """Return a second symbol for each function that moves, which no derivative acts on."""
         moving = [v.output for v in _functions(link) if v in self._graph.moving]
-        for function in (function for function in moving if function not in self._held):
-            self._held[function] = fd.Function(function.function_space())
-        return {function: self._held[function] for function in moving}
+        for function in (function for function in moving if function not in self._frozen):
+            self._frozen[function] = fd.Function(function.function_space())
+        return {function: self._frozen[function] for function in moving}
 
     def _at_tape(self, rule: ufl.Form | Expr, link: Link) -> ufl.Form | Expr:
         values = {variable.output: variable.saved_output for variable in _functions(link)}
         return ufl.replace(
-            rule, values | {b: values[a] for a, b in self._held_copies(link).items()}
+            rule, values | {b: values[a] for a, b in self._frozen_copies(link).items()}
         )
 
 
-def majorant(form: ufl.Form, held: Mapping[fd.Function, fd.Function]) -> ufl.Form:
-    """Replace roots and logarithms by their tangents at the ``held`` copies of what moves.
+def majorant(form: ufl.Form, frozen: Mapping[fd.Function, fd.Function]) -> ufl.Form:
+    """Replace roots and logarithms by their tangents at the ``frozen`` copies of what moves.
 
     That keeps the integral's value and derivative, and gives total variation the Hessian of the
     lagged diffusivity. Its true Hessian is nearly zero across an edge, so steps by it overshoot.
@@ -197,8 +197,8 @@ def majorant(form: ufl.Form, held: Mapping[fd.Function, fd.Function]) -> ufl.For
     for node in extract_type(form, (Sqrt, Ln, Power)):
         inside = node.ufl_operands[0]
         exponent = _exponent(node)
-        if exponent is not None and 0 <= exponent < 1 and _is_curved(inside, held):
-            at = ufl.replace(inside, held)
+        if exponent is not None and 0 <= exponent < 1 and _is_curved(inside, frozen):
+            at = ufl.replace(inside, frozen)
             value = ufl.ln(at) if isinstance(node, Ln) else at**exponent
             slope = 1 / at if isinstance(node, Ln) else exponent * value / at
             tangents[node] = value + slope * (inside - at)
@@ -212,13 +212,13 @@ def _exponent(node: Expr) -> float | None:
     return float(exponent) if isinstance(exponent, ScalarValue | fd.Constant) else None
 
 
-def _is_curved(inside: Expr, held: Mapping[fd.Function, fd.Function]) -> bool:
+def _is_curved(inside: Expr, frozen: Mapping[fd.Function, fd.Function]) -> bool:
     """A function of something affine, such as a barrier, must keep its own curvature."""
     slopes = (
-        expand_derivatives(ufl.derivative(inside, function, held[function]))
-        for function in set(extract_coefficients(inside)) & held.keys()
+        expand_derivatives(ufl.derivative(inside, function, frozen[function]))
+        for function in set(extract_coefficients(inside)) & frozen.keys()
     )
-    return any(not held.keys().isdisjoint(extract_coefficients(slope)) for slope in slopes)
+    return any(not frozen.keys().isdisjoint(extract_coefficients(slope)) for slope in slopes)
 
 
 def _bits(number: int) -> Iterator[int]:

@@ -246,9 +246,8 @@ class Recording:
                 is_data = bool(functions) and functions.isdisjoint(self._graph.changing)
                 if is_data or was_replaced(condition):
                     variable = blocks[-1].get_outputs()[0]
-                    solution = (
-                        variable.output if self._cache.is_scheduled else variable.saved_output
-                    )
+                    is_dropped = self._cache.is_scheduled
+                    solution = variable.output if is_dropped else variable.saved_output
                     stack.callback(setattr, condition, "__dict__", dict(vars(condition)))
                     condition.function_arg = part_of(duplicate(solution), condition)
             yield

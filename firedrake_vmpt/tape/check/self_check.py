@@ -175,8 +175,10 @@ class SelfCheck:
         def measure(start: "Evaluation", direction: Array) -> tuple[float, float | None]:
             slope = layout.dot(start.gradient, direction)
             allowed = SAME_SLOPE * (abs(slope) + abs(change))
-            along = lambda t: value_at(start.x + t * direction)  # noqa: E731
-            return slope, measured_slope(along, start.value, slope, allowed)
+            found = measured_slope(
+                lambda t: value_at(start.x + t * direction), start.value, slope, allowed
+            )
+            return slope, found
 
         claimed, at_start = measure(current, step)
         if at_start in (None, claimed):
@@ -184,11 +186,9 @@ class SelfCheck:
         inside = model.at(current.x + INSIDE * step)
         rest = (1 - INSIDE) * step
         claimed, found = measure(inside, rest)
-        if found is None or abs(found - claimed) <= max(
-            self._comm.allgather(rounding(self._cache))
-        ):
+        error = 0.0 if found is None else abs(found - claimed)
+        if error <= max(self._comm.allgather(rounding(self._cache))):
             return at_start
-        error = abs(found - claimed)
         if error > self._allowed_difference() * layout.dot(np.abs(first.gradient), np.abs(rest)):
             self.derivative_fault = (
                 f"j' is not the derivative of j: along a step it gives {claimed:.6g}, and "
@@ -226,10 +226,9 @@ class SelfCheck:
 
     def _allowed_difference(self) -> float:
         cache = self._cache
-        audit = self._audit
         found = None
         if cache is not None and cache.inputs is not None:
-            audit = audit or Audit(cache)
+            audit = self._audit or Audit(cache)
             found = audit.attempt("measure the solvers", lambda: allowed_difference(cache.graph))
         return max(self._comm.allgather(found or SAME_RESULT))
 
