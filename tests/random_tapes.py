@@ -719,10 +719,12 @@ def check_a_run(recipe):
             result, details = None, [" ".join(repr(error).split())[:200]]
     if result is None:
         runs = len(replayed_values(fresh_functional(recipe), 2)[0]) == 2
-        return Trial(recipe, "crash" if runs and not warned else "unsupported", details)
+        return Trial(recipe, "crash" if runs else "unsupported", details)
     # A loose solver leaves j itself uncertain.
     tolerance = 1e-2 if any(stage.tolerance for stage in recipe.stages) else 1e-5
-    true = float(model(result.control))
+    true = np.nan
+    with suppress(ConvergenceError):
+        true = float(model(result.control))
     differs = not np.isclose(result.objective, true, rtol=tolerance, atol=0)
     details = [f"j = {result.objective:.8g} for {true:.8g}", *warned[:1], *result.tape.notes]
     if differs and result.reason is not vmpt.Reason.WRONG_TAPE:
