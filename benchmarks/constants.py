@@ -58,7 +58,7 @@ def main():
         own = tuple(cases[key] for key in keys)
         usual[own] = usual.get(own) or mean_solves(own)
         cells = []
-        for other in (off, value / 2, 2 * value):
+        for other in (off, type(value)(value / 2), 2 * value):
             with patch.object(module, name, other):
                 cells.append("" if other is None else f"{mean_solves(own) / usual[own]:.2f}")
         table.row(f"`{name}`", value, *cells)

@@ -140,8 +140,14 @@ def refitted(fit: Fit, parts: Parts, s: Array, y: Array, images: Images) -> Fit:
     curvature = parts.layout.dot(s, y)
     if not modelled > 0:
         return fit
+    # θ does not fall in a part that has not moved, nor far below κ·K, which cannot see constants.
+    has_moved = squares > 0
+    floor = LEAST_REMAINDER * kappa * parts.sums(s * images.stiffness)
+    floor = np.divide(floor, squares, out=fit.theta.copy(), where=has_moved)
+    floor = np.minimum(floor, fit.theta)
     if not curvature > 0:
-        return replace(fit, theta=SOFTENING * fit.theta, kappa=kappa, tau=SOFTENING * fit.tau)
+        theta = np.maximum(SOFTENING * fit.theta, floor)
+        return replace(fit, theta=theta, kappa=kappa, tau=SOFTENING * fit.tau)
     remainder = products.sum()
     least = min(LEAST_REMAINDER * curvature, modelled)
     fraction = fit.fraction
@@ -157,7 +163,7 @@ def refitted(fit: Fit, parts: Parts, s: Array, y: Array, images: Images) -> Fit:
         fraction = np.maximum(fraction * cosines**TRANSFER, LEAST_REMAINDER)
     rest = (1 - fraction) * theta * squares
     tau = np.divide(rest, priors, out=fit.tau.copy(), where=priors > 0)
-    return Fit(ANTICIPATION * theta, kappa, tau, fraction)
+    return Fit(np.maximum(ANTICIPATION * theta, floor), kappa, tau, fraction)
 
 
 def gradient_weights(gram: Array) -> Array:
