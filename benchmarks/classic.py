@@ -62,11 +62,19 @@ def is_stationary(problem, x):
     return residual <= 1e-3 * abs(values[0]) + 1e-6
 
 
-def record(problem):
+def record(problem, roundings=0):
+    """``roundings`` changes the last digits of j and of its derivative, by a factor and back."""
     numbers = [AdjFloat(value) for value in problem.start]
     with problems.taping():
         controls = [Control(number) for number in numbers]
         j, zero, positive = problem.formulas(*numbers)
+        if roundings:
+            j = (
+                j
+                * (1 + roundings / 7)
+                / (1 + roundings / 7)
+                * (1 + roundings * sys.float_info.epsilon)
+            )
     limits = [vmpt.Limit(ReducedFunctional(c, controls), 0) for c in zero]
     limits += [vmpt.Limit(ReducedFunctional(c, controls), at_least=0) for c in positive]
     keywords = {"constraints": limits} if limits else {}
@@ -76,14 +84,14 @@ def record(problem):
     return ReducedFunctional(j, controls), keywords
 
 
-def run_vmpt(problem, seconds):
+def run_vmpt(problem, seconds, roundings=0):
     def give_up(*_):
         raise Overdue
 
     signal.signal(signal.SIGALRM, give_up)
     signal.alarm(seconds)
     try:
-        return solve_with_vmpt(problem)
+        return solve_with_vmpt(problem, roundings)
     except Overdue:
         return Outcome(f"over {seconds} s", fault="overdue")
     except Exception as error:
@@ -92,8 +100,8 @@ def run_vmpt(problem, seconds):
         signal.alarm(0)
 
 
-def solve_with_vmpt(problem):
-    rf, keywords = record(problem)
+def solve_with_vmpt(problem, roundings=0):
+    rf, keywords = record(problem, roundings)
     result = problems.run(rf, GO_ON, **keywords)
     x = np.array([float(number) for number in result.control])
     solved = is_solved(problem, x)
@@ -137,6 +145,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="the problems to run; by default all")
     parser.add_argument("--seconds", type=int, default=30, help="VMPT's time for each problem")
+    parser.add_argument("--roundings", type=int, default=0, help="perturb VMPT's j by so many")
     arguments = parser.parse_args()
     if unknown := [name for name in arguments.names if name not in PROBLEMS]:
         parser.error(f"unknown: {' '.join(unknown)}. The problems are: {' '.join(PROBLEMS)}")
@@ -146,7 +155,7 @@ def main():
     table, outcomes = Table("Evaluations of j", *columns), {}
     for name in arguments.names or PROBLEMS:
         problem = PROBLEMS[name]
-        own = run_vmpt(problem, arguments.seconds)
+        own = run_vmpt(problem, arguments.seconds, arguments.roundings)
         peers = {method: run_peer(problem, method) for method in ("SLSQP", "L-BFGS-B")}
         outcomes[name] = {"VMPT": own, **peers}
         counts = [outcome or "" for outcome in outcomes[name].values()]

@@ -1,4 +1,4 @@
-"""Random convex problems against Clarabel. Prints each bad seed, and a tally."""
+"""Random problems against Clarabel, or dense algebra. Prints each bad seed, and a tally."""
 
 import argparse
 import gc
@@ -12,22 +12,25 @@ from firedrake.petsc import PETSc
 # The generator has this script's name, so its folder must come first.
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 
-from random_fields import in_both_units, trial  # noqa: E402
+import random_fields  # noqa: E402
+import random_terms  # noqa: E402
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("first", type=int, nargs="?", default=0, help="the first seed")
 parser.add_argument("count", type=int, nargs="?", default=1000, help="the number of seeds")
 parser.add_argument("--all", action="store_true", help="print the good seeds too")
+parser.add_argument("--terms", action="store_true", help="add terms, and concave problems")
 parser.add_argument("--units", action="store_true", help="compare iterations with clean units")
 parser.add_argument("--seconds", type=float, default=30, help="max_time for each run")
 arguments = parser.parse_args()
 PETSc.Options()["options_left"] = False
 gc.set_threshold(50_000)
 
+trial = (random_terms if arguments.terms else random_fields).trial
 tally, changes = Counter(), []
 for seed in range(arguments.first, arguments.first + arguments.count):
     if arguments.units:
-        clean, outcome = in_both_units(seed, max_time=arguments.seconds)
+        clean, outcome = random_fields.in_both_units(seed, max_time=arguments.seconds)
         note = f" | in clean units {clean.outcome}: {clean.details}"
         compared = not (clean.faulty or outcome.faulty)
         if compared:

@@ -7,7 +7,7 @@ from firedrake.adjoint import *
 from problems import taping
 
 import firedrake_vmpt as vmpt
-from firedrake_vmpt.design import helmholtz_filter, plane_stress, simp, stress
+from firedrake_vmpt.design import heaviside, helmholtz_filter, plane_stress, simp, stress
 
 
 def design(mesh, share, radius, model, is_limit=False):
@@ -81,3 +81,42 @@ def heat_sink(cells):
         return assemble(u * dx)
 
     return design(mesh, 0.4, 0.06, temperature)
+
+
+def vibrating_arm():
+    """A 2 × 1 arm with a mass at its tip. Return its compliance, volume and least eigenvalue.
+
+    The mechanics see an eroded design, and the volume a dilated one. The start is grey.
+    """
+    mesh = RectangleMesh(40, 20, 2, 1, quadrilateral=True)
+    rho = Function(FunctionSpace(mesh, "DG", 0)).assign(0.4)
+    space, _, p, v = displacements(mesh)
+    pad = conditional(abs(SpatialCoordinate(mesh)[1] - 0.5) < 0.1, 5.0, 0)
+    volume, end = dx(degree=2), ds(2, degree=2)
+    with taping():
+        control = Control(rho)
+        filtered = helmholtz_filter(rho, 0.16)
+        thin, thick = (heaviside(filtered, Constant(8), level) for level in (0.65, 0.35))
+
+        def energy(u, w):
+            return simp(thin, 3, 1e-4) * inner(plane_stress(u), grad(w)) * volume
+
+        def inertia(u, w):
+            return thin * inner(u, w) * volume + pad / 2 * inner(u, w) * end
+
+        def deflection(load):
+            u = Function(space)
+            solve(energy(p, v) == load, u, DirichletBC(space, 0, 1))
+            return u
+
+        pulled, bent = (deflection(pad * v[axis] * end) for axis in (0, 1))
+        compliance = 0
+        for angle in (-0.146, 0.246):
+            u = cos(angle) * pulled + sin(angle) * bent
+            compliance += assemble(pad * (cos(angle) * u[0] + sin(angle) * u[1]) * end) / 2
+        mode = bent
+        for _ in range(4):  # Inverse iteration.
+            mode = deflection(inertia(mode, v))
+        eigenvalue = assemble(energy(mode, mode)) / assemble(inertia(mode, mode))
+        numbers = (compliance, assemble(thick * volume) / 2, eigenvalue)
+    return [ReducedFunctional(number, control) for number in numbers]

@@ -114,3 +114,18 @@ def test_bad_arguments_are_named():
     ]:
         with pytest.raises((TypeError, ValueError), match=cause):
             task()
+
+
+@pytest.mark.parametrize("tilt", [0, 4])
+def test_l1_under_a_mean_of_zero_from_a_start_of_zero(tilt):
+    """The mean's multiplier takes away the 5, and the rest is soft thresholding."""
+    mesh = UnitIntervalMesh(8)
+    space = FunctionSpace(mesh, "DG", 0)
+    target = Function(space).interpolate(tilt * (SpatialCoordinate(mesh)[0] - 0.5))
+    m = Function(space)
+    with taping():
+        rf = ReducedFunctional(assemble((m - target - 5) ** 2 * dx), Control(m))
+    result = run(rf, constraints=vmpt.Mean(0.0), nonsmooth=vmpt.L1(1.0))
+    values = target.dat.data_ro
+    expected = np.sign(values) * np.maximum(abs(values) - 0.5, 0)
+    assert result.control.dat.data_ro == pytest.approx(expected, abs=1e-6)

@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from firedrake_vmpt.linalg.layout import Layout
 from firedrake_vmpt.linalg.operator import Operator, SparseMatrix
-from firedrake_vmpt.method.differences import measured_noise, measured_slope
+from firedrake_vmpt.method.differences import measured_noise
 from firedrake_vmpt.method.direction import DirectionFinder
 from firedrake_vmpt.method.line_search import search_line
 from firedrake_vmpt.method.loop import descend
@@ -23,6 +23,7 @@ from firedrake_vmpt.method.state import State
 from firedrake_vmpt.subproblem.admissible import AdmissibleSet
 from firedrake_vmpt.subproblem.pdas import ActiveSetSolver
 from firedrake_vmpt.subproblem.preconditioner import LinearAlgebra
+from firedrake_vmpt.tape.check.slope import measured_slope
 
 
 @dataclass

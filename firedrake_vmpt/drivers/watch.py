@@ -2,6 +2,7 @@
 
 import math
 import time
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -23,7 +24,7 @@ from ..method.state import State
 from ..method.steps import Plan
 from ..metrics.updates import Choice
 from ..problem.conflicts import conflicts
-from ..problem.problem import TapedPoint, taped
+from ..problem.problem import NoDerivativeError, TapedPoint, taped
 from ..tape.snapshot import TapeValues
 from .options import Options
 from .result import UNKNOWN, Result
@@ -51,6 +52,7 @@ class Watch:
         self.direction: Direction | None = None
         self.diagnosis = ""
         self._finished: Plan | None = None
+        self._missing_derivative = ""
         self._proof: KKT | None = None
         self.model = self.point.problem.model
         self.interrupt = Interrupt()
@@ -82,6 +84,7 @@ class Watch:
         self.direction = plan.direction
         if plan.direction.is_finished:
             self._finished = plan
+        self._warn_of_missing_derivative()
         if self._history.note(state, self._known_direction or plan.direction):
             numbers = scalar_controls(self.model.space, state.point.x)
             self._progress.show(self._history.records[-1], numbers)
@@ -132,6 +135,11 @@ class Watch:
                 self.diagnosis = failure[1] or self.diagnosis
         if reason is Reason.EVALUATION and self.model.failure is not None:
             self.diagnosis = f"The last failure was {self.model.failure!r}."
+        if reason.converged and self.model.derivative_fault:
+            reason = Reason.WRONG_DERIVATIVE
+            self.diagnosis = self.model.derivative_fault
+        if not reason.converged:
+            self.diagnosis = self.diagnosis or self._missing_derivative
         if reason is not Reason.INTERRUPTED:
             self.model.verify(self.point.evaluation)
         if self.model.tape_fault:
@@ -185,6 +193,12 @@ class Watch:
             _optimum=Optimum(model.space, point.x.copy(), model.functional.comm, placement),
             **attributes,
         )
+
+    def _warn_of_missing_derivative(self) -> None:
+        """The line search avoids such points, but a run whose optimum is one would only creep."""
+        if isinstance(self.model.failure, NoDerivativeError) and not self._missing_derivative:
+            self._missing_derivative = str(self.model.failure)
+            warnings.warn(self._missing_derivative, RuntimeWarning, stacklevel=2)
 
     def _kkt(self) -> KKT:
         """Feasibility is always that of the iterate that is returned."""

@@ -15,7 +15,7 @@ from typing import Self
 
 import numpy as np
 
-from ..linalg.layout import Array, Layout
+from ..linalg.layout import EPSILON, Array, Layout
 from .direction import ROUGH, Solve, Subproblem
 from .interfaces import InnerProgress, Residuals
 from .kkt import quotient
@@ -41,6 +41,8 @@ PRIMAL_FRACTION = 0.3
 LEAST_STEPS = 2
 # The first penalty has this many times the metric's curvature, along the step that it asks for.
 FIRST_CURVATURE = 10.0
+# But at the start's distance from the limits, it costs at most this many times the first gain.
+MOST_FIRST_COST = 1e2
 
 # The function that takes duals d, and returns the derivative of ⟨d, u⟩.
 PullBack = Callable[[Array], Array]
@@ -111,18 +113,25 @@ class AugmentedLagrangian:
         """Return the diagonal of that term's Hessian in u."""
         return np.asarray(self.volumes * self._rho * (self.estimates(u) != 0))
 
+    def slope_between(self, u: Array, other: Array) -> Callable[[float], float]:
+        """Return t ↦ the derivative of the penalty at u + t·(other - u)."""
+        change = other - u
+        return lambda t: self.layout.dot(self.volumes * change, self.estimates(u + t * change))
+
     def sizes(self, u: Array) -> Array:
         """Return the size that each value's distance to its nearest limit l is measured against.
 
-        It is the range of u in the group, but between |l|/100 and |l|. Where l is 0, the size of
-        the terms in u stands in for the lower end, and there is no upper one.
+        It is the range of u in the group, but between |l|/100 and |l|. Where l is 0, there is no
+        upper end, and the lesser of u's magnitude so far and its terms' size stands in for |l|.
         """
         ranges = np.maximum(self._largest(u) + self._largest(-u), 0.0)[self.groups.labels]
         limits = np.abs(self._nearest_limits(u))
         # A limit that passes through 0 between two nodes has no size of its own near there.
         floor = LEAST_SIZE**2 * np.minimum(ranges, self._largest(limits)[self.groups.labels])
         sizes = np.maximum(np.clip(ranges, LEAST_SIZE * limits, limits), floor)
-        terms = np.maximum(self.term_sizes, self._largest(np.abs(u)))[self.groups.labels]
+        # An offset in the control inflates the terms, and a far start the magnitudes.
+        terms = np.clip(self.magnitudes, LEAST_SIZE**2 * self.term_sizes, self.term_sizes)
+        terms = np.maximum(terms, self._largest(np.abs(u)))[self.groups.labels]
         at_zero = np.maximum(ranges, LEAST_SIZE * terms)
         return np.asarray(np.where(limits > ZERO * ranges, sizes, at_zero))
 
@@ -138,12 +147,14 @@ class AugmentedLagrangian:
         return np.asarray(self.volumes * np.nan_to_num(weights, posinf=1.0)[self.groups.labels])
 
     def started(
-        self, x: Array, u: Array, pull_back: PullBack, first: Subproblem, solve: Solve
+        self, value: float, u: Array, pull_back: PullBack, first: Subproblem, solve: Solve
     ) -> Self:
         """Choose each ρ from ⟨b, A⁻¹b⟩, where b is u'ᵀ times the violation, or else times 1.
 
         A soft metric would give a ρ that lets j run away. So missing the limits everywhere by their
-        own size must cost at least what the step of the ``first`` subproblem gains.
+        own size must cost at least what the step of the ``first`` subproblem gains. Where u
+        is flat, as a square is at 0, ρ would have no bound. So missing the limits by as much as u
+        is now from them may cost only so many times that gain, or what j's ``value`` can show.
         """
         measured = self._with_magnitudes(u)
         pools = measured._pools
@@ -165,6 +176,10 @@ class AugmentedLagrangian:
                 if compliance > 0:
                     penalties[pools == pool] = FIRST_CURVATURE * size / compliance
                     break
+        gaps = self.volumes * self._is_limited * (u - self._nearest_limits(u)) ** 2
+        gain = max(reduction, np.sqrt(EPSILON) * abs(value)) or np.inf
+        most = quotient(MOST_FIRST_COST * gain, measured._pooled(self.groups.sums(gaps)))
+        penalties = np.minimum(penalties, most)
         limits = self._largest(np.abs(self._nearest_limits(u)))
         sizes = np.maximum(limits[self.groups.labels], np.abs(u))
         costs = measured._pooled(self.groups.sums(self.volumes * self._is_limited * sizes**2))

@@ -172,6 +172,8 @@ def _agreed_stationarity(own: Plan, measured: Plan) -> float | None:
     first = own.measure
     second = measured.measure
     rtol = first.settings.relative_tolerance
+    if own.direction.status is not Status.SOLVED:  # Such a step may be 0 anywhere.
+        return second.stationarity() if second.stationarity() <= rtol else None
     if first.stationarity() <= rtol:
         is_small = second.stationarity(second.distances / ALLOWANCE) <= rtol
         is_flat = second.predicted_reduction <= second.negligible_reduction

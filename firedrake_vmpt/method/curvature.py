@@ -16,7 +16,7 @@ from ..subproblem.admissible import AdmissibleSet
 from ..subproblem.projection import DiagonalProjection, project_nodes
 from .direction import Direction
 from .interfaces import Point
-from .kkt import ConvergenceMeasure
+from .kkt import ConvergenceMeasure, quotient
 from .quasi_newton import bfgs, rayleigh_ritz
 from .steps import VISIBLE, Plan
 
@@ -88,7 +88,7 @@ class HessianProbes:
         sizes = self._plan.measure.norms(self._base.step)[labels]
         noise = self._phase.problem.noise
         noise = noise / self._plan.measure.norms(noise)[labels]
-        directions = np.divide(self._base.step, sizes, out=noise, where=sizes > 0)
+        directions = np.divide(self._base.step, sizes, out=noise.copy(), where=sizes > 0)
         ratios = np.full(len(self._parts.is_number), np.nan)
         for group in self._groups():
             if self.add(directions * self._radii * group[labels]):
@@ -96,6 +96,15 @@ class HessianProbes:
                 curvature, size = self._layout.sum([s @ self.changes[-1], s @ self._sparse(s)])
                 if curvature != 0 and size > 0:
                     ratios[group] = abs(curvature) / size
+        is_stiffer = (ratios > VISIBLE**2 * self._base.operator.scale) & ~self._parts.is_number
+        # A base that is far too soft along its own step may be right along all else.
+        if is_stiffer.any() and self.add(noise * self._radii * is_stiffer[labels]):
+            s = self.steps[-1]
+            at_random = quotient(
+                *map(self._parts.sums, (s * self.changes[-1], s * self._sparse(s)))
+            )
+            supported = np.maximum(np.abs(at_random), self._base.operator.scale)
+            ratios = np.where(is_stiffer, np.minimum(ratios, supported), ratios)
         is_known = np.isfinite(ratios)
         if is_known.any():
             self.factors = np.where(is_known, ratios, ratios[is_known].min())[labels]

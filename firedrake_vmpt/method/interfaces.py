@@ -127,6 +127,10 @@ class LocalTerm:
         """Return the largest multiple of a step that may be tried."""
         return math.inf
 
+    def penalty_slope(self, trial: Self) -> Callable[[float], float] | None:
+        """Return a model of the penalty's derivative on the way to a trial, from t = 0 to 1."""
+        return None
+
     def corrected(self, trial: Self, direction: Direction, required: float) -> Self | None:
         """Return a second-order correction of the model, if that may change F by ``required``."""
         return None

@@ -24,7 +24,7 @@ from .direction import MOST_PIECES, Direction, Solve, Subproblem
 from .interfaces import LocalTerm, Residuals
 from .settings import Settings
 
-# The minimax multipliers may miss the simplex by this much, for rounding.
+# The relative rounding error of a multiplier.
 MULTIPLIER_ROUND_OFF = 1e-9
 # The names of the multipliers in a direction.
 SIGNS, MINIMAX = "signs", "minimax"
@@ -62,9 +62,12 @@ class L1Norm(LocalTerm):
                 at_kinks=is_zero,
                 term_multipliers={**found.term_multipliers, SIGNS: signs * ~is_zero},
             )
-            is_flipped = self._zeros_to_cross(subproblem, piece, found, signs)
+            surplus = self._surplus(subproblem, piece, found, signs)
+            is_flipped = surplus > 0
             if not self._layout.any(is_flipped) or not found.is_finished:
                 return found
+            if feasible_step is not None and not self._layout.any(found.step != feasible_step):
+                is_flipped = self._upper_half(surplus)
             signs = np.where(is_flipped, -signs, signs)
             feasible_step = found.step
         return replace(found, status=Status.INEXACT)
@@ -88,17 +91,31 @@ class L1Norm(LocalTerm):
             subproblem, gradient=gradient, steps=replace(steps, lower=lower, upper=upper)
         )
 
-    def _zeros_to_cross(
+    def _surplus(
         self, whole: Subproblem, piece: Subproblem, found: Direction, signs: Array
     ) -> Array:
-        """Return the zeros whose multiplier on the orthant exceeds the jump 2w in the slope."""
+        """Return by how much each zero's multiplier on the orthant exceeds the jump 2w in slope."""
         operator = whole.operator
         residual = operator(found.step) / whole.scaling + piece.gradient
         multipliers = signs * whole.steps.restrict(residual + found.multipliers @ piece.steps.rows)
         has_room = np.where(signs > 0, whole.steps.lower < -self._x, whole.steps.upper > -self._x)
         surplus = np.maximum(multipliers - 2 * self._weights, 0.0) * (has_room & found.at_kinks)
         reduction = whole.scaling * self._layout.dot(surplus, surplus / operator.diagonal)
-        return np.asarray((surplus > 0) & (reduction > whole.accuracy**2 * abs(found.slope)))
+        return np.asarray(surplus * (reduction > whole.accuracy**2 * abs(found.slope)))
+
+    def _upper_half(self, surplus: Array) -> Array:
+        """Return the zeros to cross after an orthant that has gained nothing.
+
+        Under a constraint such as a mean of 0, the multipliers are not unique there. To cross at
+        all zeros together would only mirror that corner, and the pieces would cycle.
+        """
+        layout = self._layout
+        is_open = surplus > 0
+        places = (layout.start + np.arange(layout.size)) / layout.global_size
+        rates = np.divide(surplus, self._weights, where=is_open, out=np.zeros_like(surplus))
+        rates *= 1 + MULTIPLIER_ROUND_OFF * places  # This breaks ties.
+        least = layout.min(rates[is_open])
+        return np.asarray(is_open & (rates >= (least + layout.max(rates)) / 2))
 
 
 class Minimax(LocalTerm):

@@ -34,6 +34,10 @@ class Reason(Enum):
         "The nonlinear constraints cannot be met near this point, which breaks them least. "
         "Loosen their limits, or try another start."
     )
+    WRONG_DERIVATIVE = (
+        "The steps have come to rest, but differences of j have shown that j' is not its "
+        "derivative, so this need not be an optimum. Mend the operation that the diagnosis names."
+    )
     WRONG_TAPE = (
         "The tape gives another j than the function given as verify, so it is not your model. "
         "Find the step that is not taped, and write it with annotated operations."

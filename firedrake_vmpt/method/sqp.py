@@ -148,10 +148,13 @@ class SQP(Phase):
         sizes = constraint_sizes(self.problem, point)
         multipliers = self._multipliers(direction)
         values = point.constraints
-        slacks = np.where(multipliers > 0, self.problem.upper - values, values - self.problem.lower)
+        has_multiplier = multipliers != 0
+        limits = np.where(multipliers > 0, self.problem.upper, self.problem.lower)[has_multiplier]
+        slacks = np.sign(multipliers[has_multiplier]) * (limits - values[has_multiplier])
+        slacks /= np.maximum(sizes[has_multiplier], np.abs(limits))
         own = Residuals.within(
             feasibility=float(np.max(self._violation(values) / sizes)),
-            complementarity=float(np.max(slacks / sizes, initial=0.0, where=multipliers != 0)),
+            complementarity=float(np.max(slacks, initial=0.0)),
             tolerance=self.settings.constraint_rtol,
             settings=self.settings,
         )

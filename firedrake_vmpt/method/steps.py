@@ -18,6 +18,7 @@ from .direction import ACCURATE, Direction, DirectionFinder
 from .interfaces import Point, Residuals
 from .kkt import ConvergenceMeasure
 from .line_search import search_line
+from .penalty_search import first_length
 from .reason import Reason
 from .state import State
 
@@ -108,20 +109,26 @@ def take_step(plan: Plan) -> State | Reason:
     is_below_noise = plan.is_below_noise
     is_defined: list[bool] = []
 
+    def allowed(length: float) -> float:
+        return noise if is_below_noise else phase.settings.armijo_sigma * length * direction.slope
+
+    @cache
+    def evaluated(length: float) -> tuple[Point, float]:
+        """Return the point at this α, and the change in the merit."""
+        point = plan.trial(length * direction.step)
+        if length == 1 and phase.actual_change(start, point) > max(allowed(length), 0.0):
+            point = _corrected(plan, point, phase.settings.armijo_sigma * direction.slope)
+        return point, phase.actual_change(start, point)
+
     @cache
     def trial(length: float) -> tuple[Point, float]:
-        """Return the point at this α, and the change in the merit that Armijo's test gets."""
-        point = plan.trial(length * direction.step)
-        required = phase.settings.armijo_sigma * length * direction.slope
-        allowed = noise if is_below_noise else required
-        if length == 1 and phase.actual_change(start, point) > max(allowed, 0.0):
-            point = _corrected(plan, point, required)
-        change = phase.actual_change(start, point)
+        """Return the point at this α, and the change that Armijo's test gets."""
+        point, change = evaluated(length)
         s = point.x - start.x
         has_moved = layout.any(s)
         if has_moved:
             is_defined.append(math.isfinite(point.value))
-        if change > allowed or not math.isfinite(change):
+        if change > allowed(length) or not math.isfinite(change):
             return point, change
         curvature = layout.dot(s, phase.gradient_change(start, point, direction))
         if not math.isfinite(curvature):
@@ -134,6 +141,8 @@ def take_step(plan: Plan) -> State | Reason:
         return Reason.LINE_SEARCH
     resolution = (-direction.slope / VISIBLE if is_below_noise else noise) / VISIBLE
     longest = min((term.longest_step(direction.step) for term in start.terms), default=math.inf)
+    if not is_below_noise and phase.settings.line_search == "armijo":
+        longest = first_length(phase, start, evaluated, direction.slope, min(longest, 1.0))
     length = search_line(
         lambda alpha: trial(alpha)[1], direction.slope, resolution, longest, phase.settings
     )

@@ -27,6 +27,10 @@ class UndefinedError(ConvergenceError):
         return f"The control {self.args[0]}"
 
 
+class NoDerivativeError(ConvergenceError):
+    """F is finite at a control, but F' is not."""
+
+
 class SmoothPoint:
     """j and the nonlinear constraints at one control, which is all that a term may read."""
 
@@ -91,7 +95,14 @@ class TapedPoint:
         differentiate: Callable[[], Array] = partial(getattr, self.evaluation, "gradient")
         for term in self.terms:
             differentiate = partial(term.gradient, differentiate)
-        return differentiate()
+        gradient = differentiate()
+        if count := self.problem.admissible.layout.count(~np.isfinite(gradient)):
+            self.problem.model.failure = NoDerivativeError(
+                f"j is finite at a control where its derivative is not, in {count} entries. "
+                "Smooth any sqrt, abs or power of a value that can be 0, as in sqrt(e*e + 1e-12), "
+                "or add bounds that keep it away from there."
+            )
+        return gradient
 
     @property
     def constraints(self) -> Array:
@@ -147,6 +158,8 @@ class TapedProblem:
                 failure = self.model.failure
                 if isinstance(failure, UndefinedError):
                     raise ValueError(f"The start {failure.args[0]} {failure.args[1]}")
+                if isinstance(failure, NoDerivativeError):
+                    raise ValueError(f"{name} is not finite at the start. {failure}")
                 raise ValueError(
                     f"{name} is not finite at the start, or a solver fails there. Start from a "
                     "control at which the state equation can be solved."

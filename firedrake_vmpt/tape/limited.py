@@ -11,7 +11,8 @@ from pyadjoint.block_variable import BlockVariable
 
 from ..compat import ASSIGN_BLOCKS, kind_of
 from ..fem.controls import ControlSpace
-from ..linalg.layout import Array
+from ..fem.values import duplicate
+from ..linalg.layout import Array, round_off
 from .cache.blocks import accumulate
 from .cache.cache import Cache
 from .forms import is_number
@@ -56,6 +57,30 @@ class Limited:
         with cache.tape.marked_control_dependents(controls), cache.bare.marked_controls():
             cache.tape.evaluate_adj(markings=True)
         return self._controls.pack([control.get_derivative() for control in controls])
+
+    @contextmanager
+    def off_kinks(self) -> Iterator[None]:
+        """Disturb the functions that the quantities are computed from, by their rounding.
+
+        A stress such as √(e²) has no derivative where e is exactly 0. No limit is active there, but
+        the reverse sweep would multiply that multiplier of 0 by infinity.
+        """
+        graph = self._cache.graph
+        writers = [b for b in graph.blocks if not set(b.get_outputs()).isdisjoint(self._variables)]
+        read = [v for block in writers for v in block.get_dependencies() if v in graph.moving]
+        kept = {v: v.checkpoint for v in read if isinstance(v.output, fd.Function)}
+        random = np.random.default_rng(0)
+        try:
+            for variable in kept:
+                variable.checkpoint = disturbed = duplicate(variable.saved_output)
+                for part in disturbed.subfunctions:
+                    values = part.dat.data
+                    largest = max(part.comm.allgather(np.abs(values).max(initial=0.0)))
+                    values += round_off(largest or 1.0) * random.random(values.shape)
+            yield
+        finally:
+            for variable, checkpoint in kept.items():
+                variable.checkpoint = checkpoint
 
     def sparse_derivative(self) -> scipy.sparse.csr_array:
         """Return this rank's block of u', for the quantities that are affine node by node."""

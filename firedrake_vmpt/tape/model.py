@@ -235,12 +235,16 @@ class Model:
         apart = evaluation.gradient if with_j and not is_joint else 0.0
         self.settle(evaluation)
         self._has_adjoint = False
-        try:
-            with self._timed("derivative"), self._row, self._replaying():
-                return apart + limited.pull_back(duals, functional.scale if is_joint else 0.0)
-        except ConvergenceError as error:
-            self.failure = error
-            return np.full(self.space.layout.size, np.nan)
+        for values in (nullcontext(), limited.off_kinks()):
+            try:
+                with self._timed("derivative"), self._row, self._replaying(), values:
+                    product = limited.pull_back(duals, functional.scale if is_joint else 0.0)
+            except ConvergenceError as error:
+                self.failure = error
+                product = np.full(self.space.layout.size, np.nan)
+            if not self.space.layout.any(~np.isfinite(product)):
+                break
+        return apart + product
 
     def depends_on_controls(self, function: fd.Function) -> bool:
         return self.cache is not None and function.block_variable in self.cache.graph.moving

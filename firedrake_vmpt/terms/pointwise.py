@@ -75,7 +75,9 @@ class _PointwiseTerm(Term):
     def started(self, point: SmoothPoint, first: Subproblem, solve: Solve, index: int) -> Self:
         point.problem.model.settle(point.evaluation)
         local = self.at(point)
-        lagrangian = self.lagrangian.started(point.x, local.u, local.pull_back, first, solve)
+        lagrangian = self.lagrangian.started(
+            point.evaluation.value, local.u, local.pull_back, first, solve
+        )
         return self.with_lagrangian(replace(lagrangian, index=index))
 
     def with_lagrangian(self, lagrangian: AugmentedLagrangian) -> Self:
@@ -222,6 +224,9 @@ class _PointwiseAtPoint(PointTerm):
     def lagrangian_gradient(self, gradient: Array, direction: Direction) -> Array:
         affine = self._affine_penalty()
         return gradient if affine is None else gradient - affine.gradient()
+
+    def penalty_slope(self, trial: Self) -> Callable[[float], float]:
+        return self._lagrangian.slope_between(self.u, trial.u)
 
     def outer_update(self, progress: InnerProgress) -> TapedProblem | Reason | None:
         following = self._lagrangian.next(self._point.x, self.u, self.pull_back, progress)
