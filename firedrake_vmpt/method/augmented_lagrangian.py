@@ -18,7 +18,7 @@ import numpy as np
 from ..linalg.layout import EPSILON, Array, Layout
 from .direction import ROUGH, Solve, Subproblem
 from .interfaces import InnerProgress, Residuals
-from .kkt import quotient
+from .kkt import PATIENCE, quotient
 from .parts import Parts
 from .reason import Reason
 from .settings import Settings
@@ -43,6 +43,9 @@ LEAST_STEPS = 2
 FIRST_CURVATURE = 10.0
 # But at the start's distance from the limits, it costs at most this many times the first gain.
 MOST_FIRST_COST = 1e2
+# A first ρ is too large if the multipliers need a violation below the first fraction of the size.
+# It is then lowered until they need the second.
+TOO_STIFF, STIFF = 1e-3, 3e-2
 
 # The function that takes duals d, and returns the derivative of ⟨d, u⟩.
 PullBack = Callable[[Array], Array]
@@ -65,9 +68,11 @@ class AugmentedLagrangian:
     residuals, plateau
         For each group, ‖(μ̂ - μ)/ρ‖ at the last update, and before the increases that have failed.
     magnitudes
-        For each group, the largest value or nearest limit that it has had at any update.
+        For each group, the largest value that it has had at any update, or its least limit.
     term_sizes
         For each group with a limit of 0, the size Σ|u'·x| of the terms in u where the limits act.
+    was_raised
+        For each group, whether its ρ has had to be raised. It is not lowered after that.
     failed_increases, increases
         The increases of ρ in a row that did not lower the residual, and all increases.
     index
@@ -85,6 +90,7 @@ class AugmentedLagrangian:
     plateau: Array | float = np.inf
     magnitudes: Array | float = 0.0
     term_sizes: Array | float = 0.0
+    was_raised: Array | bool = False
     failed_increases: int = 0
     increases: int = 0
     index: int = 0
@@ -176,10 +182,15 @@ class AugmentedLagrangian:
                 if compliance > 0:
                     penalties[pools == pool] = FIRST_CURVATURE * size / compliance
                     break
-        gaps = self.volumes * self._is_limited * (u - self._nearest_limits(u)) ** 2
+        # The harmonic mean of the gaps ignores the nodes whose limits are far away.
+        gaps = self._is_limited * (u - self._nearest_limits(u)) ** 2
+        volumes = self.volumes * (gaps > 0)
+        total, inverse = (
+            measured._pooled(self.groups.sums(own)) for own in (volumes, quotient(volumes, gaps))
+        )
         gain = max(reduction, np.sqrt(EPSILON) * abs(value)) or np.inf
-        most = quotient(MOST_FIRST_COST * gain, measured._pooled(self.groups.sums(gaps)))
-        penalties = np.minimum(penalties, most)
+        most = MOST_FIRST_COST * gain / np.where(total > 0, quotient(total**2, inverse), np.nan)
+        penalties = np.fmin(penalties, most)
         limits = self._largest(np.abs(self._nearest_limits(u)))
         sizes = np.maximum(limits[self.groups.labels], np.abs(u))
         costs = measured._pooled(self.groups.sums(self.volumes * self._is_limited * sizes**2))
@@ -192,6 +203,10 @@ class AugmentedLagrangian:
         self, x: Array, u: Array, pull_back: PullBack, progress: InnerProgress
     ) -> Self | Reason | None:
         """Return the next multipliers, if these are wrong and the inner iteration is far enough."""
+        if progress.is_finished or progress.index >= self.index + PATIENCE:
+            softened = self._softened(u)
+            if softened is not None:
+                return replace(softened, index=progress.index)
         residuals = self.kkt_residuals(u, progress.settings)
         if residuals.is_feasible and residuals.is_complementary:
             return None
@@ -210,6 +225,24 @@ class AugmentedLagrangian:
     def has_given_up(self) -> bool:
         return self.failed_increases >= MOST_FAILED_INCREASES
 
+    def _softened(self, u: Array) -> Self | None:
+        """Lower each ρ that is far larger than its multipliers call for, if there is any.
+
+        Such a penalty is so steep that all steps are short, and a run could pass for converged.
+        """
+        assert self.penalties is not None
+        estimates = self.estimates(u)
+        own = self.groups.largest(quotient(np.abs(estimates), self.sizes(u))).clip(0)
+        natural = np.zeros(len(own))
+        np.maximum.at(natural, self._pools, own)
+        natural = natural[self._pools]
+        is_stiff = (natural > 0) & (natural < TOO_STIFF * self.penalties)
+        is_stiff &= self._pooled(1.0 * self.was_raised) == 0
+        if not is_stiff.any():
+            return None
+        penalties = np.where(is_stiff, natural / STIFF, self.penalties)
+        return replace(self, penalties=penalties, multipliers=estimates, residuals=np.inf)
+
     def _updated(self, u: Array, rtol: float, index: int) -> Self:
         assert self.penalties is not None
         residuals = np.sqrt(self.groups.sums(self.volumes * self._residual(u) ** 2))
@@ -226,6 +259,7 @@ class AugmentedLagrangian:
             penalties=self.penalties * np.where(is_raised, PENALTY_INCREASE, 1.0),
             residuals=residuals,
             plateau=np.where(has_failed, self.plateau, residuals),
+            was_raised=self.was_raised | is_raised,
             failed_increases=failures,
             increases=self.increases + int(is_raised.any()),
             index=index,
@@ -242,7 +276,8 @@ class AugmentedLagrangian:
         return np.array([self.groups.largest(quotient(own, sizes)).clip(0) for own in errors])
 
     def _with_magnitudes(self, u: Array) -> Self:
-        own = self._largest(np.maximum(np.abs(u), np.abs(self._nearest_limits(u))))
+        least_limits = -self._largest(-np.abs(self._nearest_limits(u)))
+        own = np.maximum(self._largest(np.abs(u)), least_limits)
         return replace(self, magnitudes=np.maximum(self.magnitudes, own))
 
     def _with_term_sizes(self, x: Array, u: Array, pull_back: PullBack) -> Self:

@@ -12,13 +12,15 @@ from pyadjoint.block_variable import BlockVariable
 from ..compat import ASSIGN_BLOCKS, kind_of
 from ..fem.controls import ControlSpace
 from ..fem.values import duplicate
-from ..linalg.layout import Array, round_off
+from ..linalg.layout import Array
 from .cache.blocks import accumulate
 from .cache.cache import Cache
 from .forms import is_number
 
 # A quantity that is more blocks than this away from the controls has no sparse derivative.
 MOST_BLOCKS = 12
+# This is too small to matter, and has enough digits for two nodes not to get the same.
+DISTURBANCE = 1e-11
 # Any factor and shift would do that leave no number where it was.
 FACTOR, SHIFT = 1.37, 0.11
 
@@ -60,7 +62,7 @@ class Limited:
 
     @contextmanager
     def off_kinks(self) -> Iterator[None]:
-        """Disturb the functions that the quantities are computed from, by their rounding.
+        """Disturb the functions that the quantities are computed from, in their last digits.
 
         A stress such as √(e²) has no derivative where e is exactly 0. No limit is active there, but
         the reverse sweep would multiply that multiplier of 0 by infinity.
@@ -76,7 +78,7 @@ class Limited:
                 for part in disturbed.subfunctions:
                     values = part.dat.data
                     largest = max(part.comm.allgather(np.abs(values).max(initial=0.0)))
-                    values += round_off(largest or 1.0) * random.random(values.shape)
+                    values += DISTURBANCE * (largest or 1.0) * random.random(values.shape)
             yield
         finally:
             for variable, checkpoint in kept.items():

@@ -99,6 +99,7 @@ class _PointwiseTerm(Term):
             "errors": own.residuals,
             "plateau": own.plateau,
             "magnitudes": own.magnitudes,
+            "was_raised": own.was_raised,
             "terms": own.term_sizes,
             "counts": [own.failed_increases, own.increases, own.index],
         }
@@ -120,6 +121,7 @@ class _PointwiseTerm(Term):
             residuals=by_group("errors"),
             plateau=by_group("plateau"),
             magnitudes=np.array(header.get("magnitudes", 0.0)),
+            was_raised=np.array(header.get("was_raised", increases > 0)),
             term_sizes=by_group("terms"),
             failed_increases=failed_increases,
             increases=increases,
