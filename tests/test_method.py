@@ -63,7 +63,7 @@ class ArrayProblem:
         layout = Layout(MPI.COMM_SELF, size)
         self.admissible = AdmissibleSet(layout, lower, upper, np.zeros((0, size)), none, none)
         self.parts = Parts(layout, np.arange(size), np.ones(size, bool))
-        self.noise = np.random.default_rng(0).uniform(-1, 1, size)
+        self.random_vector = np.random.default_rng(0).uniform(-1, 1, size)
         self.upper = np.zeros(len(c(np.zeros(size))))
         self.lower = self.upper - np.inf
 

@@ -199,6 +199,11 @@ def test_a_start_at_which_the_violation_is_flat_is_not_infeasible(kind):
     assert result.objective == pytest.approx(3, rel=1e-4)
 
 
+def test_a_flat_start_is_not_feasible_because_its_constraint_has_a_small_unit():
+    rf, excess = of_numbers(lambda a: (a * a, 1e-7 * (a * a - 1)), 0.0)
+    assert run(rf, constraints=vmpt.Limit(excess, at_least=0)).objective == pytest.approx(1, 1e-5)
+
+
 def test_infeasible_names_the_constraints_in_conflict_and_no_others():
     s = Square()
     model = lambda m: (assemble(s.misfit(m) * dx), assemble(m * m * dx), assemble(m**4 * dx))

@@ -152,7 +152,7 @@ def _settings(options: Options, chosen: Chosen) -> Settings:
     settings = options.settings
     if settings.rtol is not None or settings.tol is not None:
         return settings
-    loosest = (term.loosest_rtol(settings) for term in chosen.start.problem.terms)
+    loosest = (term.default_rtol(settings) for term in chosen.start.problem.terms)
     return replace(settings, rtol=max(filter(None, loosest), default=None))
 
 

@@ -113,7 +113,7 @@ class Identity:
 
     def _term_moments(self, point: TapedPoint) -> dict[str, Array]:
         pairs = zip(self._problem.terms, point.terms, strict=True)
-        return {term.name: local.moments(self._problem.noise) for term, local in pairs}
+        return {term.name: local.moments(self._problem.random_vector) for term, local in pairs}
 
     def _reads(self, theirs: Fingerprint) -> bool:
         ours = self._model.fingerprint()

@@ -6,11 +6,11 @@ sections 12.3 and 12.5, with the residuals of ``kkt``:
 1. stationarity ≤ rtol, feasibility ≤ the constraints' tolerance, and complementarity ≤ the larger;
 2. the same holds, within a factor of 30, for the step of a metric whose curvature is measured by
    finite differences, so that no wrong belief of the run's own metric can pass for convergence;
-3. no direction of negative curvature is found along which F falls (``curvature``).
+3. no direction of negative curvature is found along which F falls (``saddles``).
 
 The options ``tol`` and ``ftol`` put their own tests in the place of stationarity, in 1 and 2. When
 noise stops a run, residuals of 10⁻³ will do, and the reason says so. In the restoration phase, a
-solution is a minimiser of the violation, and so the proof of infeasibility.
+solution is a local minimiser of the violation, and so the evidence of infeasibility.
 """
 
 import math
@@ -114,7 +114,7 @@ def after_failed_search(plan: Plan, failure: Reason) -> Ending | Reason | State:
 
 
 def _meets_tol(plan: Plan) -> bool:
-    """Apply the paper's test. An update that is too stiff makes v small, so the base must agree."""
+    """Apply Blank and Rupprecht's test. A stiff update makes v small, so the base must agree."""
     tol = plan.state.phase.settings.tol
     direction = plan.direction
     if tol is None or direction.stationarity > tol or direction.status is not Status.SOLVED:
@@ -124,20 +124,21 @@ def _meets_tol(plan: Plan) -> bool:
     base = _base_direction(plan)
     scaling = plan.state.scaling.value
     length = math.sqrt(scaling * max(-base.slope, 0.0) / base.operator.scale) / min(scaling, 1)
-    return length <= ALLOWANCE * tol and base.status is not Status.INTERRUPTED
+    return length <= ALLOWANCE * tol and base.is_finished
 
 
 def _meets_ftol(plan: Plan) -> bool:
     """The last step must have gained little, and the next must not promise much more."""
     measure = plan.measure
     allowed = ALLOWANCE * measure.settings.ftol * max(abs(measure.value), 1.0)
-    return plan.state.progress.meets_ftol and measure.predicted_reduction <= allowed
+    is_solved = plan.direction.status is Status.SOLVED
+    return is_solved and plan.state.progress.meets_ftol and measure.predicted_reduction <= allowed
 
 
 def _confirm(plan: Plan, failure: Reason) -> Ending | Reason | State:
     """Solve the subproblem again with measured curvature. Go on if that step is longer."""
     state = plan.state
-    if not state.phase.is_solved(state.point, plan.direction, plan.residuals, at_rest=True):
+    if not state.phase.is_solved(state.point, plan.direction, plan.residuals, noise_limited=True):
         return failure
     base = _base_direction(plan)
     radii = probe_radii(plan.measure)

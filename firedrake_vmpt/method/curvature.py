@@ -74,7 +74,7 @@ class HessianProbes:
         self._radii = radii[parts.labels]
         diagonal = self._sparse.diagonal
         self._weights = diagonal / parts.sums(diagonal)[parts.labels] / self._radii**2
-        self.face, self.is_one_sided = self._critical_face()
+        self.face, self.is_one_sided = self._critical_subspace()
         self._onto_face = DiagonalProjection(self.face.reduced(), self._weights)
         self._axes: list[Array] = []
         self.steps: list[Array] = []
@@ -86,7 +86,7 @@ class HessianProbes:
         """Probe each part by itself: along the base's step, or at random where that is 0."""
         labels = self._parts.labels
         sizes = self._plan.measure.norms(self._base.step)[labels]
-        noise = self._phase.problem.noise
+        noise = self._phase.problem.random_vector
         noise = noise / self._plan.measure.norms(noise)[labels]
         directions = np.divide(self._base.step, sizes, out=noise.copy(), where=sizes > 0)
         ratios = np.full(len(self._parts.is_number), np.nan)
@@ -211,7 +211,7 @@ class HessianProbes:
         slope, terms = self._layout.sum([s @ gradient, extent @ np.abs(gradient)])
         return bool(abs(slope) <= round_off(terms)) and not self.is_resolved(s, y)
 
-    def _critical_face(self) -> tuple[AdmissibleSet, bool]:
+    def _critical_subspace(self) -> tuple[AdmissibleSet, bool]:
         direction = self._plan.direction
         steps = self._phase.subproblem(self._point, direction.operator).steps
         is_active = (direction.step <= steps.lower) & (self._base.step <= steps.lower)

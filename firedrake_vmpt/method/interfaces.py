@@ -187,7 +187,7 @@ class Problem(Protocol):
     parts: Parts
 
     @property
-    def noise(self) -> Array:
+    def random_vector(self) -> Array:
         """A fixed vector of size about 1 that has no symmetry, the same on any number of ranks."""
 
     def at(self, x: Array) -> Point: ...

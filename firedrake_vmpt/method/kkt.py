@@ -89,7 +89,14 @@ class Progress:
     def after(self, measure: "ConvergenceMeasure", s: Array, reduction: float) -> Self:
         """Take in a step. It is progress if F falls, or if F' does while F is too coarse."""
         largest = np.maximum(self.largest_steps, measure.norms(s))
-        new = replace(self, largest_steps=largest, reduction=self.reduction + reduction)
+        # The noise of a far start must not outlast it. If this is too little, it is measured again.
+        shrinkage = min(float(quotient(abs(measure.value - reduction), abs(measure.value))), 1.0)
+        new = replace(
+            self,
+            largest_steps=largest,
+            reduction=self.reduction + reduction,
+            noise=shrinkage * self.noise,
+        )
         predicted = measure.predicted_reduction
         if new.reduction > max(measure.noise, measure.negligible_reduction):
             return replace(

@@ -78,7 +78,7 @@ def _at_the_limit(plan: Plan, stop: Reason) -> Ending | Reason:
         return Reason.SUBPROBLEM
     if stop is Reason.MAX_ITERATIONS and plan.direction.is_finished:
         outcome = check_convergence(plan)
-        if isinstance(outcome, Ending):
+        if isinstance(outcome, Ending) and _outer_update(plan, True) is None:
             return outcome
     return stop
 

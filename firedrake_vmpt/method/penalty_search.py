@@ -21,7 +21,7 @@ WOLFE = 0.9
 MOST_TRIALS = 6
 
 
-def first_length(
+def initial_step_length(
     phase: Phase,
     start: Point,
     trial: Callable[[float], tuple[Point, float]],

@@ -83,11 +83,11 @@ class Phase:
         return Residuals.worst(term.residuals(direction, self.settings) for term in point.terms)
 
     def is_solved(
-        self, point: Point, direction: Direction, residuals: Residuals, at_rest: bool = False
+        self, point: Point, direction: Direction, residuals: Residuals, noise_limited: bool = False
     ) -> bool:
         """Tell whether all that a solution of this phase needs is there, but for stationarity."""
         return residuals.is_feasible and (
-            residuals.is_near if at_rest else residuals.is_complementary
+            residuals.is_near if noise_limited else residuals.is_complementary
         )
 
     def is_over(

@@ -5,7 +5,7 @@ If a run stalls where constraints are violated, it leaves F aside, and minimises
     w·V(x),   where  V = ½ Σ (eᵢ/sizeᵢ)²
 
 for the violations e of the nonlinear constraints, and likewise those of the terms. It hands back as
-soon as they hold. A minimiser of V at which they do not is the only ground for INFEASIBLE.
+soon as they hold. INFEASIBLE needs a local minimiser of V at which they do not.
 """
 
 from collections.abc import Mapping, Sequence
@@ -40,7 +40,7 @@ class Restoration(Phase):
     term_weight: float
 
     @property
-    def then(self) -> Phase:
+    def next_phase(self) -> Phase:
         """The phase to hand back to."""
         return replace(first_phase(self.problem, self.settings), attempt=self.attempt)
 
@@ -62,11 +62,11 @@ class Restoration(Phase):
 
     def residuals(self, point: Point, direction: Direction) -> Residuals:
         """No constraint has a multiplier in this phase."""
-        unpriced = np.zeros(len(self.problem.admissible.rows) + len(self.weights))
-        return self.then.residuals(point, replace(direction, multipliers=unpriced))
+        zero_multipliers = np.zeros(len(self.problem.admissible.rows) + len(self.weights))
+        return self.next_phase.residuals(point, replace(direction, multipliers=zero_multipliers))
 
     def is_solved(
-        self, point: Point, direction: Direction, residuals: Residuals, at_rest: bool = False
+        self, point: Point, direction: Direction, residuals: Residuals, noise_limited: bool = False
     ) -> bool:
         """However short the step is, it must not promise to remove much of the violation."""
         return -direction.slope <= LEAST_REDUCTION * self.merit(point)
@@ -103,7 +103,7 @@ def restoration(phase: Phase, point: Point, operator: Operator) -> Restoration |
 def following_phase(phase: Phase, point: Point, direction: Direction) -> Phase | None:
     """Return what takes over once a phase can go no further, if anything does."""
     if isinstance(phase, Restoration):
-        return phase.then if phase.residuals(point, direction).is_feasible else None
+        return phase.next_phase if phase.residuals(point, direction).is_feasible else None
     if isinstance(phase, SQP) and phase.is_violated(point).any():
         return restoration(phase, point, direction.operator)
     return None
@@ -118,4 +118,6 @@ def restored_phase(problem: Problem, settings: Settings, saved: Mapping[str, Any
         term_weight = saved.get("term_weight", 1.0)
         return Restoration(problem, settings, attempt, weights=weights, term_weight=term_weight)
     penalties = np.array(saved["nu"])
-    return SQP(problem, settings, attempt, penalties=penalties, is_far=saved.get("is_far", False))
+    return SQP(
+        problem, settings, attempt, penalties=penalties, is_relaxed=saved.get("is_relaxed", False)
+    )

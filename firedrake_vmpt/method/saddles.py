@@ -19,7 +19,7 @@ import numpy as np
 from ..linalg.layout import Array
 from ..linalg.operator import Operator
 from ..subproblem.quadratic import Status
-from .curvature import MOST_NUMBERS, HessianProbes
+from .curvature import HessianProbes
 from .direction import ROUGH, Subproblem
 from .interfaces import Point
 from .quasi_newton import rayleigh_ritz
@@ -30,6 +30,9 @@ from .steps import VISIBLE, Plan, moved
 RISK = 1e-2
 # The steps of a run and the products of the search, after which the search may end early.
 LEAST_EFFORT = 20
+MOST_PRODUCTS = 40
+# A step along negative curvature grows by this factor for as long as F falls.
+EXPANSION = 10
 
 
 def leave_saddle(plan: Plan, probes: HessianProbes) -> State | None:
@@ -61,14 +64,16 @@ def leave_saddle(plan: Plan, probes: HessianProbes) -> State | None:
 def _search(plan: Plan, probes: HessianProbes, operator: Operator) -> bool:
     """Add probes until one of the rules above ends the search. Return False if interrupted."""
     layout = operator.layout
-    load = plan.state.phase.problem.noise * np.sqrt(operator.diagonal)
+    rhs = plan.state.phase.problem.random_vector * np.sqrt(operator.diagonal)
     for term in plan.state.phase.terms(plan.state.point):
-        load = term.modelled_part(load)
+        rhs = term.modelled_part(rhs)
     first = len(probes.steps)
-    residual = load
+    # Steps before a restoration have searched another function.
+    steps_taken = 0 if plan.state.phase.attempt else plan.state.index
+    residual = rhs
     target = None
     least = math.inf
-    for count in range(1, MOST_NUMBERS + 1):
+    for count in range(1, MOST_PRODUCTS + 1):
         preconditioned = plan.finder(Subproblem(-residual, probes.face, operator, accuracy=ROUGH))
         if preconditioned.status is Status.INTERRUPTED:
             return False
@@ -81,11 +86,11 @@ def _search(plan: Plan, probes: HessianProbes, operator: Operator) -> bool:
             break
         previous = least
         least = rayleigh_ritz(operator, probes.steps[first:], probes.changes[first:])[2][0]
-        if plan.state.index + count >= LEAST_EFFORT and least >= previous / 2:
+        if steps_taken + count >= LEAST_EFFORT and least >= previous / 2:
             break
         is_curved = ritz_values > 0
-        coefficients = layout.sum(steps[is_curved] @ load) / ritz_values[is_curved]
-        residual = load - coefficients @ changes[is_curved]
+        coefficients = layout.sum(steps[is_curved] @ rhs) / ritz_values[is_curved]
+        residual = rhs - coefficients @ changes[is_curved]
     return True
 
 
@@ -112,7 +117,7 @@ def _extrapolate(plan: Plan, operator: Operator, step: Array) -> State | None:
             break
         best = point
         best_change = change
-        step = VISIBLE * step
+        step = EXPANSION * step
     if best is None:
         return None
     state = replace(state, metric=state.metric.without_memory())

@@ -49,7 +49,9 @@ def constraint_sizes(problem: Problem, point: Point) -> Array:
     limits = np.abs(np.clip(point.constraints, problem.lower, problem.upper))
     terms = problem.admissible.layout.sum(np.abs(point.jacobian) @ np.abs(point.x))
     limits = np.where(limits > ZERO * terms, np.maximum(limits, LEAST_SIZE * terms), terms)
-    return np.where(limits > 0, limits, 1.0)
+    # At a flat start, the value is all that has the constraint's unit. If it is 0 too, any will do.
+    sizes = np.where(limits > 0, limits, np.abs(point.constraints))
+    return np.where(sizes > 0, sizes, 1.0)
 
 
 def is_defined(point: Point) -> bool:
@@ -64,7 +66,7 @@ class SQP(Phase):
     ----------
     penalties
         ν, which makes the penalty exact. It follows the local multipliers, which may be 0.
-    is_far
+    is_relaxed
         Whether the last step could not meet the linearised constraints. The move limit then stays.
     violation_caps, cap_penalty
         The caps, and κ. It is more than the step can gain, so no step goes far beyond a constraint
@@ -72,7 +74,7 @@ class SQP(Phase):
     """
 
     penalties: Array
-    is_far: bool = False
+    is_relaxed: bool = False
     violation_caps: Array | float = np.inf
     cap_penalty: float = 0.0
 
@@ -134,7 +136,7 @@ class SQP(Phase):
         phase = replace(
             self,
             penalties=penalties,
-            is_far=bool(np.any(remaining > self.settings.constraint_rtol * sizes)),
+            is_relaxed=bool(np.any(remaining > self.settings.constraint_rtol * sizes)),
             violation_caps=np.maximum(violations, remaining) + MOST_ADDED_VIOLATION * sizes,
             cap_penalty=2 * abs(slope),
         )
@@ -163,16 +165,16 @@ class SQP(Phase):
     def is_over(
         self, point: Point, direction: Direction, step_length: float, is_small: bool
     ) -> bool:
-        """SQP has stalled if it cannot lower a violation, or if its last step was cut to a stub."""
+        """SQP has stalled if it cannot lower a violation, or if its last α was too small."""
         is_violated = self.is_violated(point)
         violations, _, reductions = self._linear_progress(point, direction)
         is_reducible = is_violated & (reductions > LEAST_REDUCTION * violations)
-        is_stuck = (is_small or self.is_far) and not is_reducible.any()
-        is_cut = 0 < step_length < (MOVE_LIMIT if self.is_far else SHORTEST_STEP)
+        is_stuck = (is_small or self.is_relaxed) and not is_reducible.any()
+        is_cut = 0 < step_length < (MOVE_LIMIT if self.is_relaxed else SHORTEST_STEP)
         return (is_stuck or is_cut) and bool(is_violated.any())
 
     def saved(self) -> dict[str, object]:
-        own = {"nu": self.penalties.tolist(), "is_far": self.is_far}
+        own = {"nu": self.penalties.tolist(), "is_relaxed": self.is_relaxed}
         return {"name": "penalised", "attempt": self.attempt} | own
 
     def _linearised(self, point: Point, values: Array, operator: Operator) -> Subproblem:
@@ -200,7 +202,7 @@ class SQP(Phase):
         moves = MOVE_LIMIT * (problem.admissible.upper - problem.admissible.lower)
         lower = np.maximum(plain.steps.lower, -moves)
         limited = replace(plain.steps, lower=lower, upper=np.minimum(plain.steps.upper, moves))
-        attempts = [] if self.is_far else [(plain.steps, 1.0)]
+        attempts = [] if self.is_relaxed else [(plain.steps, 1.0)]
         attempts += [(limited, fraction) for fraction in 0.5 ** np.arange(MOST_HALVINGS)]
         zero = np.zeros_like(point.x)
         for steps, fraction in attempts:

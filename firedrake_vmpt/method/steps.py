@@ -18,7 +18,7 @@ from .direction import ACCURATE, Direction, DirectionFinder
 from .interfaces import Point, Residuals
 from .kkt import ConvergenceMeasure
 from .line_search import search_line
-from .penalty_search import first_length
+from .penalty_search import initial_step_length
 from .reason import Reason
 from .state import State
 
@@ -142,7 +142,7 @@ def take_step(plan: Plan) -> State | Reason:
     resolution = (-direction.slope / VISIBLE if is_below_noise else noise) / VISIBLE
     longest = min((term.longest_step(direction.step) for term in start.terms), default=math.inf)
     if not is_below_noise and phase.settings.line_search == "armijo":
-        longest = first_length(phase, start, evaluated, direction.slope, min(longest, 1.0))
+        longest = initial_step_length(phase, start, evaluated, direction.slope, min(longest, 1.0))
     length = search_line(
         lambda alpha: trial(alpha)[1], direction.slope, resolution, longest, phase.settings
     )

@@ -132,7 +132,7 @@ class TapedProblem:
         self.upper = np.concatenate([[], *(f.upper for f in constraints.nonlinear)])
 
     @cached_property
-    def noise(self) -> Array:
+    def random_vector(self) -> Array:
         with placed(self.model.reference):
             return nodal_noise(self.model.space)
 

@@ -98,8 +98,8 @@ class Term:
     name
         Its key in a checkpoint.
     position
-        Terms are built and applied in this order. The first wraps all others' solvers, and its
-        derivative is the first after j's.
+        Terms are built and applied in this order. The first wraps all others' solvers.
+        `Pointwise` takes j' into its own reverse sweep, so a term with a derivative needs over 1.
     is_smooth
         False if the term has kinks.
     space
@@ -127,7 +127,7 @@ class Term:
         """Return the term as a new run needs it, if that takes a look at the first subproblem."""
         return None
 
-    def loosest_rtol(self, settings: Settings) -> float | None:
+    def default_rtol(self, settings: Settings) -> float | None:
         """Return the default of ``rtol``, if no more accuracy makes sense with this term."""
         return None
 

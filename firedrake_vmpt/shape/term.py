@@ -67,7 +67,7 @@ class ShapeTerm(Term):
     def at(self, point: SmoothPoint) -> PointTerm:
         return _ShapeAtPoint(self, point)
 
-    def loosest_rtol(self, settings: Settings) -> float | None:
+    def default_rtol(self, settings: Settings) -> float | None:
         return SHAPE_RTOL if self.shapes else None
 
     def signature(self) -> tuple[int, Sequence[Array]]:

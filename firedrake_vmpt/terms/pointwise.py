@@ -85,7 +85,7 @@ class _PointwiseTerm(Term):
         twin.lagrangian = lagrangian
         return twin
 
-    def loosest_rtol(self, settings: Settings) -> float:
+    def default_rtol(self, settings: Settings) -> float:
         """No more accuracy would outlast an update of the multipliers."""
         return settings.pointwise_rtol
 
