@@ -138,6 +138,12 @@ def test_a_maximum_is_left_also_on_a_bound(bounds):
     assert result.objective == pytest.approx(0, abs=1e-10)
 
 
+@pytest.mark.parametrize("bounds", [None, [[0.0, 0.0], [2.0, 2.0]]])
+def test_a_saddle_that_is_level_along_each_number_is_left(bounds):
+    result = run(of_numbers(lambda a, b: (a * b - 1) ** 2, 0.0, 0.0), bounds=bounds)
+    assert result.objective == pytest.approx(0, abs=1e-10)
+
+
 def test_a_maximum_along_a_curved_constraint_is_left():
     """On the circle, b is largest at the start, though j itself has no curvature."""
     rf, circle = of_numbers(lambda a, b: (b + 0 * a, a * a + b * b), 0.0, 1.0)
@@ -215,6 +221,16 @@ def test_infeasible_names_the_constraints_in_conflict_and_no_others():
     assert result.kkt.feasibility == pytest.approx(1, rel=1e-4)
     assert repr(limits[0]) in result.diagnosis and repr(limits[2]) in result.diagnosis
     assert repr(limits[1]) not in result.diagnosis and "bounds" not in result.diagnosis
+
+
+def test_a_list_of_which_one_item_is_out_of_reach_is_infeasible():
+    a, b = AdjFloat(1), AdjFloat(1)
+    with taping():
+        controls = [Control(a), Control(b)]
+        rf = ReducedFunctional((a - 2) ** 2 + (b - 2) ** 2, controls)
+        limit = vmpt.Pointwise([a * a, b * b], at_most=0.5)
+    result = run(rf, GO_ON, bounds=[[None, 1.0], [None, None]], constraints=limit)
+    assert result.reason is vmpt.Reason.INFEASIBLE and "in item 1" in result.diagnosis
 
 
 def half_loaded_bar(measure):

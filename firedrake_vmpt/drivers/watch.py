@@ -124,8 +124,11 @@ class Watch:
         """Name a cause for the end. What the terms know may turn it into a failure."""
         reason = ending.reason
         self._proof = ending.kkt
-        if reason is Reason.INFEASIBLE and self.direction is not None:
-            self.diagnosis = conflicts(self.point, self.direction, self.state.phase.settings)
+        is_stuck = reason in (Reason.INFEASIBLE, Reason.STALLED)
+        if is_stuck and self._finished and not self._finished.residuals.is_feasible:
+            self.diagnosis = conflicts(
+                self.point, self._finished.direction, self.state.phase.settings
+            )
         if reason is Reason.SUBPROBLEM and self.direction is not None:
             self.diagnosis = self.direction.detail
         for term in self.point.terms:
@@ -144,6 +147,7 @@ class Watch:
             self.model.verify(self.point.evaluation)
         if self.model.tape_fault:
             reason = Reason.WRONG_TAPE
+            self.diagnosis = self.model.tape_fault
         return reason
 
     def save(self) -> None:

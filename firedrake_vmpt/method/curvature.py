@@ -120,15 +120,16 @@ class HessianProbes:
         size = self.norm(axis)
         if size <= NUMBER_RADIUS:  # What is left is within the error of the earlier probes.
             return False
-        self._axes.append(axis / size)
         end = self._probe(axis / size)
         if end is None:
             self.is_complete = False
             return False
         s, y = self._pair(end)
         # A direction that F ignores is left out, so that rounding cannot move the control along it.
+        # It stays open to later probes: a·b is level along both axes, and yet has a saddle.
         if self._is_level(s, y):
             return False
+        self._axes.append(axis / size)
         self.steps.append(s)
         self.changes.append(y)
         return True

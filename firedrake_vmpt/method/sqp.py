@@ -32,8 +32,8 @@ MOST_HALVINGS = 20
 SHORTEST_STEP = 1e-4
 # A violation cannot be reduced if the linearised constraints remove less than this fraction of it.
 LEAST_REDUCTION = 1e-3
-# One step may add this fraction of a constraint's size to its violation.
-MOST_ADDED_VIOLATION = 0.2
+# No step raises a violation beyond this fraction of its constraint's size.
+MOST_VIOLATION = 0.2
 # Beside a constraint's terms, a limit below the first fraction is 0, as the assembled centroid of a
 # symmetric shape is. One below the second cannot be met to six digits of its own.
 ZERO, LEAST_SIZE = 1e-10, 1e-6
@@ -137,7 +137,7 @@ class SQP(Phase):
             self,
             penalties=penalties,
             is_relaxed=bool(np.any(remaining > self.settings.constraint_rtol * sizes)),
-            violation_caps=np.maximum(violations, remaining) + MOST_ADDED_VIOLATION * sizes,
+            violation_caps=np.max([violations, remaining, MOST_VIOLATION * sizes], axis=0),
             cap_penalty=2 * abs(slope),
         )
         return phase, replace(direction, slope=slope)

@@ -107,7 +107,7 @@ def _rounded(weights: Weights) -> Weights:
 
 
 def _explained(reason: str, controls: list[int], sites: list[Site]) -> str:
-    others = f" and {len(controls) - 1} more" if len(controls) > 1 else ""
+    others = f" and {len(controls) - 1} like it" if len(controls) > 1 else ""
     return f"That base suits {sites[controls[0]].name}{others}, since {reason}."
 
 

@@ -106,7 +106,11 @@ class Constraints:
     def row_names(self) -> list[str]:
         """One for each affine and then each nonlinear row."""
         names = [name for *_, name in self._rows]
-        return names + [function.name for function in self.nonlinear for _ in function.lower]
+        for function in self.nonlinear:
+            count = len(function.lower)
+            rows = [f"row {row} of {function.name}" for row in range(count)]
+            names += rows if count > 1 else [function.name]
+        return names
 
     def confirm_affine(self, x: Array) -> None:
         """Check at x the constraints that were taken for affine without proof."""
