@@ -40,7 +40,8 @@ def test_continuation_in_h_reaches_the_reference_with_one_history(folder):
     coarse, fine = result.stages
     assert coarse.objective == pytest.approx(CANTILEVER_OPTIMA[16], abs=1e-4)
     assert fine.index == result.iterations and fine.index - coarse.index <= 35
-    assert fine.objective_evaluations == result.objective_evaluations
+    # The search for a saddle comes after the last record.
+    assert 0 <= result.objective_evaluations - fine.objective_evaluations <= 40
     assert result.timings == COMM_WORLD.bcast(result.timings)
     assert get_working_tape() is users_tape and not users_tape.get_blocks()
     with open(folder / "run.csv") as file:

@@ -51,7 +51,8 @@ class Watch:
         self.state = first
         self.direction: Direction | None = None
         self.diagnosis = ""
-        self._finished: Plan | None = None
+        # A whole plan would lead back here through its solver, and keep the tape alive.
+        self._finished: tuple[State, Direction] | None = None
         self._missing_derivative = ""
         self._proof: KKT | None = None
         self.model = self.point.problem.model
@@ -73,7 +74,7 @@ class Watch:
     @property
     def _known_direction(self) -> Direction | None:
         """The last one whose subproblem was finished: one that is cut short may be 0."""
-        return None if self._finished is None else self._finished.direction
+        return None if self._finished is None else self._finished[1]
 
     def accept(self, state: State) -> None:
         self.state = state
@@ -83,7 +84,7 @@ class Watch:
         state = plan.state
         self.direction = plan.direction
         if plan.direction.is_finished:
-            self._finished = plan
+            self._finished = (state, plan.direction)
         self._warn_of_missing_derivative()
         if self._history.note(state, self._known_direction or plan.direction):
             numbers = scalar_controls(self.model.space, state.point.x)
@@ -124,11 +125,11 @@ class Watch:
         """Name a cause for the end. What the terms know may turn it into a failure."""
         reason = ending.reason
         self._proof = ending.kkt
-        is_stuck = reason in (Reason.INFEASIBLE, Reason.STALLED)
-        if is_stuck and self._finished and not self._finished.residuals.is_feasible:
-            self.diagnosis = conflicts(
-                self.point, self._finished.direction, self.state.phase.settings
-            )
+        direction = self._known_direction
+        if reason in (Reason.INFEASIBLE, Reason.STALLED) and direction is not None:
+            phase = self.state.phase
+            if not phase.residuals(self.point, direction).is_feasible:
+                self.diagnosis = conflicts(self.point, direction, phase.settings)
         if reason is Reason.SUBPROBLEM and self.direction is not None:
             self.diagnosis = self.direction.detail
         for term in self.point.terms:
@@ -182,7 +183,7 @@ class Watch:
             iterations=self.state.index,
             objective=model.functional.sign * point.objective,
             stationarity=math.nan if direction is None else direction.stationarity,
-            kkt=self._proof or self._kkt(),
+            kkt=self._proof or self._kkt(finder),
             objective_evaluations=model.counts["objective"],
             derivative_evaluations=model.counts["derivative"],
             hessian_evaluations=model.counts["hessian"],
@@ -204,12 +205,13 @@ class Watch:
             self._missing_derivative = str(self.model.failure)
             warnings.warn(self._missing_derivative, RuntimeWarning, stacklevel=2)
 
-    def _kkt(self) -> KKT:
+    def _kkt(self, finder: DirectionFinder) -> KKT:
         """Feasibility is always that of the iterate that is returned."""
         if self._finished is None:
             return UNKNOWN
-        here = replace(self._finished, state=replace(self._finished.state, point=self.point))
-        return replace(residuals(self._finished), feasibility=residuals(here).feasibility)
+        last = Plan(*self._finished, finder)
+        here = replace(last, state=replace(last.state, point=self.point))
+        return replace(residuals(last), feasibility=residuals(here).feasibility)
 
     def _rows(self, direction: Direction | None) -> tuple[np.ndarray, np.ndarray]:
         """Return the multiplier and the violation of each affine and each nonlinear constraint."""

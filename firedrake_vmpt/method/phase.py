@@ -78,8 +78,16 @@ class Phase:
         terms = [new or own for new, (own, _) in zip(corrected, pairs, strict=True)]
         return replace(self.subproblem(point, direction.operator), terms=terms)
 
-    def residuals(self, point: Point, direction: Direction) -> Residuals:
-        """Return the worst of all nonlinear constraints and terms."""
+    def residuals(
+        self, point: Point, direction: Direction, reach: Array | float = 0.0
+    ) -> Residuals:
+        """Return the worst of all nonlinear constraints and terms.
+
+        Parameters
+        ----------
+        reach
+            A length for each entry, which stands in for |x| where the optimum is at x = 0.
+        """
         return Residuals.worst(term.residuals(direction, self.settings) for term in point.terms)
 
     def is_solved(

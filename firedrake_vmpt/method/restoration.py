@@ -60,7 +60,9 @@ class Restoration(Phase):
         of_terms = sum(term.infeasibility_gradient for term in point.terms)
         return np.asarray(multipliers @ point.jacobian + self.term_weight * of_terms)
 
-    def residuals(self, point: Point, direction: Direction) -> Residuals:
+    def residuals(
+        self, point: Point, direction: Direction, reach: Array | float = 0.0
+    ) -> Residuals:
         """No constraint has a multiplier in this phase."""
         zero_multipliers = np.zeros(len(self.problem.admissible.rows) + len(self.weights))
         return self.next_phase.residuals(point, replace(direction, multipliers=zero_multipliers))

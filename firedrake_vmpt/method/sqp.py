@@ -146,14 +146,17 @@ class SQP(Phase):
         allowed = self.settings.constraint_rtol * constraint_sizes(self.problem, point)
         return np.asarray(self._violation(point.constraints) > allowed)
 
-    def residuals(self, point: Point, direction: Direction) -> Residuals:
+    def residuals(
+        self, point: Point, direction: Direction, reach: Array | float = 0.0
+    ) -> Residuals:
         sizes = constraint_sizes(self.problem, point)
         multipliers = self._multipliers(direction)
         values = point.constraints
-        has_multiplier = multipliers != 0
-        limits = np.where(multipliers > 0, self.problem.upper, self.problem.lower)[has_multiplier]
-        slacks = np.sign(multipliers[has_multiplier]) * (limits - values[has_multiplier])
-        slacks /= np.maximum(sizes[has_multiplier], np.abs(limits))
+        limits = np.where(multipliers > 0, self.problem.upper, self.problem.lower)
+        limits = np.where(np.isfinite(limits), limits, values)
+        reached = self.problem.admissible.layout.sum((np.abs(point.jacobian) * reach).sum(axis=1))
+        slacks = np.sign(multipliers) * (limits - values)
+        slacks /= np.max([sizes, np.abs(limits), reached], axis=0)
         own = Residuals.within(
             feasibility=float(np.max(self._violation(values) / sizes)),
             complementarity=float(np.max(slacks, initial=0.0)),
@@ -168,7 +171,9 @@ class SQP(Phase):
         """SQP has stalled if it cannot lower a violation, or if its last α was too small."""
         is_violated = self.is_violated(point)
         violations, _, reductions = self._linear_progress(point, direction)
-        is_reducible = is_violated & (reductions > LEAST_REDUCTION * violations)
+        # To double a value that is far below its limit is progress too.
+        distances = np.minimum(violations, self._relative_sizes(point, point.constraints))
+        is_reducible = is_violated & (reductions > LEAST_REDUCTION * distances)
         is_stuck = (is_small or self.is_relaxed) and not is_reducible.any()
         is_cut = 0 < step_length < (MOVE_LIMIT if self.is_relaxed else SHORTEST_STEP)
         return (is_stuck or is_cut) and bool(is_violated.any())
@@ -194,10 +199,7 @@ class SQP(Phase):
 
         if not violation.any():
             return replace(plain, steps=allowing(plain.steps, 0.0))
-        # Half of a limit and twice a limit are equally far from it.
-        sizes = constraint_sizes(problem, point)
-        has_its_sign = values * (values - violation) > 0
-        sizes = np.where(has_its_sign, np.minimum(sizes, np.abs(values)), sizes)
+        sizes = self._relative_sizes(point, values)
         as_the_worst = sizes * np.max(np.abs(violation) / sizes)
         moves = MOVE_LIMIT * (problem.admissible.upper - problem.admissible.lower)
         lower = np.maximum(plain.steps.lower, -moves)
@@ -211,6 +213,12 @@ class SQP(Phase):
             if nearest.is_admissible:
                 return replace(plain, steps=relaxed, feasible_step=steps.prolong(nearest.x))
         return replace(plain, steps=allowing(plain.steps, np.abs(violation)))
+
+    def _relative_sizes(self, point: Point, values: Array) -> Array:
+        """Return sizes by which half of a limit and twice a limit are equally far from it."""
+        sizes = constraint_sizes(self.problem, point)
+        has_its_sign = values * np.clip(values, self.problem.lower, self.problem.upper) > 0
+        return np.where(has_its_sign, np.minimum(sizes, np.abs(values)), sizes)
 
     def _multipliers(self, direction: Direction) -> Array:
         return direction.multipliers[len(self.problem.admissible.rows) :]

@@ -16,7 +16,7 @@ from ..linalg.operator import NegativeCurvatureError, Operator
 from ..subproblem.quadratic import Status
 from .direction import ACCURATE, Direction, DirectionFinder
 from .interfaces import Point, Residuals
-from .kkt import ConvergenceMeasure
+from .kkt import TRAVELLED, ConvergenceMeasure
 from .line_search import search_line
 from .penalty_search import initial_step_length
 from .reason import Reason
@@ -49,7 +49,9 @@ class Plan:
 
     @cached_property
     def residuals(self) -> Residuals:
-        return self.state.phase.residuals(self.state.point, self.direction)
+        state = self.state
+        reach = TRAVELLED * state.progress.largest_steps[state.phase.problem.parts.labels]
+        return state.phase.residuals(state.point, self.direction, reach)
 
     @property
     def is_small(self) -> bool:

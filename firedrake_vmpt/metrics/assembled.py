@@ -198,7 +198,7 @@ class AssembledBase:
         steps = self._admissible.steps_from(start.x)
         room = np.where(start.gradient > 0, steps.lower, steps.upper)
         is_free = self._adapts & (room != 0)
-        if norm.is_diagonal:
+        if norm.is_diagonal or not self._space.layout.any(~self._has_prior):
             return first_fit(start, is_free * start.gradient / norm.diagonal, norm)
         free = np.where(is_free, np.inf, 0.0)
         steps = replace(steps, lower=-free, upper=free, simplices=())
