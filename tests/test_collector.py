@@ -128,3 +128,17 @@ def test_a_run_and_its_result_do_not_keep_the_tape_alive():
         assert variable() is None
     finally:
         gc.enable()
+
+
+@pytest.mark.parallel(2)
+def test_files_are_whole_if_the_ranks_have_named_the_coordinates_differently(folder):
+    space = VectorFunctionSpace(UnitSquareMesh(3, 3), "CG", 1)
+    coordinates = Function(space, name=f"function_{COMM_WORLD.rank}")
+    mesh = Mesh(coordinates.interpolate(SpatialCoordinate(space.mesh())))
+    m = Function(FunctionSpace(mesh, "CG", 1))
+    with taping():
+        rf = ReducedFunctional(assemble((m - 2) ** 2 * dx), Control(m))
+    options = {"checkpoint": folder / "run.h5", "resume": True}
+    run(rf, options)
+    run(rf, options).save(folder / "result.h5")
+    assert vmpt.load_result(folder / "result.h5").control.dat.data_ro == pytest.approx(2)

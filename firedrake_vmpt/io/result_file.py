@@ -22,7 +22,7 @@ from ..metrics.sobolev import H1, L2, Euclidean
 from ..metrics.updates import LBFGS, Choice, Newton, SecondOrder
 from . import atomic_file
 from .checkpoint_format import Header
-from .stored_vectors import field_name, global_entries, load_vectors, save_vectors
+from .stored_vectors import field_name, global_entries, load_vectors, name_coordinates, save_vectors
 
 RESULT = atomic_file.Kind("result", 1, "run the problem again")
 METRICS: dict[str, type] = {
@@ -69,6 +69,7 @@ def write_result(path: Path, optimum: Optimum, multipliers: list[object], header
 
     def fill(file: fd.CheckpointFile) -> None:
         for mesh in meshes:
+            name_coordinates(mesh)
             file.save_mesh(mesh)
         for own, vector in contents:
             save_vectors(file, own, [vector])

@@ -53,8 +53,18 @@ def global_entries(space: ControlSpace, vectors: Sequence[Array]) -> Header:
     return numbers | {"by_cell": [field_name(f) for f in space.fields if _goes_by_cell(f)]}
 
 
+def name_coordinates(mesh: fd.MeshGeometry) -> None:
+    """Give the coordinates one name on all ranks, or each rank would write them to another place.
+
+    A default name counts the functions that a rank has made, and those counts can differ.
+    """
+    coordinates = mesh.coordinates.topological
+    coordinates.rename(mesh.comm.bcast(coordinates.name()))
+
+
 def save_vectors(file: fd.CheckpointFile, space: ControlSpace, vectors: Sequence[Array]) -> None:
     for field in (field for field in space.fields if not field.is_global):
+        name_coordinates(field.mesh)
         save = _save_by_cell if _goes_by_cell(field) else _save_by_node
         if not field.mesh.topological_dimension:
             save = _save_by_point
@@ -247,6 +257,7 @@ def _reader(stored: fd.MeshGeometry, mesh: fd.MeshGeometry) -> Callable[[fd.Func
 
 
 def _save_by_point(file: fd.CheckpointFile, field: Field, name: str, rows: Sequence[Array]) -> None:
+    name_coordinates(parent_mesh(field.mesh))
     file.save_mesh(parent_mesh(field.mesh))  # An adaptive stage resumes on it.
     function = fd.Function(field.space)
     as_given = _in_given_order(field)

@@ -40,43 +40,52 @@ class Update:
 def take_apart(metric: Choice, space: ControlSpace) -> tuple[list[BaseMetric | None], list[Update]]:
     """Return each control's base, or None for the default, and the updates, innermost first."""
     check_metric(metric)
+    bases: list[BaseMetric | None] = [None] * len(space.controls)
+    return bases, _take(metric, None, True, space, bases)
+
+
+def _take(
+    item: Choice,
+    control: int | None,
+    is_outermost: bool,
+    space: ControlSpace,
+    bases: list[BaseMetric | None],
+) -> list[Update]:
+    """Put the bases of an item into the list, and return its updates."""
     count = len(space.controls)
-    bases: list[BaseMetric | None] = [None] * count
-
-    def take(item: Choice, control: int | None, is_outermost: bool) -> list[Update]:
-        controls = list(range(count)) if control is None else [control]
-        if item is None and is_outermost:
-            item = LBFGS()
-        if isinstance(item, Metric):
-            return _over(take(item.base, control, False), item, control if count > 1 else None)
-        if not isinstance(item, list | tuple):
-            for each in controls:
-                bases[each] = item
-            return []
-        if len(controls) == 1 < len(item) == len(space.fields_of(controls[0])):
-            parts = [part for part in item if isinstance(part, FieldMetric)]
-            if len(parts) < len(item):
-                raise TypeError("The parts of a mixed control take L2, H1 or Euclidean.")
-            bases[controls[0]] = ByPart(parts, adaptive=any(part.adaptive for part in parts))
-            return []
-        if len(item) != len(controls):
-            raise ValueError(
-                f"There are {len(item)} metrics for {len(controls)} controls. Give one for each, "
-                "or a single one for all."
-            )
-        found = []
-        for part, each in zip(item, controls, strict=True):
-            found += take(part, each, is_outermost)
-        if len(item) == 1:
-            return found
-        updates = [update for update in found if update.control is not None]
-        joint = [update.metric for update in found if update.control is None]
-        # LBFGS comes last, since it learns the curvature that the others leave out.
-        for outer in sorted(joint, key=lambda update: isinstance(update, LBFGS)):
-            updates = _over(updates, outer, None)
-        return updates
-
-    return bases, take(metric, None, True)
+    controls = list(range(count)) if control is None else [control]
+    if item is None and is_outermost:
+        item = LBFGS()
+    if isinstance(item, Metric):
+        return _over(
+            _take(item.base, control, False, space, bases), item, control if count > 1 else None
+        )
+    if not isinstance(item, list | tuple):
+        for each in controls:
+            bases[each] = item
+        return []
+    if len(controls) == 1 < len(item) == len(space.fields_of(controls[0])):
+        parts = [part for part in item if isinstance(part, FieldMetric)]
+        if len(parts) < len(item):
+            raise TypeError("The parts of a mixed control take L2, H1 or Euclidean.")
+        bases[controls[0]] = ByPart(parts, adaptive=any(part.adaptive for part in parts))
+        return []
+    if len(item) != len(controls):
+        raise ValueError(
+            f"There are {len(item)} metrics for {len(controls)} controls. Give one for each, "
+            "or a single one for all."
+        )
+    found = []
+    for part, each in zip(item, controls, strict=True):
+        found += _take(part, each, is_outermost, space, bases)
+    if len(item) == 1:
+        return found
+    updates = [update for update in found if update.control is not None]
+    joint = [update.metric for update in found if update.control is None]
+    # LBFGS comes last, since it learns the curvature that the others leave out.
+    for outer in sorted(joint, key=lambda update: isinstance(update, LBFGS)):
+        updates = _over(updates, outer, None)
+    return updates
 
 
 def _over(inner: list[Update], metric: Metric, control: int | None) -> list[Update]:

@@ -7,7 +7,7 @@ state.
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from operator import or_
 
 import firedrake as fd
@@ -145,22 +145,24 @@ def _is_integral(form: ufl.BaseForm) -> bool:
     return len({part for mesh in extract_domains(form) for part in mesh}) == 1
 
 
+def _kept_summands(state: set[object], moving: set[object], term: Expr) -> Expr:
+    kept = partial(_kept_summands, state, moving)
+    read = set(extract_coefficients(term))
+    if read.isdisjoint(state):
+        return ufl.zero() if read.isdisjoint(moving) else term
+    if isinstance(term, Sum):
+        return sum(map(kept, term.ufl_operands))
+    if isinstance(term, Product | Division):
+        left, right = term.ufl_operands
+        if moving.isdisjoint(extract_coefficients(right)):
+            return type(term)(kept(left), right)
+        if isinstance(term, Product) and moving.isdisjoint(extract_coefficients(left)):
+            return left * kept(right)
+    return ufl.zero()
+
+
 def _without(state: set[object], moving: set[object], form: ufl.Form) -> ufl.Form:
     """Keep the summands in which something moves, but no state."""
-
-    def kept(term: Expr) -> Expr:
-        read = set(extract_coefficients(term))
-        if read.isdisjoint(state):
-            return ufl.zero() if read.isdisjoint(moving) else term
-        if isinstance(term, Sum):
-            return sum(map(kept, term.ufl_operands))
-        if isinstance(term, Product | Division):
-            left, right = term.ufl_operands
-            if moving.isdisjoint(extract_coefficients(right)):
-                return type(term)(kept(left), right)
-            if isinstance(term, Product) and moving.isdisjoint(extract_coefficients(left)):
-                return left * kept(right)
-        return ufl.zero()
-
+    kept = partial(_kept_summands, state, moving)
     parts = [part.reconstruct(integrand=kept(part.integrand())) for part in form.integrals()]
     return ufl.Form([part for part in parts if not isinstance(part.integrand(), ufl.classes.Zero)])
