@@ -86,5 +86,8 @@ def _copy_anew(leaf: BlockVariable) -> None:
     new.rename(old.name())
     if is_number(new):
         new.dat.data_wo[...] = new.comm.bcast(new.dat.data_ro)
+    for dat in new.dat:
+        # A relabelled mesh's coordinates are read-only to a halo exchange, so they must get these.
+        dat.data_ro_with_halos  # noqa: B018
     leaf.checkpoint = new
     _RENEWED[leaf] = {new.count(): _RENEWED.get(leaf, {}).get(old.count(), old.count())}

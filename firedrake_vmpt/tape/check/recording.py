@@ -21,6 +21,7 @@ from ...fem.values import duplicate, entries, same_values
 from ...linalg.layout import Array
 from ..cache.cache import Cache
 from ..cache.conditions import part_of
+from ..forms import is_number
 from ..graph import Graph
 from ..leaves import was_updated
 from .solver_error import SAME_RESULT, allowed_difference
@@ -62,6 +63,9 @@ def relative_misfit(graph: Graph, value: object, reference: object) -> Array:
     found, expected = map(numbers_of, (value, reference))
     if found is None or expected is None:
         return np.zeros(0)
+    if is_number(reference) and not is_number(value):
+        # A field that was assigned a Real has that as its copy, and only one rank owns its entry.
+        expected = np.full_like(found, float(reference))
     return (found - expected) / (size(graph, expected) or size(graph, found) or 1.0)
 
 
