@@ -165,7 +165,9 @@ def _confirm(plan: Plan, failure: Reason) -> Ending | Reason | State:
             return _with_given_scaling(new)
     if is_resolved and measured.measure.stationarity_at_rest <= NEAR:
         return _unless_saddle(plan, probes, Reason.NOISE, measured.measure.stationarity_at_rest)
-    return failure
+    # Beside a maximum, the steps grow so slowly that F cannot see them.
+    beyond = leave_saddle(plan, probes) if probes.steps else None
+    return failure if beyond is None else _with_given_scaling(beyond)
 
 
 def _agreed_stationarity(own: Plan, measured: Plan) -> float | None:

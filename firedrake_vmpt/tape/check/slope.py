@@ -85,7 +85,10 @@ def _product(variable: BlockVariable, moved: dict[BlockVariable, Array | None]) 
     value = variable.saved_output
     adjoint = numbers_of(variable.adj_value)
     there = moved[variable]
-    if adjoint is None or there is None or len(adjoint) != len(there):
+    if adjoint is None or there is None:
+        return np.nan
+    is_unlike = len(adjoint) != len(there)
+    if is_unlike if isinstance(value, float) else value.comm.allreduce(is_unlike):
         return np.nan
     product = float(adjoint @ (there - numbers_of(value)))
     return product if isinstance(value, float) else value.comm.allreduce(product)
