@@ -222,7 +222,11 @@ class HessianProbes:
         _, pushed = project_nodes(steps, diagonal, -direction.lagrangian_gradient / diagonal)
         depth = np.maximum(steps.lower - pushed, pushed - steps.upper)
         rounding = RESOLVED * EPSILON * np.abs(self._phase.gradient(self._point)) / diagonal
-        is_weak = is_active & ~steps.fixed & (depth <= NUMBER_RADIUS * self._radii + rounding)
+        # Before any step, the metric has no scale to judge that by.
+        is_slight = (depth <= NUMBER_RADIUS * self._radii + rounding) | (
+            self._plan.state.index == 0
+        )
+        is_weak = is_active & ~steps.fixed & is_slight
         is_active = (is_active & ~is_weak) | (direction.at_kinks & self._base.at_kinks)
         is_active &= np.abs(direction.step) <= self._radii
         free = np.where(is_active, 0.0, np.inf)
