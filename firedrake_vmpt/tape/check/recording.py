@@ -63,7 +63,7 @@ def relative_misfit(graph: Graph, value: object, reference: object) -> Array:
     found, expected = map(numbers_of, (value, reference))
     if found is None or expected is None:
         return np.zeros(0)
-    if is_number(reference) and not is_number(value):
+    if isinstance(reference, fd.Function) and is_number(reference) and not is_number(value):
         # A field that was assigned a Real has that as its copy, and only one rank owns its entry.
         expected = np.full_like(found, float(reference))
     return (found - expected) / (size(graph, expected) or size(graph, found) or 1.0)
