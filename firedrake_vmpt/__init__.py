@@ -6,9 +6,9 @@ Importing the package makes ``minimize(rf, method="VMPT")`` and ``maximize`` ava
 from .drivers.result import ConvergenceError, Result, load_result
 from .drivers.solver import VMPTSolver
 from .drivers.solver import register as _register
+from .io.callbacks import CSVHistory, ParaViewSeries
 from .io.export import export_design
-from .io.monitors import CSVHistory, ParaViewSeries
-from .io.records import Iteration, Record
+from .io.history import Iteration, Record
 from .method.kkt import KKT
 from .method.reason import Reason
 from .metrics.density import Density
@@ -18,8 +18,7 @@ from .metrics.shape import Shape
 from .metrics.sobolev import H1, L2, Euclidean
 from .metrics.updates import LBFGS, Metric, Newton, SecondOrder
 from .problem.kinds import Fixed, Limit, Mean, Simplex
-from .stages.continuation import continuation
-from .stages.stage import Stage
+from .stages.continuation import Stage, continuation
 from .tape.cached import CachedReducedFunctional
 from .tape.report import TapeReport, TapeWarning
 from .terms.l1 import L1

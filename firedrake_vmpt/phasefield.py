@@ -14,8 +14,6 @@ import ufl
 from pyadjoint import stop_annotating
 from ufl.classes import Expr
 
-from .io.plot import new_figure, save_figure
-
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from matplotlib.typing import ColorType
@@ -91,8 +89,7 @@ def plot_phases(
         ``(name, least, greatest)`` draws a scalar ``phi`` on a plane mesh with a colour bar. The
         ``colours``, two or more, then run from the greatest value to the least.
     """
-    figure = new_figure(dpi=130)  # This explains a missing Matplotlib, so it comes first.
-    from .io import picture
+    from .io import plots
 
     mesh = ufl.domain.extract_unique_domain(phi)
     if not 1 < mesh.topological_dimension == mesh.geometric_dimension:
@@ -109,16 +106,17 @@ def plot_phases(
     position = fd.SpatialCoordinate(mesh)
     if displacement is not None:
         position = position + displacement
+    figure = plots.Figure(dpi=130, layout="constrained")
     with stop_annotating():
         if mesh.geometric_dimension == 3:
-            picture.draw_solid(figure, phases, position, colours)
+            plots.draw_solid(figure, phases, position, colours)
         else:
             fields = phases if colour_bar is None else [phi]
-            picture.draw_plane(figure, fields, position, colours, colour_bar, show_mesh)
+            plots.draw_plane(figure, fields, position, colours, colour_bar, show_mesh)
     if labels is not None:
-        picture.draw_legend(figure, colours, labels)
+        plots.draw_legend(figure, colours, labels)
     if title is not None:
         figure.suptitle(title, parse_math=False)
     if path is not None:
-        save_figure(figure, path, mesh.comm)
+        plots.save_figure(figure, path, mesh.comm)
     return figure if mesh.comm.rank == 0 else None

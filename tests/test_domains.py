@@ -23,8 +23,7 @@ from problems import run, taping
 import firedrake_vmpt as vmpt
 from firedrake_vmpt.phasefield import plot_phases
 from firedrake_vmpt.stages.adaptation import marked_cells, refined_around
-from firedrake_vmpt.stages.refinement import refined_uniformly
-from firedrake_vmpt.stages.transfer import moved
+from firedrake_vmpt.stages.refinement import moved, refined_uniformly
 
 
 def area(mesh):

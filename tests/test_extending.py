@@ -59,7 +59,7 @@ def test_a_new_base_is_chosen_by_the_default_with_its_reason_and_resumes(
 
 @pytest.mark.parametrize(
     "path",
-    ["method/loop.py", "io/checkpoints.py", "io/identity.py", "io/records.py", "drivers/watch.py"],
+    ["method/loop.py", "io/checkpoints.py", "io/history.py", "drivers/run.py"],
 )
 def test_the_core_names_no_feature(path):
     code = re.sub(r'""".*?"""', "", (PACKAGE / path).read_text(encoding="utf-8"), flags=re.S)

@@ -292,3 +292,10 @@ def test_the_mean_of_a_trace_is_over_its_facets(mesh):
     assert np.allclose(gathered(run(rf, constraints=vmpt.Mean(2)).control), 2, atol=1e-5)
     with pytest.raises(ValueError, match="only on facets"):
         run(rf, constraints=vmpt.Mean(2, measure=dx))
+
+
+def test_a_mean_with_too_few_limits_for_its_weights_is_refused():
+    space = VectorFunctionSpace(UnitSquareMesh(2, 2), "CG", 1, dim=3)
+    mean = vmpt.Mean(at_most=[0.5, 0.1], weight=[3, 1, 2])
+    with pytest.raises(ValueError, match="one number for each of the control's 3 components"):
+        run(nearest(Constant([1, 1, 1]), space), constraints=mean)

@@ -138,3 +138,19 @@ def test_a_constraint_whose_solver_fails_shortens_the_step_and_other_errors_pass
     else:
         result = run(problem.rf, constraints=Fragile(radius), callback=seen.append)
         assert seen[1].step_length < 1 and problem.error(result.control, amplitudes) < 1e-5
+
+
+@pytest.mark.parallel([1, 2])
+def test_the_diagnosis_names_the_control_and_the_side_of_a_bound_in_the_way():
+    with taping():
+        free, low, high = AdjFloat(0.5), AdjFloat(0.5), AdjFloat(0.5)
+        controls = [Control(free), Control(low), Control(high)]
+        rf = ReducedFunctional(free**2 + low**2 + high**2, controls)
+        gap = ReducedFunctional(high**3 - low**3, controls)
+    limits = {"bounds": (0.1, 1), "constraints": vmpt.Limit(gap, at_least=2)}
+    result = run(rf, {"error_on_nonconvergence": False}, **limits)
+    assert result.reason is vmpt.Reason.INFEASIBLE
+    assert result.diagnosis.endswith(
+        "In the way: the lower bound of control 1 on 1 of its entries, "
+        "the upper bound of control 2 on 1 of its entries."
+    )

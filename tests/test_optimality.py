@@ -259,7 +259,8 @@ def test_a_stress_limit_that_the_bounds_forbid_is_infeasible():
     rf, stress = half_loaded_bar(lambda e: sqrt(e * e))
     result = run(rf, GO_ON, bounds=(0.05, 1), constraints=vmpt.Pointwise(stress, at_most=0.5))
     assert result.reason is vmpt.Reason.INFEASIBLE
-    assert "at (0.0625), by 0.375" in result.diagnosis and "bounds on 2" in result.diagnosis
+    assert "at (0.0625), by 0.375" in result.diagnosis
+    assert "the upper bound of the control on 2 of its entries" in result.diagnosis
 
 
 def test_a_derivative_that_is_not_finite_is_named_at_once():

@@ -4,6 +4,7 @@ import copy
 import csv
 import os
 import pickle
+import re
 import subprocess
 import sys
 import warnings
@@ -15,7 +16,7 @@ from firedrake import *
 from firedrake.adjoint import *
 from manual import ROOT, examples
 from problems import *
-from pyadjoint import get_working_tape
+from pyadjoint import get_working_tape, maximize
 from small_problem import FAST, fit, slowly
 
 import firedrake_vmpt as vmpt
@@ -112,6 +113,18 @@ def test_the_progress_table_shows_scalar_controls(capsys):
     table = capsys.readouterr().out.partition("VMPT converged")[0].splitlines()
     assert table[0].split()[-2:] == ["control_0", "control_1"]
     assert table[-1].split()[-2:] == ["1.25", "-7.5"]
+
+
+def test_a_zero_is_printed_without_a_sign(capsys):
+    with taping():
+        a = AdjFloat(0.0)
+        rf = ReducedFunctional(a * (2 - a), Control(a))
+        square = ReducedFunctional(a * a, Control(a))
+        track = {"zero": -0.0 * a}
+    limit = vmpt.Limit(square, at_least=-1)
+    maximize(rf, method="VMPT", constraints=limit, track=track)
+    printed = capsys.readouterr().out
+    assert " 0.000e+00" in printed and not re.search(r"-0(\.0*)?(e\+00)?[\s,]", printed)
 
 
 @pytest.mark.parallel([1, 2])

@@ -248,7 +248,7 @@ def live_objects():
 
 @pytest.mark.parallel([1, 2])
 def test_nothing_piles_up_over_iterations_or_calls(monkeypatch):
-    monkeypatch.setattr("firedrake_vmpt.drivers.garbage.SECONDS_BETWEEN", 0.0)
+    monkeypatch.setattr("firedrake_vmpt.drivers.solver.SECONDS_BETWEEN_COLLECTIONS", 0.0)
     beam, counts = cantilever(8), {}
     count = lambda it: it.index in (50, 150) and counts.update({it.index: live_objects()})
     options = GO_ON | {"maxiter": 150, "lambda_max": 1e-3}

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 
 from pyadjoint.optimization.constraints import Constraint
 
-from ..io.records import Record
+from ..io.history import Record
 from ..linalg.layout import EPSILON
 from ..method.settings import Settings
 from ..problem.term import CompositeFunctional, Feature

@@ -2,7 +2,7 @@
 
 import math
 import os
-from dataclasses import astuple, dataclass, field, fields
+from dataclasses import astuple, dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,11 +13,8 @@ from petsc4py import PETSc
 from pyadjoint import stop_annotating
 from pyadjoint.optimization.optimization import SciPyConvergenceError
 
-from ..fem.controls import Controls, one_or_list
-from ..io.checkpoint_format import read_record, record_row
-from ..io.plot import plot_history
-from ..io.progress import MOST_CONSTRAINTS
-from ..io.records import Record
+from ..fem.controls import Controls
+from ..io.history import MOST_CONSTRAINTS, Record, read_record, record_row
 from ..io.result_file import Optimum, metric_row, read_metric, read_result, write_result
 from ..method.kkt import KKT
 from ..method.reason import Reason
@@ -34,17 +31,9 @@ MOST_SHOWN = 50
 SCIPYS_WORDS = " (SciPy says: Iteration limit reached; TOTAL NO. OF ITERATIONS REACHED LIMIT.)"
 # The residuals of a run that has finished no subproblem, or from a file that lacks them.
 UNKNOWN = KKT(math.nan, math.nan, math.nan)
-# The key in a result's file, and the attribute of a `Result` that JSON holds as it is.
-PLAIN_KEYS = {
-    "iterations": "iterations",
-    "objective": "objective",
-    "stationarity": "stationarity",
-    "objective_evaluations": "objective_evaluations",
-    "derivative_evaluations": "derivative_evaluations",
-    "hessian_evaluations": "hessian_evaluations",
-    "timings": "timings",
-    "diagnosis": "diagnosis",
-}
+COUNTS = ("objective_evaluations", "derivative_evaluations", "hessian_evaluations")
+# The attributes that a result's file holds as they are, under their own names.
+PLAIN = ("iterations", "objective", "stationarity", *COUNTS, "timings", "diagnosis")
 
 
 @dataclass(frozen=True, repr=False)
@@ -113,10 +102,6 @@ class Result:
     kkt: KKT = UNKNOWN
 
     @property
-    def _comm(self) -> MPI.Intracomm:
-        return self._optimum.comm
-
-    @property
     def mesh_quality(self) -> float | None:
         """The worst cell's mean ratio, from 0 to 1, if the controls move a mesh."""
         return self.history[-1].tracked.get("mesh_quality") if self.history else None
@@ -147,11 +132,12 @@ class Result:
         An existing file is replaced, but only once the new one is whole.
         """
         tape = self.tape
-        header = {key: getattr(self, name) for key, name in PLAIN_KEYS.items()} | {
+        header = {name: getattr(self, name) for name in PLAIN} | {
             "reason": self.reason.name,
             "kkt": astuple(self.kkt),
             "maximum": [self.values, self.weights],
-            "violations": [np.array(item).tolist() for item in self.violations],
+            "violations": self.violations,
+            "multipliers": self.multipliers,
             "history": [record_row(record) for record in self.history],
             "stages": [record_row(stage) for stage in self.stages],
             "metric": metric_row(self.metric),
@@ -164,28 +150,30 @@ class Result:
             },
         }
         with stop_annotating():
-            write_result(Path(path).expanduser(), self._optimum, self.multipliers, header)
+            write_result(Path(path).expanduser(), self._optimum, header)
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
         """Plot j, the stationarity and the tracked numbers, and save that if ``path`` is given.
 
         Call it on all ranks. It returns the Matplotlib figure.
         """
-        return plot_history(self.history, path, self._comm)
+        from ..io.plots import plot_history
+
+        return plot_history(self.history, path, self._optimum.comm)
 
     def __repr__(self) -> str:
         spent = ", ".join(f"{k} {v:.2f}" for k, v in self.timings.items() if v and k != "total")
-        hessians = (
-            f", {self.hessian_evaluations} Hessian actions" if self.hessian_evaluations else ""
-        )
+        work = f"{self.objective_evaluations} evaluations of j, "
+        work += f"{self.derivative_evaluations} derivatives"
+        if self.hessian_evaluations:
+            work += f", {self.hessian_evaluations} Hessian actions"
         lines = [
             f"VMPT {'converged' if self.converged else 'stopped'} after {self.iterations} "
             f"iterations. {self.reason.message} {self.diagnosis}".rstrip(),
             f"  j = {self.objective:.10g}, stationarity = {self.stationarity:.3g}",
             f"  relative KKT residuals: stationarity {self.kkt.stationarity:.2g}, feasibility "
             f"{self.kkt.feasibility:.2g}, complementarity {self.kkt.complementarity:.2g}",
-            f"  {self.objective_evaluations} evaluations of j, {self.derivative_evaluations} "
-            f"derivatives{hessians}",
+            f"  {work}",
             f"  {self.timings['total']:.2f} s: {spent}",
         ]
         if self.mesh_quality is not None:
@@ -214,10 +202,6 @@ class StageEnd(Record):
 
     result: Result | None = field(default=None, repr=False)
 
-    @classmethod
-    def of(cls, record: Record, result: Result | None = None) -> "StageEnd":
-        return cls(**{f.name: getattr(record, f.name) for f in fields(Record)}, result=result)
-
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name not in (*vars(Result), *Result.__annotations__):
             raise AttributeError(f"A stage has no attribute {name!r}.")
@@ -236,7 +220,7 @@ class StageEnd(Record):
 
 def _shown(multiplier: object) -> str:
     is_numeric = isinstance(multiplier, float | np.ndarray)
-    return np.array2string(np.array(multiplier)) if is_numeric else "a field"
+    return np.array2string(np.array(multiplier) + 0.0) if is_numeric else "a field"
 
 
 def load_result(path: str | os.PathLike[str], comm: MPI.Intracomm | None = None) -> Result:
@@ -252,28 +236,27 @@ def load_result(path: str | os.PathLike[str], comm: MPI.Intracomm | None = None)
     """
     comm = PETSc.Sys.getDefaultComm().tompi4py() if comm is None else comm
     with stop_annotating():
-        optimum, multipliers, header = read_result(Path(path).expanduser(), comm)
+        optimum, header = read_result(Path(path).expanduser(), comm)
     tape = header["tape"]
-    violations = [np.array(v) if isinstance(v, list) else v for v in header["violations"]]
     values, weights = map(tuple, header.get("maximum", [(), ()]))
     return Result(
-        control=one_or_list(optimum.space.unpack(optimum.x)),
+        control=optimum.controls(),
         reason=Reason[header["reason"]],
-        multipliers=multipliers,
-        violations=violations,
+        multipliers=header["multipliers"],
+        violations=header["violations"],
         history=[read_record(row) for row in header["history"]],
         metric=read_metric(header["metric"]),
         tape=TapeReport(
             *(tape["cached"], tape["uncached"], tuple(tape["warnings"]), tuple(tape["notes"])),
             *tape["check"],
         ),
-        stages=[StageEnd.of(read_record(row)) for row in header["stages"]],
+        stages=[StageEnd(**record_row(read_record(row))) for row in header["stages"]],
         values=values,
         weights=weights,
         kkt=KKT(*header["kkt"]) if "kkt" in header else UNKNOWN,
         _values=None,
         _optimum=optimum,
-        **{name: header[key] for key, name in PLAIN_KEYS.items()},
+        **{name: header[name] for name in PLAIN},
     )
 
 

@@ -1,27 +1,46 @@
 """The two ways in from pyadjoint: as a solver class, and as a method of ``minimize``."""
 
-from collections.abc import Callable, Mapping
+import gc
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
+from typing import Any
 
 import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
 from pyadjoint import MinimizationProblem, stop_annotating
 from pyadjoint.enlisting import Enlist
 from pyadjoint.optimization.optimization import optimization_algorithms_dict
-from pyadjoint.optimization.optimization_problem import OptimizationProblem
+from pyadjoint.optimization.optimization_problem import MaximizationProblem, OptimizationProblem
 from pyadjoint.optimization.optimization_solver import OptimizationSolver
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
 from ..fem.controls import Controls, one_or_list
+from ..fem.placement import placed
 from ..io.callbacks import Callback, read_callbacks
-from ..io.progress import Progress
+from ..io.checkpoints import Files, source_of
+from ..io.history import History, Progress
+from ..linalg.collective_errors import CollectiveErrors
 from ..metrics.updates import Choice, check_metric
+from ..problem.assembly import Constraints
+from ..problem.problem import TapedProblem
+from ..problem.term import CompositeFunctional
+from ..shape.term import guard_moving_meshes
+from ..tape.model import Model
+from ..tape.outputs import has_hooks
 from ..tape.tracked import Track
+from ..tape.wrappers import Unwrapped
 from ..terms.l1 import L1
-from .options import RULES, Given, read_nonsmooth, read_options, read_track, unknown_key
+from .options import RULES, Given, Options, read_nonsmooth, read_options, read_track, unknown_key
 from .result import Result, raise_unless_converged
-from .solve import solve
+from .run import Run
 
 KEYWORDS = "bounds constraints nonsmooth metric tol options callback track verify full_output"
+# Garbage is collected after runs that took so long together, of which it takes about a twentieth.
+SECONDS_BETWEEN_COLLECTIONS = 3.0
+_seconds_since_collection = 0.0
 
 
 class VMPTSolver(OptimizationSolver):
@@ -92,29 +111,88 @@ class VMPTSolver(OptimizationSolver):
         ConvergenceError
             If the run does not converge, unless ``error_on_nonconvergence`` is False.
         """
-        problem = self.problem
         options = read_options(self.parameters)
         self.result = None
         with stop_annotating():
-            callbacks = read_callbacks(self.callback)
-            keep = partial(setattr, self, "result")
-            result = solve(
-                problem,
-                self.metric,
-                options,
-                callbacks,
-                self.track,
-                self.nonsmooth,
-                self.verify,
-                keep=keep,
-            )
-        Progress(result._comm, options.disp).say(result)
+            result = solve(self, options, read_callbacks(self.callback), History())
+        Progress(result._optimum.comm, options.disp).say(result)
         if options.error_on_nonconvergence:
             raise_unless_converged(result)
-        controls = problem.reduced_functional.controls
+        controls = self.problem.reduced_functional.controls
         is_list = len(controls) == 1 and isinstance(controls, Enlist) and controls.listed
         values = result._optimum.space.unpack(result._optimum.x)  # Not the result's own.
         return values if is_list else one_or_list(values)
+
+
+def solve(
+    solver: VMPTSolver,
+    options: Options,
+    callbacks: Sequence[Callback],
+    history: History,
+    files: Files | None = None,
+) -> Result:
+    """Check a solver's problem, and run it. This is the one way into the method.
+
+    ``files`` are those of a continuation. By default they come from the options.
+    """
+    given = solver.problem
+    rf = given.reduced_functional
+    factor = -1.0 if isinstance(given, MaximizationProblem) else 1.0
+    features = read_nonsmooth(solver.nonsmooth)
+    outer_scale = None
+    if isinstance(rf, CompositeFunctional):
+        if solver.verify is not None:
+            raise ValueError(
+                f"verify compares one j with its tape, and a {type(rf).__name__} has several. "
+                "Verify each of them in a short run of its own."
+            )
+        features.append(rf)
+        outer_scale = factor * rf.scale
+        rf, factor = rf._split(factor)
+    functional = Unwrapped(rf, factor, options.apply_riesz, outer_scale)
+    comm = functional.comm
+    # Whatever fails on one rank outside an inner such block ends up here, and aborts the job.
+    with CollectiveErrors(comm, "VMPT"), _collecting_garbage(comm):
+        if files is None:
+            files = Files(source_of(options.checkpoint, options.resume, comm), options.checkpoint)
+        track = read_track(solver.track)
+        say = Progress(comm, options.disp).say
+        model = Model(functional, options.cache, options.self_check, track, solver.verify, say)
+        features += guard_moving_meshes(model)
+        with placed(model.reference):
+            constraints = Constraints(model, given.bounds, given.constraints, features)
+        problem = TapedProblem(model, constraints)
+        try:
+            run = Run(problem, solver.metric, options, callbacks, history, files)
+            return run.finish(partial(setattr, solver, "result"))
+        except Exception as error:
+            # A hook may fail on a Cofunction itself, or keep it for a callback that fails later.
+            if has_hooks(functional.local, ["derivative_cb_post"]) and not functional.apply_riesz:
+                error.add_note(
+                    "This functional's derivative_cb_post gets Cofunctions. If it was written for "
+                    'L-BFGS-B, which gives it Functions, pass options={"apply_riesz": True}.'
+                )
+            raise
+
+
+def collect_garbage(comm: MPI.Intracomm) -> None:
+    """Collect on all ranks, since PETSc frees only what all of them have let go of."""
+    gc.collect()
+    PETSc.garbage_cleanup(comm)  # type: ignore[arg-type]
+
+
+@contextmanager
+def _collecting_garbage(comm: MPI.Intracomm) -> Iterator[None]:
+    """Firedrake's assemblers are in reference cycles, which Python may leave for dozens of runs."""
+    global _seconds_since_collection
+    if comm.allreduce(_seconds_since_collection, MPI.MAX) >= SECONDS_BETWEEN_COLLECTIONS:
+        collect_garbage(comm)
+        _seconds_since_collection = 0.0
+    started = time.perf_counter()
+    try:
+        yield
+    finally:
+        _seconds_since_collection += time.perf_counter() - started
 
 
 def register() -> None:
@@ -126,40 +204,27 @@ def minimize_vmpt(
     rf: AbstractReducedFunctional,
     bounds: object = None,
     constraints: object = None,
-    metric: Choice = None,
     tol: float | None = None,
     options: Given = None,
-    callback: Callback | list[Callback] | None = None,
     full_output: bool = False,
-    track: Track | None = None,
-    nonsmooth: L1 | list[L1] | None = None,
-    verify: Callable[..., float] | None = None,
-    **others: object,
+    **keywords: Any,
 ) -> object:
     """Return the list of optimal controls, which pyadjoint unpacks if it has one item."""
     if options is not None and not isinstance(options, Mapping):
         raise TypeError(f"options must be a dictionary, not a {type(options).__name__}.")
     parameters = {"tol": tol, **(options or {})}
-    for key, value in others.items():
+    for key, value in list(keywords.items()):
         if key in ("solver_parameters", "options_prefix"):
-            parameters[key] = value
+            parameters[key] = keywords.pop(key)
         elif key in RULES:
             raise TypeError(f"{key} is an option of VMPT. Pass options={{{key!r}: {value!r}}}.")
-        else:
+        elif key not in KEYWORDS.split():
             raise TypeError(unknown_key(key, KEYWORDS.split(), "argument"))
     # These are set afterwards, since the constructor refuses Constants, expressions and tuples.
     problem = MinimizationProblem(rf)
     problem.constraints = constraints
     problem.bounds = _bounds_by_control(bounds, len(getattr(rf, "rf", rf).controls))
-    solver = VMPTSolver(
-        problem,
-        parameters,
-        metric=metric,
-        callback=callback,
-        track=track,
-        nonsmooth=nonsmooth,
-        verify=verify,
-    )
+    solver = VMPTSolver(problem, parameters, **keywords)
     controls = solver.solve()
     values = controls if isinstance(controls, list) else [controls]
     return (one_or_list(values), solver.result) if full_output else values

@@ -8,9 +8,9 @@ import errno
 import hashlib
 import json
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import IO
 
@@ -20,8 +20,8 @@ from mpi4py import MPI
 
 from ..fem.controls import ControlSpace
 from ..linalg.collective_errors import CollectiveErrors
-from ..linalg.layout import on_first_rank
-from .checkpoint_format import FORMAT_VERSION, Header, from_format_1
+from ..linalg.layout import Array, on_first_rank
+from .stored_vectors import Header, save_mesh, save_vectors
 
 MARK = b"firedrake_vmpt sha256\n"
 GROUP = "/firedrake_vmpt"
@@ -31,32 +31,23 @@ MESH_BYTES = 2**18
 POINT_BYTES = 128
 CHUNK_BYTES = 2**20
 
-
-@dataclass(frozen=True)
-class Kind:
-    """What a file holds, its newest format, and what to do with a damaged one."""
-
-    name: str
-    version: int
-    remedy: str
-
-
-CHECKPOINT = Kind("checkpoint", FORMAT_VERSION, "give another path to start afresh")
+# For each kind of file: its newest format, and what to do with a damaged one.
+VERSIONS = {"checkpoint": 2, "result": 1}
+REMEDIES = {"checkpoint": "give another path to start afresh", "result": "run the problem again"}
 
 
 def write(
     path: Path,
-    kind: Kind,
+    kind: str,
     header: Header,
-    space: ControlSpace,
-    count: int,
-    fill: Callable[[fd.CheckpointFile], None],
+    contents: Sequence[tuple[ControlSpace, Sequence[Array]]],
+    meshes: Sequence[fd.MeshGeometry] = (),
 ) -> None:
-    """Write ``count`` vectors beside ``path``, and replace it only once all is on the disk."""
-    comm = space.comm
+    """Write vectors of some spaces beside ``path``, and replace it only once all is on the disk."""
+    comm = contents[0][0].comm
     partial = _partial(path)
     text = json.dumps(header)
-    size = len(text) + _most_bytes(space, count)
+    size = len(text) + sum(_most_bytes(space, len(vectors)) for space, vectors in contents)
     try:
         with CollectiveErrors(comm, f"the search for room for {path}"):
             _try_room(partial, size, comm.rank)
@@ -64,13 +55,16 @@ def write(
         with ExitStack() as closing, CollectiveErrors(comm, f"the writing of {path}"):
             file = fd.CheckpointFile(str(partial), "w", comm=comm)
             closing.callback(CollectiveErrors(comm, f"the closing of {path}").around(file.close))
-            fill(file)
+            for mesh in meshes:
+                save_mesh(file, mesh)
+            for space, vectors in contents:
+                save_vectors(file, space, vectors)
         on_first_rank(comm, lambda: _finish(partial, path, kind, text))
     except Exception as error:
         with suppress(OSError):
             partial.unlink()
         error.add_note(
-            f"The {kind.name} {path} was not written, and any earlier file there is whole. Make "
+            f"The {kind} {path} was not written, and any earlier file there is whole. Make "
             "room on the disk, or choose another folder."
         )
         comm.barrier()  # No rank may start on a new file before all have removed this one.
@@ -84,12 +78,19 @@ def write_bytes(path: Path, content: bytes) -> None:
         file.write(content)
 
 
-def read_header(path: Path, comm: MPI.Intracomm, kind: Kind = CHECKPOINT) -> Header:
+def read_header(path: Path, comm: MPI.Intracomm, kind: str = "checkpoint") -> Header:
     """Check the file, and return what was stored with it."""
     return on_first_rank(comm, lambda: _read_header(path, kind))
 
 
-def check_writable(path: Path, comm: MPI.Intracomm, kind: Kind = CHECKPOINT) -> None:
+def reading(path: Path, comm: MPI.Intracomm) -> fd.CheckpointFile:
+    """Open a file whose header has been read, such that each mesh in it is loaded only once."""
+    file = fd.CheckpointFile(str(path), "r", comm=comm)
+    file.load_mesh = cache(file.load_mesh)
+    return file
+
+
+def check_writable(path: Path, comm: MPI.Intracomm, kind: str = "checkpoint") -> None:
     def try_writing() -> None:
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -99,7 +100,7 @@ def check_writable(path: Path, comm: MPI.Intracomm, kind: Kind = CHECKPOINT) -> 
             _partial(path).unlink()
         except OSError as error:
             raise OSError(
-                f"The {kind.name} {path} cannot be written: {error}. Choose another folder."
+                f"The {kind} {path} cannot be written: {error}. Choose another folder."
             ) from None
 
     on_first_rank(comm, try_writing)
@@ -143,17 +144,17 @@ def _try_room(partial: Path, size: int, rank: int) -> None:
                 raise OSError(error.errno, error.strerror, str(partial)) from None
 
 
-def _finish(partial: Path, path: Path, kind: Kind, header: str) -> None:
+def _finish(partial: Path, path: Path, kind: str, header: str) -> None:
     with h5py.File(partial, "r+") as file:
         group = file.require_group(GROUP)
-        group.attrs["format_version"] = kind.version
-        group.attrs["content"] = kind.name
+        group.attrs["format_version"] = VERSIONS[kind]
+        group.attrs["content"] = kind
         group["header"] = header
     with _replacing(path, "r+b") as file:
         file.write(MARK + _digest(file, partial.stat().st_size))
 
 
-def _read_header(path: Path, kind: Kind) -> Header:
+def _read_header(path: Path, kind: str) -> Header:
     size = path.stat().st_size - len(MARK) - hashlib.sha256().digest_size
     is_whole = False
     if path.is_file() and size > 0:
@@ -162,24 +163,23 @@ def _read_header(path: Path, kind: Kind) -> Header:
             is_whole = file.read() == expected
     if not is_whole:
         raise ValueError(
-            f"{path} is damaged, or is not a VMPT {kind.name}. It was left as it is. Restore it "
-            f"from a copy, or {kind.remedy}."
+            f"{path} is damaged, or is not a VMPT {kind}. It was left as it is. Restore it "
+            f"from a copy, or {REMEDIES[kind]}."
         )
     with h5py.File(path, "r") as file:
         version = int(file[GROUP].attrs["format_version"])
-        content = file[GROUP].attrs.get("content", CHECKPOINT.name)
-        if content != kind.name:
+        content = file[GROUP].attrs.get("content", "checkpoint")
+        if content != kind:
             raise ValueError(
-                f"{path} holds a {content}, not a {kind.name}. It was left as it is. The option "
+                f"{path} holds a {content}, not a {kind}. It was left as it is. The option "
                 "resume reads checkpoints, and load_result reads what Result.save wrote."
             )
-        if version > kind.version:
+        if version > VERSIONS[kind]:
             raise ValueError(
-                f"{path} has format {version}, and this release reads up to {kind.version}. "
+                f"{path} has format {version}, and this release reads up to {VERSIONS[kind]}. "
                 "Upgrade firedrake_vmpt."
             )
-        header = json.loads(file[GROUP]["header"][()])
-    return from_format_1(header) if kind is CHECKPOINT and version == 1 else header
+        return json.loads(file[GROUP]["header"][()]) | {"format": version}
 
 
 def _digest(file: IO[bytes], size: int) -> bytes:

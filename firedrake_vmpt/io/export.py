@@ -1,25 +1,46 @@
-"""A design as a file for CAD, a mesher or a printer."""
+"""The region where a field is above a level: as triangles, and as a file for CAD or a printer."""
 
 import math
 import os
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import firedrake as fd
 import numpy as np
 import scipy.sparse.csgraph
+import scipy.spatial
 import ufl
 from pyadjoint import stop_annotating
 
 from ..fem.measures import filling_cells
 from ..linalg.layout import Array, on_first_rank
 from .atomic_file import write_bytes
-
-if TYPE_CHECKING:
-    from .surface import Surface
+from .lattice import Lattice, in_simplices, sampled
 
 FACET = np.dtype([("vectors", "<f4", (4, 3)), ("attributes", "<u2")])
 FACET_TEXT = "facet normal %r %r %r\nouter loop\n" + "vertex %r %r %r\n" * 3 + "endloop\nendfacet\n"
+# Two ranks place a point alike, to this fraction of its coordinates.
+SAME = 1e-12
+
+
+@dataclass(frozen=True)
+class Surface:
+    """Triangles that run anticlockwise: around the region as seen from outside, or in 2D over it.
+
+    Attributes
+    ----------
+    values
+        What was carried along, at each point.
+    """
+
+    points: Array
+    triangles: Array
+    values: Array
+
+    def rim(self) -> Array:
+        """Return the edges that belong to one triangle alone, with that on their left."""
+        return _unshared(self.triangles[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2))
 
 
 def export_design(
@@ -43,8 +64,6 @@ def export_design(
     thickness
         For an STL file of a 2D design, how far it extends along z.
     """
-    from .surface import surface_of  # VTK is slow to import.
-
     target = Path(path).expanduser()
     level = float(level)
     mesh = _mesh_of(f)
@@ -108,7 +127,7 @@ def _check_format(path: Path, dimension: int, thickness: float | None) -> None:
         raise ValueError(f"thickness is {thickness}. Give a finite number above 0.")
 
 
-def _extruded(surface: "Surface", thickness: float) -> tuple[Array, Array]:
+def _extruded(surface: Surface, thickness: float) -> tuple[Array, Array]:
     count = len(surface.points)
     start, end = surface.rim().T
     points = np.c_[np.tile(surface.points, (2, 1)), np.repeat([0.0, thickness], count)]
@@ -130,7 +149,7 @@ def _stl(points: Array, triangles: Array) -> bytes:
     return b"firedrake_vmpt".ljust(80) + len(records).to_bytes(4, "little") + records.tobytes()
 
 
-def _svg(surface: "Surface") -> bytes:
+def _svg(surface: Surface) -> bytes:
     """Write one path with a loop for each boundary. SVG's y runs downwards."""
     rim = surface.rim()
     points = surface.points * [1, -1]
@@ -145,3 +164,80 @@ def _svg(surface: "Surface") -> bytes:
         f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="{box}">\n'
         f'<path fill-rule="evenodd" d="{text}"/>\n</svg>\n'
     ).encode()
+
+
+def surface_of(
+    field: ufl.classes.Expr, position: ufl.classes.Expr, carried: Sequence[ufl.classes.Expr] = ()
+) -> Surface | None:
+    """Each rank cuts its own cells. The first gets the joined surface, and the others None."""
+    comm = ufl.domain.extract_unique_domain(position).comm
+    pieces = comm.gather(_clipped(in_simplices(sampled(field, position, carried))))
+    return None if pieces is None else _joined(pieces)
+
+
+def _clipped(lattice: Lattice) -> tuple[Array, Array, Array, Array]:
+    """Return the points, the values, the triangles and the quadrilaterals of a rank's piece."""
+    # VTK is slow to import.
+    from vtkmodules import vtkCommonCore, vtkCommonDataModel, vtkFiltersGeneral, vtkFiltersGeometry
+    from vtkmodules.util.numpy_support import numpy_to_vtk, numpy_to_vtkIdTypeArray, vtk_to_numpy
+
+    dimension = sum(lattice.factors)
+    simplices = lattice.cells.astype(np.int64)
+    if not len(simplices):
+        no_faces = np.zeros((0, 4), int)
+        return lattice.points[:0], lattice.values[:0, 1:], no_faces[:, :3], no_faces
+    corners = lattice.points[simplices]
+    is_mirrored = np.linalg.det(corners[:, 1:] - corners[:, :1]) < 0
+    simplices[is_mirrored, :2] = simplices[is_mirrored, 1::-1]
+
+    places = vtkCommonCore.vtkPoints()
+    places.SetData(numpy_to_vtk(np.pad(lattice.points, ((0, 0), (0, 3 - dimension))), deep=True))
+    cells = vtkCommonDataModel.vtkCellArray()
+    cells.SetData(dimension + 1, numpy_to_vtkIdTypeArray(simplices.ravel(), deep=True))
+    kind = vtkCommonDataModel.VTK_TRIANGLE if dimension == 2 else vtkCommonDataModel.VTK_TETRA
+    carried = numpy_to_vtk(lattice.values, deep=True)
+    carried.SetName("values")
+    grid = vtkCommonDataModel.vtkUnstructuredGrid()
+    grid.SetPoints(places)
+    grid.SetCells(kind, cells)
+    grid.GetPointData().SetScalars(numpy_to_vtk(lattice.values[:, 0].copy(), deep=True))
+    grid.GetPointData().AddArray(carried)
+
+    clip = vtkFiltersGeneral.vtkTableBasedClipDataSet()
+    clip.SetInputData(grid)
+    faces = vtkFiltersGeometry.vtkGeometryFilter()
+    faces.SetInputConnection(clip.GetOutputPort())
+    faces.Update()
+    piece = faces.GetOutput()
+
+    starts = vtk_to_numpy(piece.GetPolys().GetOffsetsArray())
+    numbers = vtk_to_numpy(piece.GetPolys().GetConnectivityArray())
+    triangles, quadrilaterals = (
+        numbers[starts[:-1][np.diff(starts) == size, None] + np.arange(size)] for size in (3, 4)
+    )
+    points = vtk_to_numpy(piece.GetPoints().GetData())[:, :dimension].copy()
+    values = vtk_to_numpy(piece.GetPointData().GetArray("values")).reshape(len(points), -1)
+    return points, values[:, 1:].copy(), triangles, quadrilaterals
+
+
+def _joined(pieces: list[tuple[Array, Array, Array, Array]]) -> Surface:
+    """Merge the points that ranks share, and drop the faces between their pieces."""
+    points, values = (np.concatenate([piece[index] for piece in pieces]) for index in (0, 1))
+    near = SAME * np.abs(points).max(initial=0.0)
+    pairs = scipy.spatial.KDTree(points).query_pairs(near, output_type="ndarray")
+    links = scipy.sparse.coo_array((np.ones(len(pairs)), pairs.T), (len(points),) * 2)
+    labels = scipy.sparse.csgraph.connected_components(links, directed=False)[1]
+    merged = np.unique(labels, return_index=True)[1][labels]
+    starts = np.cumsum([0, *(len(piece[0]) for piece in pieces)])
+    triangles, quadrilaterals = (
+        _unshared(merged[np.concatenate([p[i] + n for p, n in zip(pieces, starts, strict=False)])])
+        for i in (2, 3)
+    )
+    halves = quadrilaterals[:, [[0, 1, 2], [0, 2, 3]]].reshape(-1, 3)
+    used, triangles = np.unique(np.vstack([triangles, halves]), return_inverse=True)
+    return Surface(points[used], triangles.reshape(-1, 3), values[used])
+
+
+def _unshared(faces: Array) -> Array:
+    _, first, counts = np.unique(np.sort(faces), axis=0, return_index=True, return_counts=True)
+    return faces[first[counts == 1]]

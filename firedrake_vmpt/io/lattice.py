@@ -55,6 +55,12 @@ class Lattice:
     values: Array
 
 
+def on_lattice(expression: ufl.classes.Expr, mesh: fd.MeshGeometry, degree: int) -> Array:
+    """Return the values at equally spaced nodes, by owned cell, node and component."""
+    function = fd.Function(_equispaced(mesh, degree, expression.ufl_shape))
+    return cell_values(function.interpolate(expression))[owned_cells(mesh)]
+
+
 def sampled(
     field: ufl.classes.Expr, position: ufl.classes.Expr, carried: Sequence[ufl.classes.Expr]
 ) -> Lattice:
@@ -62,16 +68,11 @@ def sampled(
     mesh = ufl.domain.extract_unique_domain(position)
     degree = _degree(field, mesh)
     factors = _factors(mesh.ufl_cell())
-    family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
-    by_cells = fd.FunctionSpace(mesh, family, degree, variant="equispaced")
+    by_cells = _equispaced(mesh, degree)
     by_nodes = fd.FunctionSpace(mesh, "CG", degree, variant="equispaced")
 
     def by_cell(expression: ufl.classes.Expr) -> Array:
-        return cell_values(fd.Function(by_cells).interpolate(expression))[owned_cells(mesh), :, 0]
-
-    def vectors_by_cell(expression: ufl.classes.Expr) -> Array:
-        vectors = fd.Function(fd.VectorFunctionSpace(mesh, by_cells.ufl_element()))
-        return cell_values(vectors.interpolate(expression))[owned_cells(mesh)]
+        return on_lattice(expression, mesh, degree)[..., 0]
 
     def sums(values: Array) -> Array:
         terms = fd.Cofunction(by_cells.dual())
@@ -93,10 +94,10 @@ def sampled(
     x = fd.SpatialCoordinate(mesh)
     near = APART * extent(mesh)
     one_place = fd.Function(fd.VectorFunctionSpace(mesh, by_nodes.ufl_element())).interpolate(x)
-    for is_across in np.moveaxis(np.abs(vectors_by_cell(x - one_place)) > near, -1, 0):
+    for is_across in np.moveaxis(np.abs(on_lattice(x - one_place, mesh, degree)) > near, -1, 0):
         keys = 2 * keys + is_across
     _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
-    points = vectors_by_cell(position).reshape(-1, len(x))[first]
+    points = on_lattice(position, mesh, degree).reshape(-1, len(x))[first]
     data = np.stack([v.ravel()[first] for v in (values, *map(by_cell, carried))], axis=1)
     parts = _parts(point_values(by_cells)[0], factors, degree)  # type: ignore[index]
     cells = inverse.reshape(keys.shape)[:, parts].reshape(-1, parts.shape[1])
@@ -139,6 +140,12 @@ def _with_centres(lattice: Lattice, corners: Array) -> tuple[Lattice, Array]:
     values = np.vstack([lattice.values, (weights * lattice.values[sets]).sum(axis=1)])
     numbers = len(lattice.points) + inverse.reshape(corners.shape[:-1])
     return replace(lattice, points=points, values=values), numbers
+
+
+def _equispaced(mesh: fd.MeshGeometry, degree: int, shape: Sequence[int] = ()) -> fd.FunctionSpace:
+    family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
+    scalars = fd.FunctionSpace(mesh, family, degree, variant="equispaced")
+    return fd.VectorFunctionSpace(mesh, scalars.ufl_element(), dim=shape[0]) if shape else scalars
 
 
 def _degree(field: ufl.classes.Expr, mesh: fd.MeshGeometry) -> int:

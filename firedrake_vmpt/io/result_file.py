@@ -1,7 +1,6 @@
 """The file of a result: its controls, on meshes of their own, and a header with all else."""
 
 from dataclasses import dataclass, field
-from functools import cache
 from pathlib import Path
 
 import finat.ufl
@@ -11,7 +10,7 @@ import ufl
 from mpi4py import MPI
 from pyadjoint import AdjFloat, Control
 
-from ..fem.controls import ControlSpace, Value
+from ..fem.controls import Controls, ControlSpace, Value, one_or_list
 from ..fem.placement import Placement, placed
 from ..linalg.collective_errors import CollectiveErrors
 from ..linalg.layout import Array
@@ -21,10 +20,8 @@ from ..metrics.shape import Shape
 from ..metrics.sobolev import H1, L2, Euclidean
 from ..metrics.updates import LBFGS, Choice, Newton, SecondOrder
 from . import atomic_file
-from .checkpoint_format import Header
-from .stored_vectors import field_name, global_entries, load_vectors, name_coordinates, save_vectors
+from .stored_vectors import Header, load_vectors, vectors_header
 
-RESULT = atomic_file.Kind("result", 1, "run the problem again")
 METRICS: dict[str, type] = {
     kind.__name__: kind
     for kind in (L2, H1, Euclidean, Prior, Density, Shape, LBFGS, Newton, SecondOrder)
@@ -48,8 +45,13 @@ class Optimum:
     comm: MPI.Intracomm
     placement: Placement = field(default_factory=list)
 
+    def controls(self) -> Controls:
+        """Return new copies."""
+        return one_or_list(self.space.unpack(self.x))
 
-def write_result(path: Path, optimum: Optimum, multipliers: list[object], header: Header) -> None:
+
+def write_result(path: Path, optimum: Optimum, header: Header) -> None:
+    """Write the controls and the header, whose multipliers may be functions."""
     space = optimum.space
     comm = optimum.comm
     functions = list[fd.Function]()
@@ -60,56 +62,40 @@ def write_result(path: Path, optimum: Optimum, multipliers: list[object], header
             return {"function": len(functions) - 1}
         return {"items": [*map(row, item)]} if isinstance(item, list) else np.array(item).tolist()
 
-    header = header | {"multipliers": [row(item) for item in multipliers]}
+    header = header | {key: [*map(row, header[key])] for key in ("multipliers", "violations")}
     fields = ControlSpace([Control(f) for f in functions], space.comm, space.comm, "multiplier")
     meshes = _meshes(space, fields)
-    atomic_file.check_writable(path, comm, RESULT)
-    contents = [(space, optimum.x)] + ([(fields, fields.pack(functions))] if functions else [])
-    header |= _contents(*contents[0]) | ({"fields": _contents(*contents[1])} if functions else {})
-
-    def fill(file: fd.CheckpointFile) -> None:
-        for mesh in meshes:
-            name_coordinates(mesh)
-            file.save_mesh(mesh)
-        for own, vector in contents:
-            save_vectors(file, own, [vector])
-
+    atomic_file.check_writable(path, comm, "result")
+    header |= _described(space, optimum.x)
+    contents = [(space, [optimum.x])]
+    if functions:
+        header["fields"] = _described(fields, values := fields.pack(functions))
+        contents.append((fields, [values]))
     with CollectiveErrors(comm, "the writing of a result"), placed(optimum.placement):
-        if 0 in space.comm.allgather(comm.rank):  # In an ensemble, the first member writes.
-            atomic_file.write(path, RESULT, header, space, 1, fill)
+        if 0 in space.comm.allgather(comm.rank):  # In an ensemble, one member writes.
+            atomic_file.write(path, "result", header, contents, meshes)
 
 
-def read_result(path: Path, comm: MPI.Intracomm) -> tuple[Optimum, list[object], Header]:
-    """Return the controls, the multipliers and all else."""
-    header = atomic_file.read_header(path, comm, RESULT)
-    functions = list[Value]()
+def read_result(path: Path, comm: MPI.Intracomm) -> tuple[Optimum, Header]:
+    header = atomic_file.read_header(path, comm, "result")
 
-    def loaded(contents: Header, role: str) -> Optimum:
+    def loaded(contents: Header, role: str) -> tuple[ControlSpace, Array]:
         controls = [Control(_blank(file, control)) for control in contents["controls"]]
         space = ControlSpace(controls, comm, comm, role)
-        return Optimum(space, load_vectors(file, space, 1, contents["numbers"])[0], comm)
+        return space, load_vectors(file, space, contents)[0]
 
     def item(row: object) -> object:
         if isinstance(row, dict):
             return [*map(item, row["items"])] if "items" in row else functions[row["function"]]
         return np.array(row) if isinstance(row, list) else row
 
-    with CollectiveErrors(comm, f"the reading of {path}"):
-        with fd.CheckpointFile(str(path), "r", comm=comm) as file:
-            file.load_mesh = cache(file.load_mesh)  # So the values are on the controls' own mesh.
-            optimum = loaded(header, "control")
-            if "fields" in header:
-                fields = loaded(header["fields"], "multiplier")
-                functions = fields.space.unpack(fields.x)
-    return optimum, [item(row) for row in header["multipliers"]], header
-
-
-def _contents(space: ControlSpace, vector: Array) -> Header:
-    names = {field_name(f): f.mesh.name for f in space.fields if f.space is not None}
-    return {
-        "controls": [_described(space, index) for index in range(len(space.controls))],
-        "numbers": global_entries(space, [vector]) | {"meshes": names},
-    }
+    with CollectiveErrors(comm, f"the reading of {path}"), atomic_file.reading(path, comm) as file:
+        optimum = Optimum(*loaded(header, "control"), comm)
+        if "fields" in header:
+            fields, values = loaded(header["fields"], "multiplier")
+            functions = fields.unpack(values)
+    header |= {key: [*map(item, header[key])] for key in ("multipliers", "violations")}
+    return optimum, header
 
 
 def metric_row(metric: object) -> object:
@@ -154,12 +140,13 @@ def _meshes(space: ControlSpace, multipliers: ControlSpace) -> list[fd.MeshGeome
     return meshes
 
 
-def _described(space: ControlSpace, index: int) -> Header | None:
-    control = space.controls[index].control
-    if not isinstance(control, fd.Function):
-        return None
-    parts = [[f.mesh.name, repr(f.space.ufl_element())] for f in space.fields_of(index)]
-    return {"name": control.name(), "parts": parts}
+def _described(space: ControlSpace, vector: Array) -> Header:
+    controls: list[Header | None] = [None] * len(space.controls)
+    for index, control in enumerate(space.controls):
+        if isinstance(control.control, fd.Function):
+            parts = [[f.mesh.name, repr(f.space.ufl_element())] for f in space.fields_of(index)]
+            controls[index] = {"name": control.control.name(), "parts": parts}
+    return {"controls": controls} | vectors_header(space, [vector])
 
 
 def _blank(file: fd.CheckpointFile, described: Header | None) -> Value:

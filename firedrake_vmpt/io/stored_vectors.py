@@ -5,7 +5,8 @@ gave the points. One that ``CheckpointFile`` would round or refuse is stored as 
 numbers, with the cell's vertices, since their order depends on the partition.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -25,8 +26,7 @@ from ..fem.reference import (
     reference_vertices,
     set_cell_values,
 )
-from ..linalg.layout import Array
-from .checkpoint_format import Header
+from ..linalg.layout import Array, Layout
 
 # CheckpointFile keeps the nodes of these families, and takes others through a projection.
 LAGRANGE = ("Lagrange", "Discontinuous Lagrange", "Q", "DQ")
@@ -38,56 +38,62 @@ POINTS_GROUP = "/firedrake_vmpt_points"
 # Points are the same if they are within this fraction of their coordinates' size.
 SAME_POINT = 1e-12
 
-
-def field_name(field: Field) -> str:
-    return f"{field.role}_{field.control}_{field.part}"
+Header: TypeAlias = dict[str, Any]
 
 
-def global_entries(space: ControlSpace, vectors: Sequence[Array]) -> Header:
-    """Return the numbers and Real parts, which need no mesh, and the fields stored by cell."""
-    numbers = {
-        field_name(field): [space.field_values(field, vector).tolist() for vector in vectors]
-        for field in space.fields
-        if field.is_global
+class OtherMeshError(ValueError):
+    """The stored nodes are not those of the control."""
+
+
+def vectors_header(space: ControlSpace, vectors: Sequence[Array]) -> Header:
+    """Return what `load_vectors` needs, with the numbers and Real parts, which need no mesh."""
+    numbers: Header = {
+        "by_cell": [_name(field) for field in space.fields if _goes_by_cell(field)],
+        "meshes": {_name(field): field.mesh.name for field in space.fields if not field.is_global},
     }
-    return numbers | {"by_cell": [field_name(f) for f in space.fields if _goes_by_cell(f)]}
+    for field in space.fields:
+        if field.is_global:
+            numbers[_name(field)] = [space.field_values(field, v).tolist() for v in vectors]
+    return {"vectors": len(vectors), "numbers": numbers}
 
 
-def name_coordinates(mesh: fd.MeshGeometry) -> None:
+def save_mesh(file: fd.CheckpointFile, mesh: fd.MeshGeometry) -> None:
     """Give the coordinates one name on all ranks, or each rank would write them to another place.
 
     A default name counts the functions that a rank has made, and those counts can differ.
     """
     coordinates = mesh.coordinates.topological
     coordinates.rename(mesh.comm.bcast(coordinates.name()))
+    file.save_mesh(mesh)
 
 
 def save_vectors(file: fd.CheckpointFile, space: ControlSpace, vectors: Sequence[Array]) -> None:
     for field in (field for field in space.fields if not field.is_global):
-        name_coordinates(field.mesh)
         save = _save_by_cell if _goes_by_cell(field) else _save_by_node
         if not field.mesh.topological_dimension:
             save = _save_by_point
-        save(file, field, field_name(field), [vector[field.entries] for vector in vectors])
+        save(file, field, [vector[field.entries] for vector in vectors])
 
 
-def load_vectors(
-    file: fd.CheckpointFile, space: ControlSpace, count: int, numbers: Header
-) -> Array:
+def load_vectors(file: fd.CheckpointFile, space: ControlSpace, header: Header) -> list[Array]:
+    count = header.get("vectors", 1)
+    numbers = header["numbers"]
     vectors = np.zeros((count, space.layout.size))
-    meshes: dict[str, fd.MeshGeometry] = {}
     for field in space.fields:
-        name = field_name(field)
+        name = _name(field)
         if field.is_global:
             vectors[:, field.entries] = np.array(numbers[name])[:, : field.size]
         elif not field.mesh.topological_dimension:
-            vectors[:, field.entries] = _load_by_point(file, field, name, count)
+            vectors[:, field.entries] = _load_by_point(file, field, count)
         else:
-            if field.mesh.name not in meshes:
-                meshes[field.mesh.name] = file.load_mesh(numbers["meshes"][name])
+            mesh = file.load_mesh(numbers["meshes"][name])
             load = _load_by_cell if name in numbers.get("by_cell", ()) else _load_by_node
-            vectors[:, field.entries] = load(file, meshes[field.mesh.name], field, name, count)
-    return vectors
+            vectors[:, field.entries] = load(file, mesh, field, count)
+    return list(vectors)
+
+
+def _name(field: Field) -> str:
+    return f"{field.role}_{field.control}_{field.part}"
 
 
 def _goes_by_cell(field: Field) -> bool:
@@ -102,98 +108,83 @@ def _goes_by_cell(field: Field) -> bool:
     return not (is_nodal(field) and (is_polynomial or element in ufl.H1))
 
 
-def _save_by_node(file: fd.CheckpointFile, field: Field, name: str, rows: Sequence[Array]) -> None:
-    function = fd.Function(field.space, name=name)
+def _save_by_node(file: fd.CheckpointFile, field: Field, rows: Sequence[Array]) -> None:
+    save_mesh(file, field.mesh)
+    function = fd.Function(field.space, name=_name(field))
     for index, row in enumerate(rows):
         field.write(function, row)
         file.save_function(function, idx=index)
 
 
 def _load_by_node(
-    file: fd.CheckpointFile, mesh: fd.MeshGeometry, field: Field, name: str, count: int
+    file: fd.CheckpointFile, mesh: fd.MeshGeometry, field: Field, count: int
 ) -> list[Array]:
-    rows = []
-    target = fd.Function(field.space)
-    copy = None
-    for index in range(count):
-        stored = file.load_function(mesh, name, idx=index)
-        if copy is None:
-            copy = _renumbering(stored, target)
-        copy(stored)
-        rows.append(field.read(target).copy())
-    return rows
+    functions = [file.load_function(mesh, _name(field), index) for index in range(count)]
+    nodes = _stored_nodes(functions[0].function_space(), field.space)
+    return [_at(function, nodes).ravel() for function in functions]
 
 
-class OtherMeshError(ValueError):
-    """The stored nodes are not those of the control."""
+def _at(function: fd.Function, nodes: Array) -> Array:
+    """Return a row of values for each of the nodes, whichever rank owns it."""
+    width = function.function_space().block_size
+    values = np.empty((len(nodes), width))
+    chosen = PETSc.IS().createBlock(width, nodes.astype(PETSc.IntType), function.comm)  # type: ignore
+    target = Layout(function.comm, values.size).wrap(values.ravel())
+    with function.dat.vec_ro as source:
+        PETSc.Scatter().create(source, chosen, target, None)(source, target)
+    return values
 
 
-def _renumbering(stored: fd.Function, target: fd.Function) -> Callable[[fd.Function], None]:
-    """Return a function that copies any function in the space of ``stored`` into ``target``."""
-    numbers = fd.Function(stored.function_space())
-    with numbers.dat.vec_wo as vector:
-        vector.array[:] = indices = np.arange(*vector.getOwnershipRange())
-    if not _numbered_alike(stored, target):
-        indices = _located(numbers, target)
-    chosen = PETSc.IS().createGeneral(indices.astype(PETSc.IntType), target.comm)  # type: ignore
-    with stored.dat.vec_ro as source, target.dat.vec_wo as destination:
-        scatter = PETSc.Scatter().create(source, chosen, destination, None)
-
-    def copy(function: fd.Function) -> None:
-        with function.dat.vec_ro as source, target.dat.vec_wo as destination:
-            scatter(source, destination)
-
-    return copy
-
-
-def _numbered_alike(stored: fd.Function, target: fd.Function) -> bool:
-    """Whether every cell has the same place and nodes in both, so that no search is needed."""
-
-    def numbering(space: fd.functionspaceimpl.WithGeometry) -> list[np.ndarray]:
-        coordinates = space.mesh().coordinates
-        cells = coordinates.function_space().cell_node_list
-        places = coordinates.dat.data_ro_with_halos
-        return [cells, places, space.cell_node_list, np.array(space.dof_dset.layout_vec.sizes)]
-
-    theirs, ours = (numbering(f.function_space()) for f in (stored, target))
-    is_alike = stored.ufl_element() == target.ufl_element()
-    return all(target.comm.allgather(is_alike and all(map(np.array_equal, theirs, ours))))
-
-
-def _located(numbers: fd.Function, target: fd.Function) -> np.ndarray:
-    """Return the stored number of each entry of ``target``.
+def _stored_nodes(stored: fd.FunctionSpace, space: fd.FunctionSpace) -> Array:
+    """Return the global number in ``stored`` of each owned node of ``space``.
 
     The numbers are interpolated, since the values would lose their last bits.
     """
-    space = target.function_space()
-    total = numbers.dof_dset.layout_vec.getSize()
-    is_continuous = space.ufl_element() in ufl.H1
-    moved = fd.Function(space if is_continuous else discontinuous_space(space, space.mesh()))
-    moved.interpolate(numbers, allow_missing_dofs=True, default_missing_val=-0.5)
-    found = np.ravel(fd.Function(space).interpolate(moved).dat.data_ro)
-    indices = np.rint(found)
-    misfits = target.comm.allreduce(np.count_nonzero(np.abs(found - indices) > WHOLE))
-    if misfits or target.comm.allreduce(indices.sum()) != total * (total - 1) / 2:
-        raise OtherMeshError
-    return indices
+    comm = space.mesh().comm
+    numbers = fd.Function(stored)
+    with numbers.dat.vec_wo as vector:
+        vector.array[:] = indices = np.arange(*vector.getOwnershipRange())
+        total = vector.getSize()
+    is_alike = all(map(np.array_equal, _numbering(stored), _numbering(space)))
+    if not all(comm.allgather(is_alike and stored.ufl_element() == space.ufl_element())):
+        is_continuous = space.ufl_element() in ufl.H1
+        moved = fd.Function(space if is_continuous else discontinuous_space(space, space.mesh()))
+        moved.interpolate(numbers, allow_missing_dofs=True, default_missing_val=-0.5)
+        found = np.ravel(fd.Function(space).interpolate(moved).dat.data_ro)
+        indices = np.rint(found)
+        misfits = comm.allreduce(np.count_nonzero(np.abs(found - indices) > WHOLE))
+        if misfits or comm.allreduce(indices.sum()) != total * (total - 1) / 2:
+            raise OtherMeshError
+    return indices[:: space.block_size] // space.block_size
 
 
-def _save_by_cell(file: fd.CheckpointFile, field: Field, name: str, rows: Sequence[Array]) -> None:
+def _numbering(space: fd.FunctionSpace) -> list[Array]:
+    """Return the place and the nodes of every cell. If they agree, no search is needed."""
+    coordinates = space.mesh().coordinates
+    cells = coordinates.function_space().cell_node_list
+    places = coordinates.dat.data_ro_with_halos
+    return [cells, places, space.cell_node_list, np.array(space.dof_dset.layout_vec.sizes)]
+
+
+def _save_by_cell(file: fd.CheckpointFile, field: Field, rows: Sequence[Array]) -> None:
+    save_mesh(file, field.mesh)
     function = fd.Function(field.space)
-    file.save_function(_as_function(field.mesh, _vertices(field.mesh), f"{name}_vertices"))
+    file.save_function(_as_function(field.mesh, _vertices(field.mesh), f"{_name(field)}_vertices"))
     for index, row in enumerate(rows):
         field.write(function, row)
         values = cell_values(function)[owned_cells(field.mesh)]
-        file.save_function(_as_function(field.mesh, values, name), idx=index)
+        file.save_function(_as_function(field.mesh, values, _name(field)), idx=index)
 
 
 def _load_by_cell(
-    file: fd.CheckpointFile, mesh: fd.MeshGeometry, field: Field, name: str, count: int
+    file: fd.CheckpointFile, mesh: fd.MeshGeometry, field: Field, count: int
 ) -> list[Array]:
-    read = _reader(mesh, field.mesh)
     space = field.space
+    constants = discontinuous_scalars(field.mesh)
+    order = cell_nodes(constants)[owned_cells(field.mesh), 0]
+    cells = _stored_nodes(discontinuous_scalars(mesh), constants)[order]
     ours = _vertices(field.mesh)
-    theirs = read(file.load_function(mesh, f"{name}_vertices")).reshape(ours.shape)
+    theirs = _at(file.load_function(mesh, f"{_name(field)}_vertices"), cells).reshape(ours.shape)
     distances = np.linalg.norm(ours[:, :, None] - theirs[:, None], axis=3)
     is_other = distances.min(axis=2).max(axis=1) > SAME_VERTEX * distances.max(axis=(1, 2))
     if any(mesh.comm.allgather(is_other.any())):
@@ -204,7 +195,7 @@ def _load_by_cell(
     function = fd.Function(space)
     shape = (len(ours), space.cell_node_list.shape[1], field.width)
     for index in range(count):
-        values = read(file.load_function(mesh, name, idx=index)).reshape(shape)
+        values = _at(file.load_function(mesh, _name(field), index), cells).reshape(shape)
         set_cell_values(function, carried(space, values, corners))
         rows.append(field.read(function).copy())
     return rows
@@ -239,64 +230,38 @@ def _as_function(mesh: fd.MeshGeometry, values: Array, name: str) -> fd.Function
     return function
 
 
-def _reader(stored: fd.MeshGeometry, mesh: fd.MeshGeometry) -> Callable[[fd.Function], Array]:
-    """Return a function that gives each owned cell of ``mesh`` its row of a stored function."""
-    source, target = (fd.Function(discontinuous_scalars(each)) for each in (stored, mesh))
-    copy = _renumbering(source, target)
-    order = cell_nodes(target.function_space())[owned_cells(mesh), 0]
+def _save_by_point(file: fd.CheckpointFile, field: Field, rows: Sequence[Array]) -> None:
+    def save(function: fd.Function, suffix: object) -> None:
+        with function.dat.vec_ro as vector:
+            vector.setName(f"{_name(field)}_{suffix}")
+            vector.view(file.viewer)
 
-    def read(function: fd.Function) -> Array:
-        columns = []
-        for column in function.dat.data_ro.reshape(-1, function.function_space().block_size).T:
-            source.dat.data_wo[:] = column
-            copy(source)
-            columns.append(target.dat.data_ro[order])
-        return np.column_stack(columns)
-
-    return read
-
-
-def _save_by_point(file: fd.CheckpointFile, field: Field, name: str, rows: Sequence[Array]) -> None:
-    name_coordinates(parent_mesh(field.mesh))
-    file.save_mesh(parent_mesh(field.mesh))  # An adaptive stage resumes on it.
+    save_mesh(file, parent_mesh(field.mesh))  # An adaptive stage resumes on it.
     function = fd.Function(field.space)
-    as_given = _in_given_order(field)
-    _save_vector(file, field.mesh.input_ordering.coordinates, f"{name}_points")
+    as_given = fd.Function(field.space.reconstruct(mesh=field.mesh.input_ordering))
+    file.viewer.pushGroup(POINTS_GROUP)
+    save(field.mesh.input_ordering.coordinates, "points")
     for index, row in enumerate(rows):
         field.write(function, row)
-        _save_vector(file, as_given.interpolate(function), f"{name}_{index}")
-
-
-def _load_by_point(file: fd.CheckpointFile, field: Field, name: str, count: int) -> list[Array]:
-    ours = field.mesh.input_ordering.coordinates
-    theirs = _load_vector(file, fd.Function(ours.function_space()), f"{name}_points")
-    is_same = np.allclose(ours.dat.data_ro, theirs.dat.data_ro, SAME_POINT, 0.0)
-    if not all(field.mesh.comm.allgather(is_same)):
-        raise OtherMeshError
-    stored = (_load_vector(file, _in_given_order(field), f"{name}_{i}") for i in range(count))
-    return [field.read(fd.Function(field.space).interpolate(function)) for function in stored]
-
-
-def _in_given_order(field: Field) -> fd.Function:
-    return fd.Function(field.space.reconstruct(mesh=field.mesh.input_ordering))
-
-
-def _save_vector(file: fd.CheckpointFile, function: fd.Function, name: str) -> None:
-    file.viewer.pushGroup(POINTS_GROUP)
-    with function.dat.vec_ro as vector:
-        vector.setName(name)
-        vector.view(file.viewer)
+        save(as_given.interpolate(function), index)
     file.viewer.popGroup()
 
 
-def _load_vector(file: fd.CheckpointFile, function: fd.Function, name: str) -> fd.Function:
-    with function.dat.vec_wo as vector:
-        if file.h5pyfile[POINTS_GROUP][name].size != vector.getSize():
+def _load_by_point(file: fd.CheckpointFile, field: Field, count: int) -> list[Array]:
+    def load(space: fd.FunctionSpace, suffix: object) -> fd.Function:
+        stored = file.h5pyfile[POINTS_GROUP][f"{_name(field)}_{suffix}"]
+        if stored.size != space.dim():
             raise OtherMeshError
-        stored = vector.duplicate()  # Loading replaces a vector's memory.
-        stored.setName(name)
-        file.viewer.pushGroup(POINTS_GROUP)
-        stored.load(file.viewer)
-        file.viewer.popGroup()
-        stored.copy(vector)
-    return function
+        first, stop = np.array(space.dof_dset.layout_vec.getOwnershipRange()) // space.block_size
+        function = fd.Function(space)
+        function.dat.data_wo[...] = stored[first:stop].reshape(function.dat.data_ro.shape)
+        return function
+
+    ours = field.mesh.input_ordering.coordinates
+    theirs = load(ours.function_space(), "points")
+    is_same = np.allclose(ours.dat.data_ro, theirs.dat.data_ro, SAME_POINT, 0.0)
+    if not all(field.mesh.comm.allgather(is_same)):
+        raise OtherMeshError
+    as_given = field.space.reconstruct(mesh=field.mesh.input_ordering)
+    stored = (load(as_given, index) for index in range(count))
+    return [field.read(fd.Function(field.space).interpolate(function)) for function in stored]

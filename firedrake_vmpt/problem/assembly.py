@@ -1,28 +1,44 @@
-"""Sorts the user's constraints into the admissible set, the nonlinear constraints and the terms."""
+"""Sorts the user's constraints, and finds a start that meets the affine ones.
+
+They become the admissible set, the nonlinear constraints and the terms. If they leave no admissible
+point, the error names a smallest set of them that conflict.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import firedrake as fd
 import numpy as np
 from pyadjoint.optimization.constraints import MergedConstraints
 
+from ..fem.controls import ControlSpace
 from ..fem.measures import lumped
 from ..linalg.layout import Array
 from ..subproblem.admissible import SUM_ROUND_OFF, AdmissibleSet
-from ..subproblem.projection import project_nodes
+from ..subproblem.projection import DiagonalProjection, project_nodes
 from ..tape.model import Model
-from .box import Bounds, Box
-from .feasibility import check_nodes, is_admissible, nearest_admissible
+from .box import Bounds, Box, Part, smallest_conflict
 from .functions import ConstraintFunction, constraint_function
-from .kinds import Fixed, Limit, Mean, Simplex
-from .means import MovingMean, is_on_moving_mesh, mean_rows
+from .kinds import Fixed, Limit, Simplex
 from .term import Feature, build_terms
 
 # Each constraint takes a dense vector of the control's size, whether it is active or not.
 MOST_ROWS = 5000
 # An affine function misses its linearisation by at most this share of its terms.
 AFFINE_TOLERANCE = 1e-9
+# A projection meets a row to this share of what its terms can vary by, and so many roundings.
+ROW_TOLERANCE, ROUNDINGS = 1e-12, 4
+# A target this far along a row projects to the corner of a simplex where the row is extreme.
+FAR = 1e12
+
+
+@dataclass(frozen=True)
+class _Affine:
+    """A constraint whose values are taken to be rows·x + offsets."""
+
+    function: ConstraintFunction
+    rows: Array
+    offsets: Array
 
 
 class Constraints:
@@ -34,6 +50,8 @@ class Constraints:
         The set that holds every iterate.
     nonlinear
         The other constraints, each with its lower and upper limits as arrays.
+    row_names
+        One for each affine and then each nonlinear row.
     terms
         Those of the ``features``, and of the constraints that are features.
     start, was_projected
@@ -46,32 +64,28 @@ class Constraints:
         self._given = given = _flattened(constraints)
         self._space = model.space
         self._layout = model.space.layout
-        self._rows: list[tuple[Array, float, float, str]] = []
-        self._row_owners: list[int] = []
-        self._nonlinear_owners: list[int] = []
-        self._presumed: list[tuple[ConstraintFunction, Array, Array]] = []
-        self.nonlinear: list[ConstraintFunction] = []
         start = model.start()
         if count := self._layout.count(~np.isfinite(start)):
             raise ValueError(f"The start is NaN or infinite at {count} nodes. Give it a value.")
-        box, dense = self._box(model, bounds, given, start)
+        box = Box(model, bounds, given)
         own_features = [constraint for constraint in given if isinstance(constraint, Feature)]
         self.terms = build_terms([*own_features, *features], model, box)
-        check_nodes(box)
-        nodal = replace(box.admissible(box.parts), prolongation=box.prolongation)
-        self._widths = nodal.upper - nodal.lower
-        inside, _ = project_nodes(nodal, np.ones_like(start), start)
-        _check_count(len(dense))
-        for owner, constraint in dense:
-            if isinstance(constraint, Mean) and is_on_moving_mesh(model, constraint):
-                self._add_function(owner, MovingMean(model, constraint), nodal, inside)
-            elif isinstance(constraint, Mean):
-                for row in mean_rows(self._space, constraint):
-                    self._add_row(owner, *row)
-            else:
-                self._add_function(owner, constraint_function(constraint, model), nodal, inside)
-        self.admissible = self._with_rows(nodal)
-        self.start = self._admissible_start(start, box)
+        box.check()
+        self.admissible = replace(box.admissible(box.parts), prolongation=box.prolongation)
+        self._widths = self.admissible.upper - self.admissible.lower
+        self._affine: list[_Affine] = []
+        self.nonlinear: list[ConstraintFunction] = []
+        owners = self._add_functions(model, start)
+        functions = [*(affine.function for affine in self._affine), *self.nonlinear]
+        self._owners = np.array([owners[f] for f in functions for _ in f.lower])
+        self.row_names = [name for function in functions for name in function.row_names()]
+        if self._affine:
+            self.admissible = self.admissible.with_more_rows(
+                np.vstack([affine.rows for affine in self._affine]),
+                np.concatenate([affine.function.lower - affine.offsets for affine in self._affine]),
+                np.concatenate([affine.function.upper - affine.offsets for affine in self._affine]),
+            )
+        self.start = admissible_start(self.admissible, start, self._space, self.row_names, box)
         self.was_projected = not is_admissible(self.admissible, start)
         if box.prolongation is not None:
             self.was_projected |= self._layout.any(~np.isclose(start, self.start, atol=0))
@@ -90,10 +104,9 @@ class Constraints:
         merge
             Makes one number of the rows of a `Limit`.
         """
-        owners = np.array(self._row_owners + self._nonlinear_owners)
         items: list[object] = []
         for owner, constraint in enumerate(self._given):
-            own = numbers[owners == owner]
+            own = numbers[self._owners == owner]
             if len(own) == 0:
                 items.append(of_features.get(id(constraint)))
             elif len(own) == 1 or isinstance(constraint, Limit):
@@ -102,147 +115,87 @@ class Constraints:
                 items.append(own)
         return items
 
-    @property
-    def row_names(self) -> list[str]:
-        """One for each affine and then each nonlinear row."""
-        names = [name for *_, name in self._rows]
-        for function in self.nonlinear:
-            count = len(function.lower)
-            rows = [f"row {row} of {function.name}" for row in range(count)]
-            names += rows if count > 1 else [function.name]
-        return names
-
     def confirm_affine(self, x: Array) -> None:
         """Check at x the constraints that were taken for affine without proof."""
-        for function, rows, offsets in self._presumed:
-            if not self._predicts(function, rows, offsets, x):
+        for affine in self._affine:
+            if not self._predicts(affine, x):
                 raise ValueError(
-                    f"{function.name} was taken for affine, but is not, so the result may break "
-                    "it. Put it on the tape, and pass it as Limit(rf, …) without affine=True."
+                    f"{affine.function.name} was taken for affine, but is not, so the result may "
+                    "break it. Put it on the tape, and pass it as Limit(rf, …) without affine=True."
                 )
 
-    def _admissible_start(self, start: Array, box: Box) -> Array:
-        admissible = self.admissible
-        prolongation = self.admissible.prolongation
-        # Far from zero, a miss that is too small to mention may still be too large to keep.
-        is_untied = prolongation is None or not self._layout.any(
-            prolongation.prolong(start) != start
-        )
-        if is_untied and is_admissible(admissible, start, SUM_ROUND_OFF):
-            return start
-        names = self.row_names[: len(self._rows)]
-        mass = np.concatenate([lumped(field) for field in self._space.fields])
-        if prolongation is None:
-            return nearest_admissible(admissible, mass, start, names, box)
-        masses = np.where(prolongation.is_dependent, mass, np.abs(prolongation.restrict(mass)))
-        means = start + prolongation.restrict(mass * (start - prolongation.prolong(start))) / masses
-        free = replace(admissible, rows=prolongation.restrict(admissible.rows))
-        nearest = prolongation.prolong(nearest_admissible(free, masses, means, names, box))
-        return np.asarray(np.clip(nearest, admissible.lower, admissible.upper))
-
-    def _box(
-        self, model: Model, bounds: Bounds, given: Sequence[object], start: Array
-    ) -> tuple[Box, list[tuple[int, object]]]:
-        box = Box(self._space, bounds)
-        dense = []
-        for owner, constraint in enumerate(given):
-            if isinstance(constraint, Simplex):
-                box.add_simplex(constraint)
-            elif isinstance(constraint, Fixed):
-                box.add_fixed(constraint)
-            elif isinstance(constraint, fd.DirichletBC):
-                box.add_condition(constraint)
-            elif not isinstance(constraint, Feature):
-                dense.append((owner, constraint))
+    def _add_functions(self, model: Model, start: Array) -> dict[ConstraintFunction, int]:
+        """Sort the constraints that couple nodes. Return the place of each among those given."""
+        nodal = Simplex | Fixed | fd.DirichletBC | Feature
+        dense = {n: item for n, item in enumerate(self._given) if not isinstance(item, nodal)}
         if dense:
             check_shared(model)
-        if wanted := getattr(model.functional.local, "derivative_components", None):
-            for control in set(range(len(self._space.controls))) - set(wanted):
-                box.hold(control, start)
-        box.keep_restrictions(start)
-        check_nodes(box)
-        box.keep_riesz_conditions(start)
-        return box, dense
+        _check_count(len(dense))
+        x, _ = project_nodes(self.admissible, np.ones_like(start), start)
+        owners = {}
+        count = 0
+        for owner, constraint in dense.items():
+            function = constraint_function(constraint, model)
+            owners[function] = owner
+            values = function.values(x)
+            count += len(values)
+            _check_count(count)
+            function.lower = np.broadcast_to(function.lower, values.shape)
+            function.upper = np.broadcast_to(function.upper, values.shape)
+            if function.affine is not False and (affine := self._as_affine(function, values, x)):
+                self._affine.append(affine)
+            else:
+                self.nonlinear.append(function)
+        return owners
 
-    def _with_rows(self, nodal: AdmissibleSet) -> AdmissibleSet:
-        if not self._rows:
-            return nodal
-        rows, lower, upper, _ = map(np.array, zip(*self._rows, strict=True))
-        return replace(nodal, rows=rows, row_lower=lower, row_upper=upper)
+    def _as_affine(self, function: ConstraintFunction, values: Array, x: Array) -> _Affine | None:
+        rows = function.gradients(x)
+        if len(rows) != len(values):
+            raise ValueError(
+                f"{function.name} has {len(values)} values, but {len(rows)} rows in its "
+                "jacobian. Return one row for each value."
+            )
+        affine = _Affine(function, rows, values - self._layout.sum(rows @ x))
+        if not (function.affine or self._seems_affine(affine, x)):
+            return None
+        if self._layout.any(~np.isfinite(rows)) or not np.isfinite(affine.offsets).all():
+            raise ValueError(f"{function.name} is NaN or infinite at the start. Check its data.")
+        return affine
 
-    def _add_row(self, owner: int, row: Array, lower: float, upper: float, name: str) -> None:
-        if self._layout.any(~np.isfinite(row)) or np.isnan(lower) or np.isnan(upper):
-            raise ValueError(f"{name} is NaN or infinite at the start. Check its data.")
-        self._rows.append((row, lower, upper, name))
-        self._row_owners.append(owner)
-
-    def _add_function(
-        self, owner: int, function: ConstraintFunction, nodal: AdmissibleSet, x: Array
-    ) -> None:
-        values = function.values(x)
-        _check_count(len(self._rows) + len(self._nonlinear_owners) + len(values))
-        function.lower = np.broadcast_to(function.lower, values.shape)
-        function.upper = np.broadcast_to(function.upper, values.shape)
-        if function.affine is not False:
-            rows = function.gradients(x)
-            if len(rows) != len(values):
-                raise ValueError(
-                    f"{function.name} has {len(values)} values, but {len(rows)} rows in its "
-                    "jacobian. Return one row for each value."
-                )
-            offsets = values - self._layout.sum(rows @ x)
-            if function.affine or self._seems_affine(function, rows, offsets, nodal, x):
-                self._presumed.append((function, rows, offsets))
-                lower, upper = function.lower - offsets, function.upper - offsets
-                for row, low, high in zip(rows, lower, upper, strict=True):
-                    self._add_row(owner, row, low, high, function.name)
-                return
-        self.nonlinear.append(function)
-        self._nonlinear_owners += [owner] * len(values)
-
-    def _seems_affine(
-        self,
-        function: ConstraintFunction,
-        rows: Array,
-        offsets: Array,
-        nodal: AdmissibleSet,
-        x: Array,
-    ) -> bool:
+    def _seems_affine(self, affine: _Affine, x: Array) -> bool:
         """Compare the linearisation with the function at far points within the bounds."""
-        size = self._typical_moves(rows, offsets, x)
+        function = affine.function
         noise = np.random.default_rng(self._layout.comm.rank).uniform(-1, 3, len(x))
-        points = [project_nodes(nodal, np.ones_like(x), x + s * size * noise)[0] for s in (1, -1)]
-        if all(self._predicts(function, rows, offsets, point) for point in points):
+        move = self._typical_moves(affine, x) * noise
+        points = [project_nodes(self.admissible, np.ones_like(x), x + m)[0] for m in (move, -move)]
+        if all(self._predicts(affine, point) for point in points):
             return True
-        if not any(self._layout.any(function.gradients(point) != rows) for point in points):
+        if not any(self._layout.any(function.gradients(point) != affine.rows) for point in points):
             raise ValueError(
                 f"The jacobian of {function.name} is constant, but is not the derivative of its "
                 "function. Check its sign and scale, and that it is a Cofunction, not a gradient."
             )
         return False
 
-    def _typical_moves(self, rows: Array, offsets: Array, x: Array) -> Array:
+    def _typical_moves(self, affine: _Affine, x: Array) -> Array:
         """Guess how far each entry may move, in its control's own units."""
         layout = self._layout
         sizes = np.empty_like(x)
         for field in self._space.fields:
-            slopes = layout.sum(np.abs(rows[:, field.entries]).sum(axis=1))
-            to_cancel = np.abs(offsets)[slopes > 0] / slopes[slopes > 0]
+            slopes = layout.sum(np.abs(affine.rows[:, field.entries]).sum(axis=1))
+            to_cancel = np.abs(affine.offsets)[slopes > 0] / slopes[slopes > 0]
             sizes[field.entries] = max([layout.max(np.abs(x[field.entries])), *to_cancel]) or 1.0
         return np.where(np.isfinite(self._widths), self._widths, sizes)
 
-    def _predicts(
-        self, function: ConstraintFunction, rows: Array, offsets: Array, x: Array
-    ) -> bool:
+    def _predicts(self, affine: _Affine, x: Array) -> bool:
         # An offset that the bounds force on the control only adds rounding.
         sizes = np.abs(x) * SUM_ROUND_OFF + np.minimum(np.abs(x), self._widths) * AFFINE_TOLERANCE
-        linear, slack = self._layout.sum([rows @ x, np.abs(rows) @ sizes])
-        values = function.values(x)
-        constant = np.minimum(np.abs(offsets), np.abs(values))
-        slack += SUM_ROUND_OFF * np.abs(offsets) + AFFINE_TOLERANCE * constant
-        return bool(
-            np.all(np.abs(values - linear - offsets) <= slack) and np.isfinite(values).all()
-        )
+        linear, slack = self._layout.sum([affine.rows @ x, np.abs(affine.rows) @ sizes])
+        values = affine.function.values(x)
+        constant = np.minimum(np.abs(affine.offsets), np.abs(values))
+        slack += SUM_ROUND_OFF * np.abs(affine.offsets) + AFFINE_TOLERANCE * constant
+        errors = np.abs(values - linear - affine.offsets)
+        return bool(np.all(errors <= slack) and np.isfinite(values).all())
 
 
 def _check_count(count: int) -> None:
@@ -266,3 +219,102 @@ def _flattened(constraints: object) -> list[object]:
     if isinstance(constraints, MergedConstraints | list | tuple):
         return [item for constraint in constraints for item in _flattened(constraint)]
     return [] if constraints is None else [constraints]
+
+
+def is_admissible(admissible: AdmissibleSet, x: Array, tolerance: float = 1e-13) -> bool:
+    """Tell whether x is within the bounds, and meets all sums to a share of their terms' size."""
+    broken = [np.any((x < admissible.lower) | (x > admissible.upper))]
+    broken += [np.any(np.abs(b.of(x).sum(axis=1) - 1) > tolerance) for b in admissible.simplices]
+    slack = tolerance * admissible.row_round_off(x) / SUM_ROUND_OFF
+    return not admissible.layout.any(broken) and _meets_rows(admissible, x, slack)
+
+
+def admissible_start(
+    admissible: AdmissibleSet, start: Array, space: ControlSpace, names: list[str], box: Box
+) -> Array:
+    """Project the start in the lumped L² norm. ``names`` says where each row came from."""
+    # Far from zero, a miss that is too small to mention may still be too large to keep.
+    is_untied = not space.layout.any(admissible.prolong(start) != start)
+    if is_untied and is_admissible(admissible, start, SUM_ROUND_OFF):
+        return start
+    mass = np.concatenate([lumped(field) for field in space.fields])
+    prolongation = admissible.prolongation
+    if prolongation is None:
+        return _nearest(admissible, mass, start, names, box)
+    masses = np.where(prolongation.is_dependent, mass, np.abs(prolongation.restrict(mass)))
+    means = start + prolongation.restrict(mass * (start - prolongation.prolong(start))) / masses
+    free = replace(admissible, rows=prolongation.restrict(admissible.rows))
+    nearest = prolongation.prolong(_nearest(free, masses, means, names, box))
+    return np.clip(nearest, admissible.lower, admissible.upper)
+
+
+def _nearest(
+    admissible: AdmissibleSet, weights: Array, x: Array, names: list[str], box: Box
+) -> Array:
+    """Project x in the metric diag(``weights``), or name the constraints that conflict."""
+
+    def only(rows: Sequence[int], parts: Sequence[Part]) -> AdmissibleSet:
+        nodal = box.admissible(parts)
+        kept = admissible.with_rows(np.array(rows, int))
+        return replace(kept, lower=nodal.lower, upper=nodal.upper, simplices=nodal.simplices)
+
+    def conflict(rows: Sequence[int], parts: Sequence[Part]) -> bool:
+        return _projected(only(rows, parts), weights, x) is None
+
+    if (nearest := _projected(admissible, weights, x)) is not None:
+        return nearest
+    rows = smallest_conflict(range(len(admissible.rows)), lambda fewer: conflict(fewer, box.parts))
+    parts = smallest_conflict(box.parts, lambda fewer: conflict(rows, fewer))
+    raise ValueError(_explain(only(rows, parts), [names[row] for row in rows], parts))
+
+
+def _projected(admissible: AdmissibleSet, weights: Array, x: Array) -> Array | None:
+    """Return the projection, or None if it misses a row."""
+    layout = admissible.layout
+    nearest = DiagonalProjection(admissible, weights)(x, x).x
+    # Measured against the values themselves, any miss would pass if their offset is large.
+    widths = admissible.upper - admissible.lower
+    spread = layout.max(nearest) - layout.min(nearest)
+    sizes = np.minimum(np.abs(nearest), np.where(np.isfinite(widths), widths, spread))
+    slack = ROW_TOLERANCE * layout.sum(np.abs(admissible.rows) @ sizes)
+    slack += ROUNDINGS * admissible.row_round_off(nearest)
+    if _meets_rows(admissible, nearest, slack):
+        return nearest
+    # The rounding of a row in large units may have hidden the miss of one in small units.
+    values = admissible.row_values(nearest)
+    origin = np.zeros_like(x)
+    gaps = (limit - values for limit in (admissible.row_lower, admissible.row_upper))
+    below, above = (np.where(np.abs(gap) <= slack, 0.0, gap) for gap in gaps)
+    steps = replace(admissible.steps_from(nearest), row_lower=below, row_upper=above)
+    nearest = admissible.move(nearest, DiagonalProjection(steps, weights)(origin, origin).x)
+    return nearest if _meets_rows(admissible, nearest, slack) else None
+
+
+def _meets_rows(admissible: AdmissibleSet, x: Array, slack: Array) -> bool:
+    values = admissible.row_values(x)
+    nearest = np.clip(values, admissible.row_lower, admissible.row_upper)
+    return bool(np.all(np.abs(nearest - values) <= slack))
+
+
+def _explain(admissible: AdmissibleSet, rows: list[str], parts: list[Part]) -> str:
+    names = [*dict.fromkeys(rows), *(part.name for part in parts)]
+    hint = " On the simplex, the means of the phases must sum to 1." if admissible.simplices else ""
+    if len(rows) == 1 and "Mean" in rows[0] and parts:
+        low, high = (_extreme(admissible, side) for side in (-1, 1))
+        digits = 6
+        if 0 < high - low < np.inf:  # Six digits of the distance between them should show.
+            digits += int(np.clip(np.log10(max(abs(low), abs(high)) / (high - low)), 0, 9))
+        hint = f" The others allow means from {low:.{digits}g} to {high:.{digits}g}."
+    return f"No control satisfies all of: {', '.join(names)}.{hint} Change or remove one of these."
+
+
+def _extreme(admissible: AdmissibleSet, side: int) -> float:
+    """Return the extreme of the only row over the bounds and simplices."""
+    layout = admissible.layout
+    (row,) = admissible.rows
+    extreme = np.where(side * row > 0, admissible.upper, admissible.lower)
+    target = FAR * side * row / (layout.max(np.abs(row)) or 1.0)
+    corners, _ = project_nodes(admissible, np.ones_like(row), target)
+    for block in admissible.simplices:
+        extreme[block.entries] = corners[block.entries]
+    return layout.dot(row[row != 0], extreme[row != 0])

@@ -1,14 +1,14 @@
 """The constraints that act node by node: bounds, fixed values and the simplex."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TypeAlias
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeAlias, TypeVar
 
 import firedrake as fd
 import numpy as np
 
 from ..compat import riesz_conditions
-from ..fem.controls import ControlSpace
+from ..fem.controls import Field
 from ..fem.measures import unit_values
 from ..fem.nodal import (
     check_nodal,
@@ -23,11 +23,19 @@ from ..linalg.layout import EPSILON, Array
 from ..subproblem.admissible import AdmissibleSet, SimplexBlock
 from ..subproblem.projection import project_nodes
 from ..subproblem.prolongation import Prolongation
+from ..tape.model import Model
 from .kinds import Fixed, Simplex
 
 # A fixed value that should be on a bound may miss it by this share of the values' size.
 ROUNDING = 8 * EPSILON
+# Bounds that should sum to 1 may miss that by this much.
+SUM_TOLERANCE = 1e-14
+SPELLINGS = (
+    " With several controls, minimize reads bounds=[[lb1, lb2], [ub1, ub2]], and "
+    "MinimizationProblem reads bounds=[(lb1, ub1), (lb2, ub2)]."
+)
 
+T = TypeVar("T")
 Bounds: TypeAlias = Sequence[Sequence[object]] | None
 
 
@@ -51,13 +59,35 @@ class Box:
         A subspace that a term keeps the controls in, if any.
     """
 
-    def __init__(self, space: ControlSpace, bounds: Bounds) -> None:
-        self._space = space
+    def __init__(self, model: Model, bounds: Bounds, constraints: Sequence[object]) -> None:
+        self._space = space = model.space
         self._layout = space.layout
         self.prolongation: Prolongation | None = None
         self.parts: list[Part] = []
         for control, pair in enumerate([] if bounds is None else bounds):
             self._bound(control, *pair)
+        for constraint in constraints:
+            if isinstance(constraint, Simplex):
+                self._add_simplex(constraint)
+            elif isinstance(constraint, Fixed):
+                self._add_fixed(constraint)
+            elif isinstance(constraint, fd.DirichletBC):
+                self._add_condition(constraint)
+        start = model.start()
+        wanted = getattr(model.functional.local, "derivative_components", None)
+        for control in range(len(space.controls)):
+            if wanted and control not in wanted:
+                values = start[space.entries_of(control)]
+                self.parts = [part for part in self.parts if part.control != control]
+                self._add(Part("derivative_components", control, values, values))
+            chosen = np.concatenate([_left_out(field) for field in space.fields_of(control)])
+            self._keep(control, chosen, start, "the start on the restricted space's boundary")
+        self.check()
+        for control, given in enumerate(space.controls):
+            if conditions := riesz_conditions(given.riesz_map):  # Every gradient is zero on these.
+                chosen = np.any([condition_mask(space, control, c) for c in conditions], axis=0)
+                inside, _ = project_nodes(self.admissible(self.parts), np.ones_like(start), start)
+                self._keep(control, chosen, inside, "the RieszMap's boundary conditions")
 
     def admissible(self, parts: Sequence[Part]) -> AdmissibleSet:
         """Return the set that some of the parts allow."""
@@ -71,7 +101,30 @@ class Box:
         simplices = tuple({part.control: part.simplex for part in parts if part.simplex}.values())
         return AdmissibleSet(self._layout, lower, upper, np.zeros((0, size)), none, none, simplices)
 
-    def add_simplex(self, simplex: Simplex) -> None:
+    def check(self) -> None:
+        """Refuse parts that leave some node without a value."""
+        if self._empty_nodes(self.parts):
+            parts = smallest_conflict(self.parts, self._empty_nodes)
+            cause = "A fixed value is outside the bounds, or differs from another one."
+            if any(part.simplex for part in parts):
+                cause = "They leave no point of the simplex, whose components are ≥ 0 and sum to 1."
+            raise ValueError(
+                f"At {self._empty_nodes(parts)} nodes, no value satisfies all of: "
+                f"{', '.join(part.name for part in parts)}. {cause} Change or remove one of these."
+            )
+
+    def _empty_nodes(self, parts: Sequence[Part]) -> int:
+        nodal = self.admissible(parts)
+        crossed = nodal.lower > nodal.upper
+        for block in nodal.simplices:
+            least = block.of(nodal.lower).sum(axis=1)
+            most = block.of(nodal.upper).sum(axis=1)
+            is_empty = (least > 1 + SUM_TOLERANCE) | (most < 1 - SUM_TOLERANCE)
+            is_empty |= block.of(crossed).any(axis=1)
+            block.of(crossed)[:] = is_empty[:, None] & (np.arange(block.phases) == 0)
+        return self._layout.count(crossed)
+
+    def _add_simplex(self, simplex: Simplex) -> None:
         control = self._space.find(simplex.control, "Simplex")
         field, *others = self._space.fields_of(control)
         if others or field.width < 2:
@@ -82,10 +135,9 @@ class Box:
         check_nodal(field, "the simplex's bounds")
         if self._layout.any(unit_values(field) != 1):
             raise ValueError('Simplex needs values at points. Give the space variant="point".')
-        block = SimplexBlock(field.entries, field.width)
-        self.parts.append(Part(self._named(repr(simplex), control), control, 0.0, 1.0, block))
+        self._add(Part(repr(simplex), control, 0.0, 1.0, SimplexBlock(field.entries, field.width)))
 
-    def add_fixed(self, fixed: Fixed) -> None:
+    def _add_fixed(self, fixed: Fixed) -> None:
         space = self._space
         what = "The value of Fixed"
         control = space.find(fixed.control, "Fixed")
@@ -93,7 +145,7 @@ class Box:
         chosen = region_mask(space, control, fixed.where)
         self._pin(control, chosen & given_entries(space, control, fixed.value, what), values, fixed)
 
-    def add_condition(self, condition: fd.DirichletBC) -> None:
+    def _add_condition(self, condition: fd.DirichletBC) -> None:
         space = self._space
         whole = condition.parent_function_space
         matches = space.in_space(whole)
@@ -110,39 +162,12 @@ class Box:
         name = f"the DirichletBC on {markers}"
         self._pin(control, chosen, space.pack_one(control, values), name)
 
-    def hold(self, control: int, start: Array) -> None:
-        """Keep a control that is not to be optimised where it is."""
-        values = start[self._space.entries_of(control)]
-        name = "derivative_components"
-        self.parts = [part for part in self.parts if part.control != control]
-        self.parts.append(Part(self._named(name, control), control, values, values))
-
-    def keep_restrictions(self, start: Array) -> None:
-        """Keep the values at the nodes that a restricted space leaves out."""
-        for control in range(len(self._space.controls)):
-            chosen = np.zeros(self._layout.size, bool)
-            for field in self._space.fields_of(control):
-                if not field.is_global and (markers := field.given_space.boundary_set):
-                    masks = [marked(field, marker) for marker in sorted(markers, key=str)]
-                    chosen[field.entries] = np.any(masks, axis=0)
-            self._keep(control, chosen, start, "the start on the restricted space's boundary")
-
-    def keep_riesz_conditions(self, start: Array) -> None:
-        """Keep the nodes at which a ``RieszMap`` makes every gradient zero, once admissible."""
-        for control, given in enumerate(self._space.controls):
-            if conditions := riesz_conditions(given.riesz_map):
-                chosen = np.zeros(self._layout.size, bool)
-                masks = [condition_mask(self._space, control, c) for c in conditions]
-                chosen[self._space.entries_of(control)] = np.any(masks, axis=0)
-                inside, _ = project_nodes(self.admissible(self.parts), np.ones_like(start), start)
-                self._keep(control, chosen, inside, "the RieszMap's boundary conditions")
-
     def _keep(self, control: int, chosen: Array, x: Array, name: str) -> None:
         """Pin the chosen entries of x, unless the user has given them a value."""
         entries = self._space.entries_of(control)
-        chosen = chosen & ~self.admissible(self.parts).fixed
+        chosen = chosen & ~self.admissible(self.parts).fixed[entries]
         if self._layout.any(chosen):
-            self._pin(control, chosen[entries], x[entries], name)
+            self._pin(control, chosen, x[entries], name)
 
     def _bound(self, control: int, lower: object, upper: object) -> None:
         space = self._space
@@ -163,9 +188,9 @@ class Box:
         if count := self._layout.count((low > high) | (low == np.inf) | (high == -np.inf)):
             raise ValueError(
                 f"The lower bound of {name} is above its upper bound at {count} nodes."
-                + (_SPELLINGS if len(space.controls) > 1 else " Give bounds=(lower, upper).")
+                + (SPELLINGS if len(space.controls) > 1 else " Give bounds=(lower, upper).")
             )
-        self.parts.append(Part(self._named("the bounds", control), control, low, high))
+        self._add(Part("the bounds", control, low, high))
 
     def _pin(self, control: int, chosen: Array, values: Array, source: Fixed | str) -> None:
         entries = self._space.entries_of(control)
@@ -184,13 +209,35 @@ class Box:
         nearest = np.clip(values, lower, upper)
         values = np.where(np.abs(nearest - values) <= ROUNDING * size, nearest, values)
         low, high = (np.where(chosen, values, none) for none in (-np.inf, np.inf))
-        self.parts.append(Part(self._named(str(source), control), control, low, high))
+        self._add(Part(str(source), control, low, high))
 
-    def _named(self, name: str, control: int) -> str:
-        return name if len(self._space.controls) == 1 else f"{name} of control {control}"
+    def _add(self, part: Part) -> None:
+        if len(self._space.controls) > 1:
+            part = replace(part, name=f"{part.name} of control {part.control}")
+        self.parts.append(part)
 
 
-_SPELLINGS = (
-    " With several controls, minimize reads bounds=[[lb1, lb2], [ub1, ub2]], and "
-    "MinimizationProblem reads bounds=[(lb1, ub1), (lb2, ub2)]."
-)
+def _left_out(field: Field) -> Array:
+    """Return the entries that a restricted space leaves out."""
+    chosen = np.zeros(field.size, bool)
+    if not field.is_global and (markers := field.given_space.boundary_set):
+        for marker in sorted(markers, key=str):
+            chosen |= marked(field, marker)
+    return chosen
+
+
+def smallest_conflict(items: Sequence[T], conflict: Callable[[list[T]], object]) -> list[T]:
+    """Leave out items for as long as the rest still conflict."""
+    kept = list(items)
+    first = 0
+    count = 1  # It doubles while that works, since few of thousands may be needed.
+    while first < len(kept):
+        fewer = kept[:first] + kept[first + count :]
+        if conflict(fewer):
+            kept = fewer
+            count *= 2
+        elif count > 1:
+            count = 1
+        else:
+            first += 1
+    return kept

@@ -11,9 +11,12 @@ from firedrake.exceptions import ConvergenceError
 
 from ..fem.noise import nodal_noise
 from ..fem.placement import placed
-from ..linalg.layout import Array
+from ..linalg.layout import Array, round_off
+from ..method.direction import Direction
 from ..method.interfaces import Point
 from ..method.parts import Parts
+from ..method.settings import Settings
+from ..method.sqp import constraint_sizes, signed_violation
 from ..tape.model import Model
 from .assembly import Constraints
 from .functions import near_limits
@@ -180,3 +183,40 @@ class TapedProblem:
         # The members of an ensemble may have different controls, which then share the labels.
         longest = max(space.layout.comm.allgather(is_number), key=len)
         return Parts(space.layout, labels, np.array(longest))
+
+
+def conflicts(point: TapedPoint, direction: Direction, settings: Settings) -> str:
+    """At a minimiser of the violation, name the violated constraints and those with multipliers."""
+    problem = point.problem
+    admissible = problem.admissible
+    space = problem.model.space
+    layout = space.layout
+    names = problem.constraints.row_names
+    count = len(admissible.rows)
+    violations = np.abs(signed_violation(problem, point.constraints))
+    allowed = settings.constraint_rtol * constraint_sizes(problem, point)
+    texts = [
+        f"{name} is missed by {violation:.3g}."
+        for name, violation, most in zip(names[count:], violations, allowed, strict=True)
+        if violation > most
+    ]
+    texts += filter(None, (term.violated() for term in point.terms))
+    blocking = [names[row] for row in np.flatnonzero(direction.multipliers[:count])]
+    force = np.abs(direction.lagrangian_gradient)
+    is_pushed = force > round_off(layout.max(force))
+    sides = {
+        "lower bound": is_pushed & (point.x <= admissible.lower) & ~admissible.fixed,
+        "upper bound": is_pushed & (point.x >= admissible.upper) & ~admissible.fixed,
+        "fixed value": is_pushed & admissible.fixed,
+    }
+    for control in range(len(space.controls)):
+        for side, is_active in sides.items():
+            if entries := layout.count(is_active[space.entries_of(control)]):
+                blocking.append(f"the {side} of {space.name(control)} on {entries} of its entries")
+    if admissible.simplices:
+        blocking.append("Simplex")
+    if admissible.prolongation is not None:
+        blocking.append("Symmetric")
+    if blocking:
+        texts.append(f"In the way: {', '.join(blocking)}.")
+    return " ".join(texts)

@@ -2,22 +2,31 @@
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Self
 
+import firedrake as fd
 import numpy as np
+import ufl
+from pyadjoint.block_variable import BlockVariable
 
+from ..compat import ASSIGN_BLOCKS, MESH_BLOCKS, SOLVE_BLOCKS, kind_of
+from ..fem.controls import ControlSpace, Value
+from ..fem.placement import MeshConfiguration, Placement, placed
+from ..fem.values import duplicate
 from ..linalg.layout import Array
 from ..method.reason import Reason
 from ..method.settings import Settings
 from ..problem.box import Box
-from ..problem.problem import SmoothPoint, TapedProblem
+from ..problem.problem import SmoothPoint, TapedProblem, UndefinedError
 from ..problem.term import Columns, Feature, PointTerm, Term
+from ..tape.cache.cache import Cache
+from ..tape.graph import leading_to
 from ..tape.model import Model
-from .elasticity import MeshStiffness
-from .motion import MeshQualityError, Motion
-from .normal_forces import TangentialPart
+from .elasticity import MeshStiffness, MovingMesh
+from .normal_forces import TangentialPart, outline_of
 
 # No step strains a cell by more, or the metric's view of the mesh would be outdated.
 MOST_STRAIN = 0.5
@@ -41,10 +50,10 @@ class ShapeTerm(Term):
 
     name = "shape"
 
-    def __init__(self, features: Sequence["MovingMeshes"], model: Model, box: Box) -> None:
+    def __init__(self, features: Sequence["Motion"], model: Model, box: Box) -> None:
         super().__init__(features, model, box)
         self._model = model
-        self.motion = features[0].motion
+        (self.motion,) = features
         self.stiffnesses = {
             control: MeshStiffness(model.space.fields_of(control)[0], moving)
             for control, moving in self.motion.displacements.items()
@@ -76,34 +85,31 @@ class ShapeTerm(Term):
     @cached_property
     def tangential_parts(self) -> list[TangentialPart]:
         """One for each shape of which j sees only the outline."""
-        functional = self._model.functional
-        if not functional.is_plain or functional.ensemble is not None:
+        model = self._model
+        cache = model.cache
+        if not model.functional.is_plain or model.functional.ensemble is not None:
             return []
-        fields = {control: self._model.space.fields_of(control)[0] for control in self.shapes}
-        outlines = {control: self.motion.outline(control) for control in self.shapes}
-        return [
-            TangentialPart(fields[control], self.stiffnesses[control], outline)
-            for control, outline in outlines.items()
-            if outline is not None
-        ]
-
-
-class MovingMeshes(Feature):
-    """The one feature that users do not write: it is found on the tape."""
-
-    _term = ShapeTerm
-
-    def __init__(self, motion: Motion) -> None:
-        self.motion = motion
+        if cache is None or cache.inputs is None or cache.inputs.opaque or cache.is_scheduled:
+            return []
+        parts = []
+        for control in self.shapes:
+            (field,) = model.space.fields_of(control)
+            moving = self.motion.displacements[control]
+            if field.space.ufl_element() == moving.reference.ufl_element():
+                if outline := outline_of(cache.graph, cache.graph.controls[control], moving.mesh):
+                    parts.append(TangentialPart(field, self.stiffnesses[control], outline))
+        return parts
 
 
 def guard_moving_meshes(model: Model) -> list[Feature]:
     """Return the feature if the controls move a mesh, and keep j from spoiling its cells."""
-    motion = Motion(model.cache, model.space)
-    if not any(model.functional.comm.allgather(bool(motion))):
+    cache = model.cache
+    moves = [v for v in cache.graph.meshes if v in cache.graph.moving] if cache else []
+    if not any(model.functional.comm.allgather(bool(moves))) or cache is None:
         return []
+    motion = Motion(cache, model.space, moves)
     model.guard_meshes(motion)
-    return [MovingMeshes(motion)]
+    return [motion]
 
 
 def shape_term(problem: TapedProblem) -> ShapeTerm | None:
@@ -174,3 +180,138 @@ class _ShapeAtPoint(PointTerm):
     def _anywhere(self, holds: bool) -> bool:
         """The members of an ensemble may have meshes of their own."""
         return any(self._model.functional.comm.allgather(holds))
+
+
+class MeshQualityError(UndefinedError):
+    """A control would turn a cell inside out, or nearly."""
+
+
+class Motion(Feature):
+    """Finds where the controls move meshes. Users do not write this feature: it is on the tape.
+
+    Attributes
+    ----------
+    displacements
+        The controls that are vector fields on such a mesh, and move it without a solve.
+    """
+
+    _term = ShapeTerm
+
+    def __init__(self, cache: Cache, space: ControlSpace, moves: list[BlockVariable]) -> None:
+        self._cache = cache
+        self._space = space
+        self._moves = moves
+        self._meshes: dict[int, MovingMesh] = {}
+        self.displacements: dict[int, MovingMesh] = {}
+        self._blocks = leading_to(cache.graph.blocks, self._moves, cache.graph.controls)
+        references = {id(v.output): v.checkpoint for v in cache.graph.unmoved_meshes}
+        with self._trying([control.control for control in space.controls]) as tried:
+            for mesh, coordinates in tried:
+                if id(mesh) not in self._meshes:
+                    self._meshes[id(mesh)] = MovingMesh(mesh, references.get(id(mesh), coordinates))
+        for control in range(len(space.controls)):
+            self._classify(control)
+
+    @property
+    def reference(self) -> Placement:
+        return [(moving.mesh, moving.reference) for moving in self._meshes.values()]
+
+    def at(self, values: Sequence[Value]) -> MeshConfiguration:
+        """Move the meshes alone, and raise `MeshQualityError` at the first that is spoilt."""
+        last = {}
+        worst = 1.0
+        margin = math.inf
+        with self._trying(values) as moves:
+            for mesh, coordinates in moves:
+                moving = self._meshes[id(mesh)]
+                if not (quality := moving.quality(coordinates)) > moving.least_quality:
+                    raise MeshQualityError(
+                        f"spoils the mesh. A cell would get the quality {quality:.3g}, and needs "
+                        f"{moving.least_quality:.3g}. Below 0 it is inside out.",
+                        "Start from a smaller move, and check what the bounds and Fixed ask for.",
+                    )
+                last[id(mesh)] = (mesh, duplicate(coordinates))
+                worst = min(worst, quality)
+                margin = min(margin, quality / moving.least_quality)
+        return MeshConfiguration(list(last.values()), worst, margin)
+
+    def pull_back(self, x: Array, mesh: fd.MeshGeometry, forces: fd.Cofunction) -> Array:
+        """Return X'(x)ᵀ times the forces, where X is the mesh's coordinates after its last move."""
+        cache = self._cache
+        variables = {v for b in self._blocks for v in (*b.get_dependencies(), *b.get_outputs())}
+        # A Hessian's action needs the adjoint values of j to stay.
+        kept = {variable: variable.adj_value for variable in (*variables, *cache.graph.controls)}
+        try:
+            with self._trying(self._space.unpack(x)) as moves:
+                for _ in moves:
+                    pass
+                for variable in kept:
+                    variable.adj_value = None
+                outputs = [block.get_outputs()[0] for block in self._blocks]
+                [v for v in outputs if v.output is mesh][-1].adj_value = forces
+                with cache.tape.marked_control_dependents(cache.controls):
+                    for block in reversed(self._blocks):
+                        cache.replayer(block).evaluate_adj(markings=True)
+                return self._space.pack([control.get_derivative() for control in cache.controls])
+        finally:
+            for variable, value in kept.items():
+                variable.adj_value = value
+
+    def overlaps(self, configuration: MeshConfiguration) -> bool:
+        return any(
+            self._meshes[id(mesh)].overlaps(where) for mesh, where in configuration.placement
+        )
+
+    @contextmanager
+    def _trying(self, values: Sequence[Value]) -> Iterator[Iterator[tuple[object, fd.Function]]]:
+        """Yield each move before it is made, and leave the tape and the meshes as they were."""
+        cache = self._cache
+        written = [variable for block in self._blocks for variable in block.get_outputs()]
+        kept = {variable: variable.checkpoint for variable in (*written, *cache.graph.controls)}
+
+        def moves() -> Iterator[tuple[object, fd.Function]]:
+            for block in self._blocks:
+                if (output := block.get_outputs()[0]) in self._moves:
+                    yield output.output, block.get_dependencies()[0].saved_output
+                cache.replayer(block).recompute()
+
+        try:
+            for variable in written:
+                if isinstance(variable.checkpoint, fd.Function):  # Solves overwrite it in place.
+                    variable.checkpoint = duplicate(variable.checkpoint)
+            for control, value in zip(cache.controls, values, strict=True):
+                control.update(value)
+            here = [(variable.output, variable.output.coordinates) for variable in self._moves]
+            with placed(here), cache.replaying(), cache.bare.marked_controls():
+                cache.rewind_meshes()
+                yield moves()
+        finally:
+            for variable, checkpoint in kept.items():
+                variable.checkpoint = checkpoint
+
+    def _classify(self, control: int) -> None:
+        """Note whether a control is a displacement, and refuse one that would tear the mesh."""
+        field, *others = self._space.fields_of(control)
+        if field.is_global or not field.mesh.topological_dimension:
+            return
+        if field.space.ufl_element() not in ufl.H1:
+            if self._moved_by(control, lambda kind: kind in (*ASSIGN_BLOCKS, *MESH_BLOCKS)):
+                raise ValueError(
+                    "The displacement is discontinuous, like the coordinates of a periodic mesh, "
+                    "so it would tear the cells apart. Make it a Function in VectorFunctionSpace("
+                    'mesh, "CG", 1), and add Function(mesh.coordinates.function_space())'
+                    ".interpolate(move) to the coordinates."
+                )
+        elif not others:
+            for mesh in self._moved_by(control, lambda kind: kind not in SOLVE_BLOCKS):
+                is_vector = field.space.value_shape == (mesh.geometric_dimension,)
+                if is_vector and mesh.topology is field.mesh.topology:
+                    self.displacements.setdefault(control, self._meshes[id(mesh)])
+
+    def _moved_by(self, control: int, passes: Callable[[str], bool]) -> list[fd.MeshGeometry]:
+        """Return the meshes that a control reaches through the kinds of block that pass."""
+        reached = {self._cache.graph.controls[control]}
+        for block in self._blocks:
+            if passes(kind_of(block)) and not reached.isdisjoint(block.get_dependencies()):
+                reached.update(block.get_outputs())
+        return [variable.output for variable in self._moves if variable in reached]

@@ -1,6 +1,7 @@
 """When an adaptive stage makes a new mesh, and where that is fine."""
 
 import math
+from collections.abc import Callable
 
 import firedrake as fd
 import numpy as np
@@ -10,13 +11,11 @@ from ..compat import parent_cells
 from ..drivers.result import Result
 from ..fem.controls import Controls
 from ..fem.measures import Weight, filling_cells
-from ..io.records import Iteration
+from ..io.history import Iteration
 from ..linalg.layout import Array
 from ..method.reason import Reason
 from ..problem.box import Bounds
-from .refinement import rebalanced, refined_where
-from .stage import Stage
-from .transfer import moved
+from .refinement import moved, rebalanced, refined_where
 
 # Each new mesh costs the quasi-Newton memory, so the zone is checked only this often.
 CHECK_EVERY = 10
@@ -33,40 +32,59 @@ COARSER = 1.2  # They count as a level apart beyond this one.
 class Adaptation:
     """The meshes of one adaptive stage. As a callback, it stops a run that its mesh hampers."""
 
-    def __init__(self, stage: Stage, coarse: fd.MeshGeometry) -> None:
-        self._stage = stage
+    def __init__(
+        self, coarse: fd.MeshGeometry, levels: int, margin: int, indicator: bool | Callable
+    ) -> None:
         self._coarse = coarse
+        self._levels = levels
+        self._margin = margin
+        self._indicator = indicator
 
     def new_mesh(self, control: Controls, bounds: Bounds) -> fd.MeshGeometry:
-        marks = self._marks(control, bounds)
-        return refined_around(self._coarse, marks, self._stage.refine, self._stage.margin)
+        self._bounds = bounds
+        return refined_around(self._coarse, self._marks(control), self._levels, self._margin)
 
     def begin(self, mesh: fd.MeshGeometry, bounds: Bounds) -> None:
-        self._zone = FineZone(self._coarse, mesh, self._stage.refine)
+        """Find the cells that lie outside the fine zone of the mesh, and those near its edge."""
+        sizes = _cells(self._coarse)
+        sizes.dat.data_wo[:] = _sizes(self._coarse)
+        with sizes.dat.vec_ro as vector:
+            smallest, largest = vector.min()[1], vector.max()[1]
+        ancestors = largest if largest < EQUAL * smallest else moved(sizes, mesh).dat.data_ro
+        self._is_outside = _sizes(mesh) > COARSER * ancestors / 2**self._levels
+        outside = _cells(mesh)
+        outside.dat.data_wo[:] = self._is_outside
+        self._is_near_edge = _grown(outside, 1).dat.data_ro > 0
         self._bounds = bounds
         self._has_stopped = False
         self._steps = 0
+        self._first_count = 0
 
     def __call__(self, iteration: Iteration) -> None:
+        """Stop if the marks near the zone's edge, or have shrunk, enough for a new mesh."""
         self._steps += 1
         if self._steps % CHECK_EVERY == 0:
-            self._has_stopped = self._zone.is_outdated(self._marks(iteration.control, self._bounds))
-            if self._has_stopped:
+            marks = self._marks(iteration.control)
+            count = _count(marks, slice(None))
+            self._first_count = self._first_count or count
+            is_too_wide = count < SHRUNK * self._first_count
+            if is_too_wide or _count(marks, self._is_near_edge) > NEAR_EDGE * count:
+                self._has_stopped = True
                 raise StopIteration
 
     def wants_new_mesh(self, result: Result, took_steps: bool) -> bool:
         if result.converged:
-            return took_steps and self._zone.is_left(self._marks(result.control, self._bounds))
+            return took_steps and _count(self._marks(result.control), self._is_outside) > 0
         return self._has_stopped and result.reason is Reason.CALLBACK
 
-    def _marks(self, control: Controls, bounds: Bounds) -> fd.Function:
+    def _marks(self, control: Controls) -> fd.Function:
         controls = control if isinstance(control, list) else [control]
-        if callable(self._stage.adapt):
-            indicator = self._stage.adapt(control)
+        if callable(self._indicator):
+            indicator = self._indicator(control)
             return marked_cells(self._mesh_of([indicator, *controls]), indicator)
         first = controls[0]
         mesh = self._mesh_of([first])
-        pair = bounds[0] if bounds else (None, None)
+        pair = self._bounds[0] if self._bounds else (None, None)
         if not first.ufl_shape and any(bound is None for bound in pair):
             raise ValueError(
                 "adapt=True finds the interface between a control's two bounds, and this one "
@@ -124,35 +142,8 @@ def refined_around(
     return rebalanced(mesh, coarse.name)
 
 
-class FineZone:
-    """Tells when an adapted mesh no longer suits the region that needs refinement."""
-
-    def __init__(self, coarse: fd.MeshGeometry, mesh: fd.MeshGeometry, levels: int) -> None:
-        sizes = _cells(coarse)
-        sizes.dat.data_wo[:] = _sizes(coarse)
-        outside = _cells(mesh)
-        with sizes.dat.vec_ro as vector:
-            smallest, largest = vector.min()[1], vector.max()[1]
-        ancestors = largest if largest < EQUAL * smallest else moved(sizes, mesh).dat.data_ro
-        outside.dat.data_wo[:] = _sizes(mesh) > COARSER * ancestors / 2**levels
-        self._outside = outside.dat.data_ro > 0
-        self._near_edge = _grown(outside, 1).dat.data_ro > 0
-        self._comm = mesh.comm
-        self._first_count = 0
-
-    def is_left(self, marks: fd.Function) -> bool:
-        return self._count(marks, self._outside) > 0
-
-    def is_outdated(self, marks: fd.Function) -> bool:
-        """Tell whether the marks near the zone's edge, or have shrunk, enough for a new mesh."""
-        count = self._count(marks, slice(None))
-        if not self._first_count:
-            self._first_count = count
-        is_too_wide = count < SHRUNK * self._first_count
-        return is_too_wide or self._count(marks, self._near_edge) > NEAR_EDGE * count
-
-    def _count(self, marks: fd.Function, cells: Array | slice) -> int:
-        return self._comm.allreduce(np.count_nonzero(marks.dat.data_ro[cells]))
+def _count(marks: fd.Function, cells: Array | slice) -> int:
+    return marks.comm.allreduce(np.count_nonzero(marks.dat.data_ro[cells]))
 
 
 def _cells(mesh: fd.MeshGeometry) -> fd.Function:

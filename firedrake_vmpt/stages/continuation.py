@@ -1,39 +1,104 @@
 """Solves a sequence of problems, each from the solution of the last."""
 
+import numbers
 import time
-from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from pathlib import Path
+from typing import Any
 
 import firedrake as fd
+import numpy as np
+import ufl
+from mpi4py import MPI
 from pyadjoint import Tape, set_working_tape, stop_annotating
 from pyadjoint.optimization.optimization_problem import OptimizationProblem
 from pyadjoint.tape import continue_annotation
 
-from ..drivers.garbage import collect
 from ..drivers.options import Given, read_options
-from ..drivers.result import Result, StageEnd, raise_unless_converged
-from ..drivers.solve import solve
-from ..drivers.solver import VMPTSolver
+from ..drivers.result import COUNTS, Result, StageEnd, raise_unless_converged
+from ..drivers.solver import VMPTSolver, collect_garbage, solve
 from ..fem.controls import Controls, one_or_list
 from ..fem.placement import Placement, place_anew
 from ..fem.values import duplicate
 from ..io import atomic_file
 from ..io.callbacks import Callback, read_callbacks
-from ..io.checkpoint_format import Header
-from ..io.checkpoints import Files, source_of
-from ..io.progress import Progress
-from ..io.records import History, Record
+from ..io.checkpoints import Files, foreign, source_of
+from ..io.history import History, Progress, Record, record_row
+from ..io.stored_vectors import Header
 from ..linalg.collective_errors import CollectiveErrors
 from ..problem.box import Bounds
 from .adaptation import Adaptation
-from .refinement import refined_uniformly
-from .stage import Stage, check_meshes
-from .transfer import moved
+from .refinement import moved, refined_uniformly, why_not_refinable
 
 Build = Callable[..., VMPTSolver | OptimizationProblem]
-COUNTS = ("objective_evaluations", "derivative_evaluations", "hessian_evaluations")
+
+
+class Stage:
+    """The mesh, the tolerance and the parameters of one stage.
+
+    Parameters
+    ----------
+    mesh
+        This stage's own mesh, or a function without arguments that makes it. By default, the
+        mesh that was given to `continuation`.
+    refine
+        How many times to halve that mesh's h.
+    adapt
+        False refines everywhere. True refines at the interface of the first control: where a
+        scalar one is inside its bounds, or no phase of a vector one is pure. A function gets the
+        control and returns an expression or a condition that is positive where h must be small.
+    margin
+        For ``adapt``: how many layers of fine cells to keep around that region.
+    tol, options
+        These override the options of the continuation and of the stage's solver.
+    **parameters
+        Passed on to the function that builds the problem, such as ``eps=0.01``.
+    """
+
+    def __init__(
+        self,
+        *,
+        mesh: fd.MeshGeometry | Callable[[], fd.MeshGeometry] | None = None,
+        refine: int = 0,
+        adapt: bool | Callable[[Controls], ufl.classes.Expr] = False,
+        margin: int = 4,
+        tol: float | None = None,
+        options: Given = None,
+        **parameters: object,
+    ) -> None:
+        for name, value, least in (("refine", refine, 0), ("margin", margin, 2)):
+            if not isinstance(value, numbers.Integral) or value < least:
+                raise ValueError(f"{name} is {value!r}, and must be a whole number ≥ {least}.")
+        if not isinstance(adapt, bool | np.bool_) and not callable(adapt):
+            raise TypeError("adapt must be True, False or a function of the control.")
+        self.mesh = mesh
+        self.refine = int(refine)
+        self.adapt = adapt
+        self.margin = int(margin)
+        self.options = dict(options or {})
+        if tol is not None:
+            self.options |= {"tol": tol, "gtol": None}
+        self.parameters = parameters
+        for key in ("checkpoint", "max_time", "resume"):
+            if key in self.options:
+                raise ValueError(f"{key} covers all stages. Put it in continuation's options.")
+        read_options(self.options)
+
+    def __repr__(self) -> str:
+        shown: dict[str, object] = {"refine": self.refine} if self.refine else {}
+        if self.refine and self.adapt:
+            shown["adapt"] = True
+        shown |= {name: _shown(value) for name, value in sorted(self.parameters.items())}
+        return f"Stage({', '.join(f'{name}={value}' for name, value in shown.items())})"
+
+
+def _shown(value: object) -> str:
+    """Show what is the same in every run, since checkpoints compare these texts."""
+    if isinstance(value, fd.Constant):
+        return ", ".join(map(_shown, value.values()))
+    if isinstance(value, numbers.Real):
+        return f"{float(value):.10g}"
+    return repr(value) if isinstance(value, str) else "…"
 
 
 def continuation(
@@ -76,74 +141,81 @@ def continuation(
     if mesh is None and any(stage.mesh is None for stage in stages):
         raise ValueError("Give continuation a mesh, or give every Stage its own.")
     with stop_annotating():
-        check_meshes(stages, mesh)
-        return _Continuation(build, mesh, stages, start, options, read_callbacks(callback)).solve()
+        for number, stage in enumerate(stages, 1):
+            if stage.refine and (why := why_not_refinable(_base(stage, mesh), bool(stage.adapt))):
+                raise ValueError(f"Stage {number} cannot run: {why}")
+        first = _base(stages[0], mesh)
+        study = _Continuation(build, stages, start, options, read_callbacks(callback), first.comm)
+        with CollectiveErrors(first.comm, "a continuation"):
+            return study.solve(first, mesh)
+
+
+def _base(stage: Stage, common: fd.MeshGeometry) -> fd.MeshGeometry:
+    """Return the mesh of a stage before any refinement."""
+    mesh = common if stage.mesh is None else stage.mesh
+    return mesh if isinstance(mesh, fd.MeshGeometry) else mesh()
 
 
 class _Continuation:
     def __init__(
         self,
         build: Build,
-        mesh: fd.MeshGeometry,
         stages: Sequence[Stage],
         start: Controls,
         options: Given,
         callbacks: list[Callback],
+        comm: MPI.Intracomm,
     ) -> None:
         self._build = build
-        self._mesh = mesh
-        self._stages = list(stages)
+        self._stages = stages
         self._start = start
         self._given = options
         self._options = read_options(options)
         self._callbacks = callbacks
+        self._comm = comm
+        self._everyone = comm  # In an ensemble, the first stage shows who else takes part.
+        self._progress = Progress(comm, self._options.disp)
+        self._source = source_of(self._options.checkpoint, self._options.resume, comm)
+        self._own_files = {self._options.checkpoint}
         self._started = self._paused = time.perf_counter()
         self._history: list[Record] = []
-        self._counts: Counter[str] = Counter()
+        self._counts: dict[str, Any] = dict.fromkeys(COUNTS, 0)
         self._timings: dict[str, float] = {}
         self._control: Controls | None = None
         self._bounds: Bounds = None
-        self._result: Result | None = None
-        self._ended: dict[int, Result] = {}
         self._unbuilt: Placement = []
 
-    def solve(self) -> Result:
-        first = self._base_mesh(self._stages[0])
-        self._comm = first.comm
-        self._progress = Progress(first.comm, self._options.disp)
-        with CollectiveErrors(self._comm, "a continuation"):
-            return self._solve_stages(first)
-
-    def _solve_stages(self, first: fd.MeshGeometry) -> Result:
-        self._everyone = self._comm  # In an ensemble, the first stage shows who else takes part.
-        self._source = source_of(self._options.checkpoint, self._options.resume, self._comm)
-        self._own_files: set[Path | None] = {self._options.checkpoint}
-        header = self._resumed_header()
-        first_stage = header["continuation"]["stage"] if header else 0
-        for number in range(first_stage, len(self._stages)):
-            self._take_back_move()
-            base = first if number == 0 else self._base_mesh(self._stages[number])
-            is_strict = self._solve_stage(number, base, header if number == first_stage else None)
-            self._ended[number] = self._so_far()
-            reason = self._ended[number].reason
+    def solve(self, first: fd.MeshGeometry, common: fd.MeshGeometry) -> Result:
+        saved = self._saved_progress()
+        ended = {}
+        for number in range(saved["stage"] if saved else 0, len(self._stages)):
+            place_anew(self._unbuilt)
+            base = first if number == 0 else _base(self._stages[number], common)
+            ended[number], is_strict = self._solve_stage(number, base, saved)
+            saved = None
+            last = {record.stage: record for record in self._history}
+            ends = [StageEnd(**record_row(last[n]), result=ended.get(n)) for n in last]
+            result = replace(ended[number], stages=ends, control=ended[number]._optimum.controls())
             if is_strict:
-                raise_unless_converged(self._combined())
-            if reason.ends_continuation or number == len(self._stages) - 1:
+                raise_unless_converged(result)
+            if result.reason.ends_continuation or number == len(self._stages) - 1:
                 break
-            self._progress.say(f"The stage ends. {reason.message}")
-        result = self._combined()
+            self._progress.say(f"The stage ends. {result.reason.message}")
         self._progress.say(result)
         return result
 
-    def _solve_stage(self, number: int, base: fd.MeshGeometry, header: Header | None) -> bool:
-        """Solve on as many meshes as it takes. Return whether non-convergence is an error."""
+    def _solve_stage(
+        self, number: int, base: fd.MeshGeometry, saved: Header | None
+    ) -> tuple[Result, bool]:
+        """Solve on as many meshes as it takes. Also return whether non-convergence is an error."""
         stage = self._stages[number]
-        first_index = self._history[-1].index if self._history else 0
-        first_index = header["continuation"]["first_index"] if header else first_index
-        adaptation = Adaptation(stage, base) if stage.adapt and stage.refine else None
+        first_index = saved["first_index"] if saved else self._last_index
+        adaptation = None
+        if stage.adapt and stage.refine:
+            adaptation = Adaptation(base, stage.refine, stage.margin, stage.adapt)
         if adaptation is None:
             mesh = refined_uniformly(base, stage.refine)
-        elif header:
+        elif saved:
             with fd.CheckpointFile(str(self._source), "r", comm=self._comm) as file:
                 mesh = file.load_mesh(base.name)
         else:
@@ -154,27 +226,27 @@ class _Continuation:
                 self._bounds = problem.bounds
             mesh = adaptation.new_mesh(self._control, self._bounds)
         while True:
-            is_strict, took_steps = self._solve_on(mesh, number, first_index, adaptation)
-            assert self._result is not None
-            if adaptation is None or not adaptation.wants_new_mesh(self._result, took_steps):
-                return is_strict
+            before = self._last_index
+            result, is_strict = self._solve_on(mesh, number, first_index, adaptation)
+            if not (adaptation and adaptation.wants_new_mesh(result, result.iterations > before)):
+                return result, is_strict
+            del result  # It holds the taped values on the old mesh.
             self._progress.say(
                 "The fine zone no longer fits, so the stage goes on with a new mesh."
             )
-            self._take_back_move()
+            place_anew(self._unbuilt)
             mesh = adaptation.new_mesh(self._control, self._bounds)
 
-    def _take_back_move(self) -> None:
-        """A displacement that is carried over counts from the mesh as ``build`` got it."""
-        if self._result is not None and self._result._optimum.placement:
-            place_anew(self._unbuilt)
+    @property
+    def _last_index(self) -> int:
+        return self._history[-1].index if self._history else 0
 
     def _solve_on(
         self, mesh: fd.MeshGeometry, number: int, first_index: int, adaptation: Adaptation | None
-    ) -> tuple[bool, bool]:
+    ) -> tuple[Result, bool]:
+        """The result has the history, the counts and the times of all runs so far."""
         stage = self._stages[number]
-        self._result = None
-        collect(self._comm)
+        collect_garbage(self._comm)
         cells = mesh.comm.allreduce(mesh.cell_set.size)
         self._progress.say(f"Stage {number + 1} of {len(self._stages)}, {cells} cells: {stage!r}")
         solver, tape = self._solver(stage, mesh)
@@ -194,25 +266,19 @@ class _Continuation:
         self._source = None
         history = History(self._history, number, time.perf_counter() - self._paused)
         with set_working_tape(tape):
-            result = solve(
-                solver.problem,
-                solver.metric,
-                options,
-                callbacks,
-                solver.track,
-                solver.nonsmooth,
-                solver.verify,
-                history,
-                files,
-            )
-        self._everyone = result._comm
-        self._result = result
-        self._history = result.history
-        self._control = result.control
+            result = solve(solver, options, callbacks, history, files)
+        self._everyone = result._optimum.comm
+        self._history = list(result.history)
+        self._control = result._optimum.controls()
+        if not result._optimum.placement:
+            self._unbuilt = []
         self._paused = time.perf_counter()
-        self._counts.update({name: getattr(result, name) for name in COUNTS})
+        self._counts = {name: n + getattr(result, name) for name, n in self._counts.items()}
         self._timings = {k: self._timings.get(k, 0.0) + v for k, v in result.timings.items()}
-        return options.error_on_nonconvergence, result.iterations > history.first_index
+        total = self._comm.bcast(self._paused - self._started)
+        other = self._timings["other"] + total - self._timings["total"]
+        timings = self._timings | {"other": other, "total": total}
+        return replace(result, timings=timings, **self._counts), options.error_on_nonconvergence
 
     def _solver(self, stage: Stage, mesh: fd.MeshGeometry) -> tuple[VMPTSolver, Tape]:
         start = self._start if self._control is None else self._control
@@ -220,6 +286,7 @@ class _Continuation:
             with CollectiveErrors(self._everyone, "start"):
                 start = start(mesh)
         start = moved(start, mesh)
+        # A displacement that is carried over counts from the mesh as ``build`` got it.
         self._unbuilt = [(mesh, duplicate(mesh.coordinates))]
         with (
             set_working_tape(Tape()) as tape,
@@ -243,43 +310,14 @@ class _Continuation:
                     control.update(value)
         return solver, tape
 
-    def _base_mesh(self, stage: Stage) -> fd.MeshGeometry:
-        mesh = self._mesh if stage.mesh is None else stage.mesh
-        return mesh if isinstance(mesh, fd.MeshGeometry) else mesh()
-
     def _names(self, number: int) -> list[str]:
         return [repr(stage) for stage in self._stages[: number + 1]]
 
-    def _resumed_header(self) -> Header | None:
+    def _saved_progress(self) -> Header | None:
         if self._source is None:
             return None
-        header = atomic_file.read_header(self._source, self._comm)
-        context = header["continuation"]
-        if not context or context["stages"] != self._names(context["stage"]):
-            raise ValueError(
-                f"The checkpoint {self._source} is from another problem: its stages so far are "
-                f"{context['stages'] if context else 'none'}. It was left as it is. Give another "
-                "path to start afresh."
-            )
-        return header
-
-    def _combined(self) -> Result:
-        last_records = {record.stage: record for record in self._history}
-        stages = [StageEnd.of(record, self._ended.get(n)) for n, record in last_records.items()]
-        return replace(self._so_far(), stages=stages)
-
-    def _so_far(self) -> Result:
-        assert self._result is not None
-        timings = dict(self._timings)
-        total = self._comm.bcast(time.perf_counter() - self._started)
-        timings["other"] += total - timings["total"]
-        optimum = self._result._optimum
-        return replace(
-            self._result,
-            timings=timings | {"total": total},
-            control=one_or_list(optimum.space.unpack(optimum.x)),
-            history=list(self._history),
-            objective_evaluations=self._counts["objective_evaluations"],
-            derivative_evaluations=self._counts["derivative_evaluations"],
-            hessian_evaluations=self._counts["hessian_evaluations"],
-        )
+        saved = atomic_file.read_header(self._source, self._comm)["continuation"]
+        if not saved or saved["stages"] != self._names(saved["stage"]):
+            stages = saved["stages"] if saved else "none"
+            raise foreign(self._source, f"its stages so far are {stages}")
+        return saved

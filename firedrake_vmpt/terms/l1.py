@@ -13,7 +13,7 @@ from ..linalg.layout import Array
 from ..method.direction import Direction
 from ..method.nonsmooth import SIGNS, L1Norm
 from ..problem.box import Box
-from ..problem.moving import as_function, is_moved, shape_derivative
+from ..problem.functions import as_function, is_moved, shape_derivative
 from ..problem.problem import SmoothPoint
 from ..problem.term import Feature, PointTerm, Term, moments
 from ..tape.model import Model

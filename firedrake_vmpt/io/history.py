@@ -1,15 +1,18 @@
-"""The figures of each iterate, and what a callback gets."""
+"""The figures of each iterate: its record, what a callback gets, and the progress table."""
 
+import dataclasses
+import re
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NoReturn
 
 import numpy as np
+from mpi4py import MPI
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from ..fem.controls import Controls, one_or_list
+from ..fem.controls import Controls, ControlSpace, one_or_list
 from ..linalg.layout import Array
 from ..method.direction import Direction
 from ..method.sqp import signed_violation
@@ -17,6 +20,13 @@ from ..method.state import State
 from ..problem.problem import taped
 from ..tape.model import Evaluation
 from ..tape.snapshot import Quantity
+
+# More scalar controls than this would wrap the table's lines.
+MOST_CONTROLS = 8
+# Beyond this many constraints, a report shows only the largest violation and the active ones.
+MOST_CONSTRAINTS = 20
+# A number with six digits, its sign and its exponent.
+WIDTH = 12
 
 
 class Numbers(dict[str, float]):
@@ -73,12 +83,18 @@ class Record:
     violations: tuple[float, ...] = ()
     multipliers: tuple[float, ...] = ()
     stage: int = 0
-    tracked: Mapping[str, float] = field(default_factory=Numbers, hash=False)
+    tracked: Mapping[str, float] = dataclasses.field(default_factory=Numbers, hash=False)
 
 
-def tracked_names(history: Sequence[Record]) -> list[str]:
-    """Return all names, since stages and resumed runs may track other numbers."""
-    return list(dict.fromkeys(name for record in history for name in record.tracked))
+def record_row(record: "Record | Iteration") -> dict[str, Any]:
+    """Return a record as files hold it. So the attributes of `Record` must keep their names."""
+    return {column.name: getattr(record, column.name) for column in dataclasses.fields(Record)}
+
+
+def read_record(row: dict[str, Any]) -> Record:
+    row = row | {key: tuple(row[key]) for key in ("violations", "multipliers")}
+    row["tracked"] = Numbers(row.get("tracked", {}))
+    return Record(**row)
 
 
 class Iteration(NDArrayOperatorsMixin):
@@ -191,9 +207,7 @@ class History:
             free_nodes=problem.admissible.free_count(point.x),
             subproblem_steps=direction.work,
             objective_evaluations=self._evaluations_before + problem.model.counts["objective"],
-            seconds=functional.comm.bcast(
-                self._seconds_before + self.seconds
-            ),  # One clock for all.
+            seconds=functional.comm.bcast(self._seconds_before + self.seconds),  # Rank 0's clock.
             violations=tuple(violations),
             multipliers=tuple(multipliers),
             stage=self.stage,
@@ -205,3 +219,53 @@ class History:
         self.records.append(record)
         self._last_index = state.index
         return is_new
+
+
+class Progress:
+    """Prints on the first rank, if it is on."""
+
+    def __init__(self, comm: MPI.Intracomm, is_on: bool) -> None:
+        self._prints = is_on and comm.rank == 0
+        self._has_header = False
+
+    def say(self, text: object) -> None:
+        if self._prints:
+            print(text, flush=True)
+
+    def show(self, record: Record, controls: Sequence[tuple[str, float]]) -> None:
+        numbers = [*record.tracked.items(), *controls]
+        pairs = list(zip(record.violations, record.multipliers, strict=True))
+        if len(pairs) > MOST_CONSTRAINTS:
+            active = sum(multiplier != 0 for multiplier in record.multipliers)
+            numbers = [("violation", max(record.violations)), ("active", active), *numbers]
+            pairs = []
+        if not self._has_header:
+            self._has_header = True
+            constraints = f" {'violation':>9} {'multiplier':>10}" * len(pairs)
+            self.say(
+                f"{'iter':>5} {'j':>16} {'stationarity':>12} {'α':>8} {'λ':>8} {'free':>8} "
+                f"{'steps':>5} {'time':>8}{constraints}"
+                + "".join(f" {name:>{WIDTH}}" for name, _ in numbers)
+            )
+        length = f"{record.step_length:.3g}" if record.step_length else "-"
+        self.say(
+            f"{record.index:5d} {record.objective:z16.9e} {record.stationarity:12.3e} {length:>8} "
+            f"{record.scaling:8.3g} {record.free_nodes:8d} {record.subproblem_steps:5d} "
+            f"{record.seconds:7.2f}s"
+            + "".join(f" {violation:9.2e} {multiplier:z10.3e}" for violation, multiplier in pairs)
+            + "".join(f" {value:z{max(WIDTH, len(name))}.6g}" for name, value in numbers)
+        )
+
+
+def scalar_controls(space: ControlSpace, x: Array) -> list[tuple[str, float]]:
+    """Return the names and values of numbers and Real parts, on the first rank, which owns them."""
+    found = []
+    for field in (field for field in space.fields if field.is_global):
+        name = "" if field.space is None else space.controls[field.control].control.name()
+        if not name or not name.isprintable() or re.fullmatch(r"function_\d+", name):
+            name = f"control_{field.control}"
+        if len(space.fields_of(field.control)) > 1:
+            name += f"[{field.part}]"
+        for index, value in enumerate(x[field.entries]):
+            found.append((f"{name}[{index}]" if field.width > 1 else name, value))
+    return found[:MOST_CONTROLS]

@@ -1,23 +1,77 @@
-"""Pictures of fields, for `plot_phases`. This module needs Matplotlib."""
+"""The plots of a history and of phase fields. This module needs Matplotlib: import it late."""
 
+import math
+import os
 from collections.abc import Sequence
+from pathlib import Path
 
 import firedrake as fd
 import numpy as np
 import ufl
-from matplotlib.cm import ScalarMappable
-from matplotlib.collections import PolyCollection, TriMesh
-from matplotlib.colors import LightSource, LinearSegmentedColormap, Normalize, to_rgb
-from matplotlib.figure import Figure
-from matplotlib.patches import Patch
-from matplotlib.tri import Triangulation
-from matplotlib.typing import ColorType
+from mpi4py import MPI
 
-from ..fem.numbering import owned_cells
-from ..fem.reference import cell_values
-from ..linalg.layout import Array
+from ..linalg.layout import on_first_rank
+from .export import surface_of
+from .history import Record
+from .lattice import on_lattice
 
+try:
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.collections import PolyCollection, TriMesh
+    from matplotlib.colors import LightSource, LinearSegmentedColormap, Normalize, to_rgb
+    from matplotlib.figure import Figure
+    from matplotlib.patches import Patch
+    from matplotlib.tri import Triangulation
+    from matplotlib.typing import ColorType
+    from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+except ImportError as error:
+    raise ImportError("Plots need Matplotlib: pip install matplotlib") from error
+
+# More panels than this in a row would not fit on a page.
+MOST_COLUMNS = 3
 WIDTH = 7.0
+
+
+def save_figure(figure: Figure, path: str | os.PathLike[str], comm: MPI.Intracomm) -> None:
+    def save() -> None:
+        target = Path(path).expanduser()
+        target.parent.mkdir(parents=True, exist_ok=True)
+        figure.savefig(target)
+
+    on_first_rank(comm, save)
+
+
+def plot_history(
+    history: Sequence[Record], path: str | os.PathLike[str] | None, comm: MPI.Intracomm
+) -> Figure:
+    panels = [
+        ("j", [record.objective for record in history], False),
+        ("stationarity", [record.stationarity for record in history], True),
+    ]
+    if any(any(record.violations) for record in history):
+        panels.append(("violation", [max(r.violations, default=0.0) for r in history], True))
+    # Stages and resumed runs may track other numbers.
+    for name in dict.fromkeys(name for record in history for name in record.tracked):
+        panels.append((name, [r.tracked.get(name, math.nan) for r in history], False))
+    rows = math.ceil(len(panels) / MOST_COLUMNS)
+    columns = math.ceil(len(panels) / rows)
+    figure = Figure((3.6 * columns, 3 * rows), layout="constrained")  # It needs no display.
+    for number, (name, values, goes_to_zero) in enumerate(panels):
+        axes = figure.add_subplot(rows, columns, number + 1)
+        axes.plot([record.index for record in history], values)
+        finite = [value for value in values if math.isfinite(value)] or [0.0]
+        is_wide = min(finite) > 0 and max(finite) > 20 * min(finite)
+        if max(finite) > 0 and (goes_to_zero or is_wide):
+            axes.set_yscale("log", nonpositive="mask")
+        for before, record in zip(history, history[1:], strict=False):
+            if record.stage != before.stage:
+                axes.axvline(record.index, color="0.8", linewidth=0.8, zorder=0)
+        axes.set_xlabel("iteration")
+        axes.set_title(name, parse_math=False, usetex=False)
+        axes.locator_params("x", integer=True)
+    if path is not None:
+        save_figure(figure, path, comm)
+    return figure
 
 
 def draw_plane(
@@ -30,7 +84,7 @@ def draw_plane(
 ) -> None:
     """Draw on the first rank: the fractions of the phases, or one field with a colour bar."""
     mesh = ufl.domain.extract_unique_domain(position)
-    gathered = mesh.comm.gather(_at_corners(mesh, [position[0], position[1], *fields]))
+    gathered = mesh.comm.gather(on_lattice(fd.as_vector([*position, *fields]), mesh, 1))
     if gathered is None:
         return
     corners = np.concatenate(gathered)
@@ -65,10 +119,6 @@ def draw_solid(
     colours: Sequence[ColorType],
 ) -> None:
     """Draw on the first rank the surface of the region where the last phase is below one half."""
-    from mpl_toolkits.mplot3d.art3d import Poly3DCollection
-
-    from .surface import surface_of
-
     surface = surface_of(fd.Constant(0.5) - fractions[-1], position, fractions[:-1])
     axes = figure.add_subplot(projection="3d", proj_type="ortho")
     figure.set_size_inches(WIDTH, 0.7 * WIDTH)
@@ -92,11 +142,3 @@ def draw_legend(figure: Figure, colours: Sequence[ColorType], labels: Sequence[s
     pairs = zip(colours, labels, strict=True)
     patches = [Patch(facecolor=c, edgecolor="0.4", label=label) for c, label in pairs if label]
     figure.legend(handles=patches, loc="outside lower center", ncols=len(colours), frameon=False)
-
-
-def _at_corners(mesh: fd.MeshGeometry, expressions: list[ufl.classes.Expr]) -> Array:
-    """Return an array by owned cell, corner and expression."""
-    family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
-    space = fd.VectorFunctionSpace(mesh, family, 1, variant="equispaced", dim=len(expressions))
-    values = fd.Function(space).interpolate(fd.as_vector(expressions))
-    return cell_values(values)[owned_cells(mesh)]
