@@ -23,7 +23,7 @@ from firedrake_vmpt.method.state import State
 from firedrake_vmpt.subproblem.admissible import AdmissibleSet
 from firedrake_vmpt.subproblem.pdas import ActiveSetSolver
 from firedrake_vmpt.subproblem.preconditioner import LinearAlgebra
-from firedrake_vmpt.tape.check.slope import measured_slope
+from firedrake_vmpt.tape.check.self_check import measured_slope
 
 
 @dataclass

@@ -15,7 +15,7 @@ from ..io.history import Record
 from ..linalg.layout import EPSILON
 from ..method.settings import Settings
 from ..problem.term import CompositeFunctional, Feature
-from ..tape.tracked import Track, is_trackable
+from ..tape.snapshot import Track, is_trackable
 
 Given: TypeAlias = Mapping[str, object] | None
 # A test of a value, the test in words, and the conversion.

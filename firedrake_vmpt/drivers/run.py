@@ -124,15 +124,15 @@ class Run:
     def finds_changed(self, ending: Reason | None = None) -> bool:
         current = self._point.evaluation
         if ending in (Reason.LINE_SEARCH, Reason.STALLED) and self._direction is not None:
-            found = self._model.diagnose(current, self._direction.step)
+            found = self._model.supervisor.diagnose(current, self._direction.step)
             self._diagnosis = found or ""
             return found is None
         if ending is not None:
-            return ending.converged and self._model.check(current, is_last=True)
-        if self._model.has_changed(current, self._callbacks.may_change_j):
+            return ending.converged and self._model.supervisor.check(current, is_last=True)
+        if self._model.supervisor.has_changed(current, self._callbacks.may_change_j):
             self._progress.say("A value on the tape has changed, so j is evaluated afresh.")
             return True
-        if self._model.check(current):
+        if self._model.supervisor.check(current):
             return True
         if self._is_checkpoint_due:  # Only now is the state known to belong to the present j.
             self._is_checkpoint_due = False
@@ -199,16 +199,16 @@ class Run:
                 self._diagnosis = failure[1] or self._diagnosis
         if reason is Reason.EVALUATION and self._model.failure is not None:
             self._diagnosis = f"The last failure was {self._model.failure!r}."
-        if reason.converged and self._model.derivative_fault:
+        if reason.converged and self._model.supervisor.self_check.derivative_fault:
             reason = Reason.WRONG_DERIVATIVE
-            self._diagnosis = self._model.derivative_fault
+            self._diagnosis = self._model.supervisor.self_check.derivative_fault
         if not reason.converged:
             self._diagnosis = self._diagnosis or self._missing_derivative
         if reason is not Reason.INTERRUPTED:
-            self._model.verify(self._point.evaluation)
-        if self._model.tape_fault:
+            self._model.supervisor.verify(self._point.evaluation)
+        if self._model.supervisor.self_check.tape_fault:
             reason = Reason.WRONG_TAPE
-            self._diagnosis = self._model.tape_fault
+            self._diagnosis = self._model.supervisor.self_check.tape_fault
         return reason
 
     def _save(self) -> None:
@@ -260,7 +260,7 @@ class Run:
             history=list(self._history.records),
             timings=self._timings(finder),
             metric=self._metric,
-            tape=model.report(),
+            tape=model.supervisor.report(),
             diagnosis=self._diagnosis,
             _values=values,
             _optimum=Optimum(model.space, point.x.copy(), self._comm, placement),
@@ -311,7 +311,7 @@ class Run:
     def _exhausted(self, state: State) -> Reason | None:
         """The limits on a run hold on all ranks once they do on any."""
         reached = {
-            Reason.WRONG_TAPE: bool(self._model.tape_fault),
+            Reason.WRONG_TAPE: bool(self._model.supervisor.self_check.tape_fault),
             Reason.INTERRUPTED: self._interrupt.is_requested,
             Reason.MAX_ITERATIONS: state.index >= self._options.maxiter,
             Reason.MAX_EVALUATIONS: self._model.counts["objective"] >= self._options.maxfun,

@@ -29,8 +29,7 @@ from ..problem.problem import TapedProblem
 from ..problem.term import CompositeFunctional
 from ..shape.term import guard_moving_meshes
 from ..tape.model import Model
-from ..tape.outputs import has_hooks
-from ..tape.tracked import Track
+from ..tape.snapshot import Track
 from ..tape.wrappers import Unwrapped
 from ..terms.l1 import L1
 from .options import RULES, Given, Options, read_nonsmooth, read_options, read_track, unknown_key
@@ -167,7 +166,7 @@ def solve(
             return run.finish(partial(setattr, solver, "result"))
         except Exception as error:
             # A hook may fail on a Cofunction itself, or keep it for a callback that fails later.
-            if has_hooks(functional.local, ["derivative_cb_post"]) and not functional.apply_riesz:
+            if functional.has_hooks(["derivative_cb_post"]) and not functional.apply_riesz:
                 error.add_note(
                     "This functional's derivative_cb_post gets Cofunctions. If it was written for "
                     'L-BFGS-B, which gives it Functions, pass options={"apply_riesz": True}.'

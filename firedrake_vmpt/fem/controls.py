@@ -1,7 +1,7 @@
 """All controls as one distributed vector."""
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeAlias
@@ -165,10 +165,11 @@ class ControlSpace:
         parts = [value] if len(fields) == 1 else value.subfunctions
         return np.concatenate([f.read(part) for f, part in zip(fields, parts, strict=True)])
 
-    def embed(self, control: int, value: Value) -> Array:
-        """Return the vector that is ``value`` on one control and zero on the others."""
+    def embed(self, parts: Iterable[tuple[int, Value]]) -> Array:
+        """Return the vector with these values on the controls of these numbers, and zero else."""
         vector = np.zeros(self.layout.size)
-        vector[self.entries_of(control)] = self.pack_one(control, value)
+        for control, value in parts:
+            vector[self.entries_of(control)] += self.pack_one(control, value)
         return vector
 
     def unpack(self, vector: Array) -> list[Value]:

@@ -23,6 +23,11 @@ def scalar_element(space: fd.FunctionSpace) -> FiniteElementBase:
     return getattr(space.finat_element, "base_element", space.finat_element)
 
 
+def unshaped(space: fd.FunctionSpace) -> fd.FiniteElement:
+    element = space.ufl_element()
+    return element.sub_elements[0] if space.value_shape else element
+
+
 def is_on_facets(space: fd.FunctionSpace) -> bool:
     return space.ufl_element().family() in ON_FACETS
 

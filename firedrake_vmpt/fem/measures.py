@@ -9,7 +9,14 @@ import ufl
 
 from ..linalg.layout import Array
 from .controls import Field
-from .elements import components_of, discontinuous_scalars, fills_cells, is_on_facets, point_values
+from .elements import (
+    components_of,
+    discontinuous_scalars,
+    fills_cells,
+    is_on_facets,
+    point_values,
+    unshaped,
+)
 
 Weight: TypeAlias = float | ufl.classes.Expr
 
@@ -86,7 +93,7 @@ def lumping_density(field: Field) -> ufl.classes.Expr:
     space = field.space
     density = fd.Constant(np.ones(space.value_shape))
     if not field.is_global and fills_cells(space):
-        element = fd.BrokenElement(_unshaped(space))
+        element = fd.BrokenElement(unshaped(space))
         cells = fd.FunctionSpace(field.mesh, element)
         mass = fd.TrialFunction(cells) * fd.TestFunction(cells) * fd.dx
         scalar = fd.Function(cells)
@@ -122,7 +129,7 @@ def filling_cells(function: fd.Function) -> fd.Function:
     cells = discontinuous_scalars(space.mesh())
     shape = space.value_shape
     test = fd.TestFunction(cells)
-    one = fd.Function(fd.FunctionSpace(space.mesh(), _unshaped(space))).assign(1.0)
+    one = fd.Function(fd.FunctionSpace(space.mesh(), unshaped(space))).assign(1.0)
     total, *sums = (
         fd.assemble(integral(space, part * test)).dat.data_ro
         for part in (one, *components_of(function))
@@ -131,11 +138,6 @@ def filling_cells(function: fd.Function) -> fd.Function:
     means = fd.Function(fd.FunctionSpace(space.mesh(), element), name=function.name())
     means.dat.data_wo[...] = (np.array(sums) / total).T.reshape(means.dat.data_wo.shape)
     return means
-
-
-def _unshaped(space: fd.FunctionSpace) -> fd.FiniteElement:
-    element = space.ufl_element()
-    return element.sub_elements[0] if space.value_shape else element
 
 
 def _own_measure(space: fd.FunctionSpace) -> ufl.Measure:

@@ -1,4 +1,4 @@
-"""Values and regions, as one entry for each degree of freedom of a control."""
+"""Values, regions and noise, as one entry for each degree of freedom of a control."""
 
 import numbers
 import warnings
@@ -16,8 +16,9 @@ from .elements import (
     in_shape,
     point_values,
     stored_components,
+    unshaped,
 )
-from .measures import as_coefficient, mass_diagonal, unit_values
+from .measures import as_coefficient, extent, integral, mass_diagonal, unit_values, volume
 
 
 def is_nodal(field: Field) -> bool:
@@ -62,10 +63,10 @@ def nodal_values(
         kind = type(value).__name__
         raise TypeError(f"{what} is a {kind}. Give a number, Constant, Function or expression.")
     values = np.empty(space.layout.size)
+    whole = space.entries_of(control)
     for field, own in zip(fields, _split_by_field(components, fields, what), strict=True):
         if len(own) == field.width:
             for index, component in enumerate(own):
-                whole = space.entries_of(control)
                 one = np.empty(space.layout.size)
                 one[whole] = nodal_values(space, control, component, what, missing)
                 values[field.entries][index :: len(own)] = one[field.entries][index :: len(own)]
@@ -75,7 +76,7 @@ def nodal_values(
             if any(component is None for component in own):
                 _require_nodal(field, f"{what}, with None for some components,")
             values[field.entries] = _interpolated(field, [as_coefficient(c) for c in own])
-    return values[space.entries_of(control)]
+    return values[whole]
 
 
 def given_entries(space: ControlSpace, control: int, value: object, what: str) -> Array:
@@ -86,10 +87,8 @@ def given_entries(space: ControlSpace, control: int, value: object, what: str) -
 
 def node_positions(space: fd.FunctionSpace) -> fd.Function:
     """Return the coordinates of the nodes of a space of point values."""
-    element = space.ufl_element()
-    mesh = space.mesh()
-    points = fd.VectorFunctionSpace(mesh, element.sub_elements[0] if space.value_shape else element)
-    return fd.Function(points).interpolate(fd.SpatialCoordinate(mesh))
+    points = fd.VectorFunctionSpace(space.mesh(), unshaped(space))
+    return fd.Function(points).interpolate(fd.SpatialCoordinate(space.mesh()))
 
 
 def component_masks(fields: list[Field]) -> list[Array]:
@@ -231,8 +230,7 @@ def _evaluated(space: ControlSpace, control: int, value: ufl.classes.Expr, what:
         own = parts[: _value_size(field)]
         parts = parts[_value_size(field) :]
         if field.is_global:
-            volume = fd.assemble(1 * fd.dx(field.mesh))
-            means = [fd.assemble(part * fd.dx(field.mesh)) / volume for part in own]
+            means = [volume(field.mesh, part) / volume(field.mesh) for part in own]
             pieces.append(np.array(means)[: field.size])
         else:
             pieces.append(_interpolated(field, own))
@@ -244,3 +242,49 @@ def listed(value: object) -> list[object] | None:
     if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
         return [leaf for item in value for leaf in listed(item) or [item]]
     return None
+
+
+def nodal_noise(space: ControlSpace) -> Array:
+    """Return values between -1 and 1, which differ between any two nodes, components and fields.
+
+    They depend on the positions, and not on the numbering or the ranks.
+    """
+    noise = np.empty(space.layout.size)
+    phases: dict[object, Array] = {}
+    first = 0
+    for field in space.fields:
+        numbers = first + np.arange(field.width)
+        first += field.width
+        if field.is_global:
+            noise[field.entries] = _waves(np.ones(1), numbers).ravel()[: field.size]
+        elif is_nodal(field):
+            if field.space not in phases:
+                phases[field.space] = _phases(field.space)
+            noise[field.entries] = _waves(phases[field.space], numbers).ravel()
+        else:
+            noise[field.entries] = _moments(field, numbers[0])
+    return noise
+
+
+def _phases(space: fd.FunctionSpace) -> Array:
+    """Return a number for each node. The arbitrary weights keep it free of any symmetry."""
+    mesh = space.mesh()
+    points = node_positions(space).dat.data_ro.reshape(-1, mesh.geometric_dimension)
+    points = points / (extent(mesh) or 1.0)
+    return 1 + points @ np.sqrt([2.0, 3.0, 5.0])[: points.shape[1]] + np.sin(points).prod(axis=1)
+
+
+def _waves(phases: Array, numbers: Array) -> Array:
+    return np.sin(np.outer(phases, 1e4 * np.sqrt(7 + numbers)))
+
+
+def _moments(field: Field, number: int) -> Array:
+    """Test noise on the cells against the basis, which works for any element."""
+    cells = discontinuous_scalars(field.mesh)
+    noise = fd.Function(cells)
+    noise.dat.data_wo[:] = _waves(_phases(cells), np.array([number])).ravel()
+    shape = field.space.value_shape
+    direction = fd.Constant(np.sqrt(1.0 + np.arange(field.space.value_size)).reshape(shape))
+    tested = integral(field.space, noise * fd.inner(direction, fd.TestFunction(field.space)))
+    moments = field.read(fd.assemble(tested))
+    return moments / max(field.mesh.comm.allgather(np.abs(moments).max(initial=0.0)))

@@ -21,7 +21,7 @@ from ..metrics.base import Weights
 from ..metrics.compose import Stack
 from ..problem.assembly import is_admissible
 from ..problem.problem import TapedPoint, TapedProblem, taped
-from ..tape.fingerprint import Fingerprint
+from ..tape.fingerprint import Fingerprint, fingerprint
 from . import atomic_file
 from .history import Record, record_row
 from .stored_vectors import Header, OtherMeshError, load_vectors, vectors_header
@@ -115,7 +115,7 @@ class Checkpoints:
         header: Header = {
             "problem": self._identity.describe(),
             "marks": {"first": self._first, "last": self._identity.signature(point)},
-            "was_changed": self._was_changed or self._model.changes.count > 0,
+            "was_changed": self._was_changed or self._model.supervisor.changes > 0,
             "iterate": {
                 "index": state.index,
                 "j": point.value,
@@ -280,7 +280,7 @@ class Identity:
     def signature(self, point: TapedPoint) -> Header:
         """Return what j reads, and the values at the point, each with the size of its terms."""
         terms = self._space.layout.sum(np.abs(point.jacobian) @ np.abs(point.x))
-        return self._model.fingerprint() | {
+        return fingerprint(self._model) | {
             "j": point.objective,
             "nonlinear": [point.constraints.tolist(), (np.abs(point.constraints) + terms).tolist()],
             "linear": self._moments(point.x).tolist(),
@@ -332,7 +332,7 @@ class Identity:
         return {term.name: local.moments(self._problem.random_vector) for term, local in pairs}
 
     def _reads(self, theirs: Fingerprint) -> bool:
-        ours = self._model.fingerprint()
+        ours = fingerprint(self._model)
         tolerances = {"numbers": SAME_VALUE, "data": min(self._noise, SAME_DATA)}
         return all(_same(ours[key], theirs[key], tolerances[key]) for key in tolerances)
 

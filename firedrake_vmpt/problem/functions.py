@@ -25,6 +25,7 @@ from ..linalg.layout import Array
 from ..tape.forms import is_affine
 from ..tape.in_step import collective_errors
 from ..tape.model import Model
+from ..tape.outputs import Output
 from .kinds import Limit, Mean, limits
 from .term import CompositeFunctional
 
@@ -104,14 +105,13 @@ class _Taped(ConstraintFunction):
     def __init__(self, limit: Limit, model: Model) -> None:
         super().__init__(repr(limit), *limits(limit))
         self.affine = limit.affine
-        self._model = model
-        self._output = model.output(limit.functional, self.name)
+        self._output = Output(model, limit.functional, self.name)
 
     def values(self, x: Array) -> Array:
-        return np.array([self._model.value_of(self._output, x)])
+        return np.array([self._output.value(x)])
 
     def gradients(self, x: Array) -> Array:
-        return self._model.gradient_of(self._output, x)[None]
+        return self._output.gradient(x)[None]
 
 
 class _FromPyadjoint(ConstraintFunction):
@@ -147,7 +147,7 @@ class _Integral(_FromPyadjoint):
 
     def gradients(self, x: Array) -> Array:
         (row,) = self._jacobian(self._space.unpack_one(self._control, x))
-        return self._space.embed(self._control, row)[None]
+        return self._space.embed([(self._control, row)])[None]
 
 
 class _HandWritten(_FromPyadjoint):

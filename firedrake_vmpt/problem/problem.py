@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 from firedrake.exceptions import ConvergenceError
 
-from ..fem.noise import nodal_noise
+from ..fem.nodal import nodal_noise
 from ..fem.placement import placed
 from ..linalg.layout import Array, round_off
 from ..method.direction import Direction

@@ -23,7 +23,6 @@ from ..problem.box import Box
 from ..problem.problem import SmoothPoint, TapedProblem, UndefinedError
 from ..problem.term import Columns, Feature, PointTerm, Term
 from ..tape.cache.cache import Cache
-from ..tape.graph import leading_to
 from ..tape.model import Model
 from .elasticity import MeshStiffness, MovingMesh
 from .normal_forces import TangentialPart, outline_of
@@ -89,7 +88,7 @@ class ShapeTerm(Term):
         cache = model.cache
         if not model.functional.is_plain or model.functional.ensemble is not None:
             return []
-        if cache is None or cache.inputs is None or cache.inputs.opaque or cache.is_scheduled:
+        if cache.is_opaque or cache.is_scheduled:
             return []
         parts = []
         for control in self.shapes:
@@ -203,7 +202,7 @@ class Motion(Feature):
         self._moves = moves
         self._meshes: dict[int, MovingMesh] = {}
         self.displacements: dict[int, MovingMesh] = {}
-        self._blocks = leading_to(cache.graph.blocks, self._moves, cache.graph.controls)
+        self._blocks = cache.graph.computing(self._moves)
         references = {id(v.output): v.checkpoint for v in cache.graph.unmoved_meshes}
         with self._trying([control.control for control in space.controls]) as tried:
             for mesh, coordinates in tried:

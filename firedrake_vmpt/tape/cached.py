@@ -11,7 +11,7 @@ from ..fem.controls import Value
 from ..fem.values import duplicate
 from .cache.cache import Cache
 from .check.audit import Audit
-from .report import TapeReport, TapeWarning
+from .report import TapeReport
 
 
 class CachedReducedFunctional(ReducedFunctional):
@@ -43,8 +43,8 @@ class CachedReducedFunctional(ReducedFunctional):
             )
         with stop_annotating():
             self._adopt(rf, cache_of(rf) or Cache(rf))
-            self._audit: Audit | None = Audit(self._cache)
-            self._audit.run()
+            self._audit: Audit | None = Audit(self._cache, self._cache.graph.comm)
+            self._audit.audit()
             self._warn()
 
     def report(self) -> str:
@@ -124,12 +124,10 @@ class CachedReducedFunctional(ReducedFunctional):
         self._warn()
 
     def _warn(self) -> None:
-        """Warn of the tape, and of the loss of the cache. In a run, the self-check does that."""
-        if self._audit is not None:
-            if self._cache.failure:
-                warnings.warn(f"The cache is given up, since {self._cache.failure}.", stacklevel=3)
-            for text in self._audit.warnings():
-                warnings.warn(text, TapeWarning, stacklevel=3)
+        """Warn of the loss of the cache, and of what follows. In a run, the self-check does."""
+        if self._audit is not None and self._cache.failure:
+            warnings.warn(f"The cache is given up, since {self._cache.failure}.", stacklevel=3)
+            self._audit.review()
 
     def _adopt(self, rf: ReducedFunctional, cache: Cache) -> None:
         self.__dict__.update({name: value for name, value in vars(rf).items() if name != "tape"})
@@ -157,10 +155,6 @@ def through(cache: Cache, rf: ReducedFunctional) -> CachedReducedFunctional:
     cached = CachedReducedFunctional.__new__(CachedReducedFunctional)
     cached._adopt(rf, cache)
     return cached
-
-
-def without_hooks(rf: ReducedFunctional) -> ReducedFunctional:
-    return ReducedFunctional(rf.functional, rf.controls, scale=rf.scale, tape=rf.tape)
 
 
 def _copy(value: object) -> object:

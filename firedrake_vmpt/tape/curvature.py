@@ -5,7 +5,7 @@ from collections.abc import Callable
 import firedrake as fd
 import numpy as np
 from petsc4py import PETSc
-from pyadjoint import Block, Tape
+from pyadjoint import Tape
 from ufl.algorithms import expand_derivatives
 
 from ..compat import assembler
@@ -14,7 +14,6 @@ from ..fem.values import entries
 from ..linalg.layout import Array, owned_rows
 from .cache.cache import Cache
 from .cache.solves import CachedSolve
-from .graph import leading_to
 
 # The adjoint counts as a multiple of the state to this fraction of its norm.
 SELF_ADJOINT = 1e-4
@@ -37,16 +36,15 @@ class StateCurvature:
         What the caller gave to the last `linearise`.
     """
 
-    def __init__(self, cache: Cache | None, space: ControlSpace) -> None:
-        if cache is None or not cache.is_on:
+    def __init__(self, cache: Cache, space: ControlSpace) -> None:
+        if not cache.is_on:
             raise ValueError(NO_STATE.format("the cache, which finds it, is off or does not apply"))
         self._space = space
         self._controls = cache.graph.controls
-        blocks = list(cache.tape.get_blocks())
         with cache.tape.marked_control_dependents(space.controls):
-            self._terms = [_Term(block) for block in _state_solves(blocks)]
+            self._terms = [_Term(block) for block in _state_solves(cache)]
         self._inputs = list(dict.fromkeys(v for t in self._terms for v in t.inputs.values()))
-        self._upstream = Tape(leading_to(blocks, self._inputs, self._controls))
+        self._upstream = Tape([cache.replayer(b) for b in cache.graph.computing(self._inputs)])
         self.point: object = None
 
     def linearise(self, point: object, factor: float) -> None:
@@ -79,11 +77,8 @@ class StateCurvature:
             for term in self._terms:
                 apply(term)
             upstream.evaluate_adj(markings=True)
-        product = np.zeros_like(direction)
-        for index, variable in enumerate(self._controls):
-            if variable.adj_value is not None:
-                product += self._space.embed(index, variable.adj_value)
-        return product
+        parts = enumerate(variable.adj_value for variable in self._controls)
+        return self._space.embed((index, part) for index, part in parts if part is not None)
 
 
 class _Term:
@@ -153,19 +148,17 @@ class _Term:
             variable.add_adj_output(pulled)
 
 
-def _state_solves(blocks: list[Block]) -> list[CachedSolve]:
+def _state_solves(cache: Cache) -> list[CachedSolve]:
     """Return the solves whose operator the control changes, or else the last ones it feeds."""
-    solves = [
-        block
-        for block in blocks
-        if isinstance(block, CachedSolve) and block.relevant(True) and block.adj_state is not None
-    ]
+    solves = [block for block in cache.blocks.values() if isinstance(block, CachedSolve)]
+    solves = [block for block in solves if block.relevant(True) and block.adj_state is not None]
     if not solves:
         raise ValueError(NO_STATE.format("the cache found no solve that j and the control share"))
     states = [b for b in solves if b.relevant(True).keys() & set(b.equation.jacobian_slots)]
     if not states:
-        fed = leading_to(blocks, [v for b in solves for v in b.inputs.values()])
-        states = [block for block in solves if block not in fed]
+        feeding = cache.graph.computing(v for b in solves for v in b.inputs.values())
+        earlier = set(map(cache.replayer, feeding))
+        states = [block for block in solves if block not in earlier]
     for block in states:
         block.linearise()
         if not block.jacobian.is_positive_definite():

@@ -11,13 +11,25 @@ from ufl.corealg.traversal import unique_post_traversal
 
 from ..compat import boundary_value, taped_forms
 from .graph import Graph
-from .inputs import TapeInputs
+from .model import Model
 
 # By "numbers" and "data": for each place in the model, the numbers or the norms that stand there.
 Fingerprint: TypeAlias = dict[str, dict[str, list[float]]]
 
 
-def fingerprint(graph: Graph, inputs: TapeInputs, with_data: bool) -> Fingerprint:
+def fingerprint(model: Model) -> Fingerprint:
+    """Join the figures of the model's tape, or of those of all members of an ensemble."""
+    cache = model.cache
+    mine = _figures(cache.graph, with_data=not model.is_scheduled) if cache.is_readable else {}
+    found = model.functional.comm.allgather(mine if model.space.comm.rank == 0 else None)
+    members = list(enumerate(own for own in found if own is not None))
+    return {
+        kind: {f"{n}.{p}": v for n, own in members for p, v in own.get(kind, {}).items()}
+        for kind in ("numbers", "data")
+    }
+
+
+def _figures(graph: Graph, with_data: bool) -> Fingerprint:
     """Describe what j reads. First guesses and what leads to the controls are only the start."""
     found: Fingerprint = {"numbers": defaultdict(list), "data": defaultdict(list)}
     seen = set[int]()
@@ -51,7 +63,7 @@ def fingerprint(graph: Graph, inputs: TapeInputs, with_data: bool) -> Fingerprin
                     note(f"{position}.{number}.{place}", item)
                     seen.add(id(terminal))
             seen.add(id(source))
-        unplaced |= {id(constant): constant for constant in inputs.constants[block]}
+        unplaced |= {id(constant): constant for constant in graph.constants[block]}
         for number, (key, item) in enumerate(unplaced.items()):
             if key not in seen:
                 note(f"{position}.{number}" if isinstance(item, float) else f"{position}", item)

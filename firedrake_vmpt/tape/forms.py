@@ -29,8 +29,27 @@ ARITHMETIC: dict[type, Callable[..., float]] = {
 }
 
 
-def constants_in(expression: Expr | ufl.BaseForm) -> list[fd.Constant]:
-    return sorted(extract_type(expression, fd.Constant), key=fd.Constant.count)
+def constants_in(form: object) -> list[fd.Constant]:
+    """Return the constants in an expression, or in any kind of form."""
+    if isinstance(form, ufl.Form | Expr):
+        return sorted(extract_type(form, fd.Constant), key=fd.Constant.count)
+    return [constant for part in _parts(form) for constant in constants_in(part)]
+
+
+def hides_inputs(form: object) -> bool:
+    """Tell whether a form may read more than its terminals, as an external operator does."""
+    if isinstance(form, ufl.Form | Expr):
+        operators = extract_type(form, ufl.classes.BaseFormOperator)
+        return not all(isinstance(each, ufl.Interpolate) for each in operators)
+    if isinstance(form, fd.Cofunction | ufl.ZeroBaseForm | int | float):
+        return False
+    return not _parts(form) or any(map(hides_inputs, _parts(form)))
+
+
+def _parts(form: object) -> tuple[object, ...]:
+    if isinstance(form, ufl.FormSum):
+        return (*form.components(), *form.weights())
+    return form.ufl_operands if isinstance(form, ufl.Action | ufl.Adjoint) else ()
 
 
 def with_quadrature(form: ufl.Form, parameters: Parameters) -> ufl.Form:
@@ -46,11 +65,6 @@ def terminals(form: ufl.Form | ufl.Interpolate) -> list[Terminal]:
         given = [dual] if isinstance(dual, fd.Cofunction) else []
         return [*given, *extract_coefficients(operand), *constants_in(operand)]
     return [*form.coefficients(), *constants_in(form)]
-
-
-def position(items: list[Terminal], wanted: Terminal) -> int:
-    """Return the index by identity: == on UFL objects builds an expression."""
-    return next(index for index, item in enumerate(items) if item is wanted)
 
 
 def is_plain(form: object) -> bool:

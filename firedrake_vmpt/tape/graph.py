@@ -1,17 +1,23 @@
-"""The shape of a tape: what depends on the controls, and what j depends on."""
+"""What a tape holds: what depends on the controls, what j depends on, and what else it reads."""
 
 import copy
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 
 import firedrake as fd
 from mpi4py import MPI
 from pyadjoint import Block, Control, OverloadedType, Tape
 from pyadjoint.block_variable import BlockVariable
+from ufl.algorithms import extract_coefficients
 
-from ..compat import TapedSolve, taped_solve
-from .forms import Step, step_of
+from ..compat import KNOWN_BLOCKS, TapedSolve, boundary_value, kind_of, taped_forms, taped_solve
+from .conditions import Conditions
+from .forms import Step, constants_in, hides_inputs, step_of
+
+NULL_SPACES = {"nullspace", "transpose_nullspace", "near_nullspace"}
+SOLVER_CLASSES = (fd.LinearVariationalSolver, fd.NonlinearVariationalSolver)
 
 
 class Graph:
@@ -31,7 +37,7 @@ class Graph:
 
     def __init__(self, tape: Tape, controls: Sequence[Control], functional: OverloadedType) -> None:
         self.blocks: list[Block] = list(tape.get_blocks())
-        self._positions = {block: number for number, block in enumerate(self.blocks)}
+        self.positions = {block: number for number, block in enumerate(self.blocks)}
         self.controls = [control.block_variable for control in controls]
         self.functional = functional.block_variable
         self.was_replayed = tape.recompute_count > 0
@@ -52,17 +58,17 @@ class Graph:
         """Return the graph of another number on this tape, for the cost of its own blocks."""
         twin = copy.copy(self)
         twin.functional = functional.block_variable
-        twin.feeding = self.computing(twin.functional, self.inputs)
+        twin.feeding = self.computing([twin.functional], self.inputs)
         return twin
 
     def computing(
         self,
-        variable: BlockVariable,
+        variables: Iterable[BlockVariable],
         inputs: Callable[[Block], list[BlockVariable]] = Block.get_dependencies,
     ) -> list[Block]:
-        """Return the blocks that compute a variable from the controls, in the tape's order."""
+        """Return the blocks that compute the variables from the controls, in the tape's order."""
         seen = set(self.controls)
-        waiting = [variable]
+        waiting = list(variables)
         found = set()
         while waiting:
             variable = waiting.pop()
@@ -70,7 +76,7 @@ class Graph:
                 seen.add(variable)
                 found.add(self.writers[variable])
                 waiting += inputs(self.writers[variable])
-        return sorted(found, key=self._positions.__getitem__)
+        return sorted(found, key=self.positions.__getitem__)
 
     def moves(self, block: Block) -> bool:
         return not self.moving.isdisjoint(block.get_dependencies())
@@ -90,7 +96,7 @@ class Graph:
         output = block.get_outputs()[0].output if block.get_outputs() else None
         tag = f", tagged {block.tag!r}" if block.tag else ""
         target = f", for {output.name()!r}" if isinstance(output, fd.Function) else ""
-        return f"block {self._positions[block]} ({type(block).__name__}{tag}{target})"
+        return f"block {self.positions[block]} ({type(block).__name__}{tag}{target})"
 
     def inputs(self, block: Block) -> list[BlockVariable]:
         """Return a block's dependencies, without the first guess of a solve."""
@@ -114,9 +120,13 @@ class Graph:
         return {block: step for block, step in steps if step is not None}
 
     @cached_property
+    def conditions(self) -> dict[Block, Conditions]:
+        return {b: Conditions(b, s, self.moving, self.changing) for b, s in self.solves.items()}
+
+    @cached_property
     def feeding(self) -> list[Block]:
         """The blocks that j depends on, other than as the first guess of a solve."""
-        return self.computing(self.functional, self.inputs)
+        return self.computing([self.functional], self.inputs)
 
     @cached_property
     def first_readers(self) -> dict[BlockVariable, Block]:
@@ -133,6 +143,63 @@ class Graph:
                 variables[id(variable.output)].add(variable)
         return {key for key, group in variables.items() if len(group) > 1}
 
+    @cached_property
+    def constants(self) -> dict[Block, list[fd.Constant]]:
+        """The constants in each block's forms. The tape has no copy, so it reads them live."""
+        found = {key: constants_in(form) for key, form in self._forms.items()}
+        return {b: [c for form in taped_forms(b) for c in found[id(form)]] for b in self.blocks}
+
+    def live_constants(self, block: Block) -> list[fd.Constant]:
+        """Return the constants that a block reads as they are now, boundary values included."""
+        live = self.conditions[block].live() if block in self.solves else []
+        inside = [c for condition in live for c in constants_in(boundary_value(condition))]
+        return self.constants[block] + inside
+
+    def all_constants(self) -> list[fd.Constant]:
+        """Return the constants in the forms, and in the boundary values that are in force."""
+        inside = (c for each in self._dirichlet for c in constants_in(boundary_value(each)))
+        return list(dict.fromkeys([*self._form_constants, *inside]))
+
+    def stamp(self, with_data: bool = True) -> list[object]:
+        """Return a value that differs, on this rank, once any input but a control has changed."""
+        watched = self.all_constants()
+        for value in map(boundary_value, self._dirichlet):
+            watched += [value, *extract_coefficients(value)]
+        if with_data:  # A checkpoint schedule replaces the data's checkpoints as it runs.
+            controls = set(self.controls)
+            data = (variable for variable in self.leaves if variable not in controls)
+            watched += [v.output if v.checkpoint is None else v.checkpoint for v in data]
+        return [version(item) for item in watched]
+
+    def has_hidden_inputs(self) -> bool:
+        """Tell whether a block may read something that the `stamp` does not cover."""
+        is_known = all(
+            solve.keywords.keys() <= NULL_SPACES
+            and (solve.solver is None or type(solve.solver) in SOLVER_CLASSES)
+            and all(type(condition) is fd.DirichletBC for condition in solve.conditions)
+            for solve in self.solves.values()
+        )
+        return (
+            not is_known
+            or any(kind_of(block) not in KNOWN_BLOCKS for block in self.blocks)
+            or any(type(variable) is not BlockVariable for variable in self.first_readers)
+            or any(map(hides_inputs, self._forms.values()))
+        )
+
+    @cached_property
+    def _forms(self) -> dict[int, object]:
+        """Each form once, by its id: a time loop repeats them."""
+        return {id(form): form for block in self.blocks for form in taped_forms(block)}
+
+    @cached_property
+    def _form_constants(self) -> list[fd.Constant]:
+        return list(dict.fromkeys(c for own in self.constants.values() for c in own))
+
+    @cached_property
+    def _dirichlet(self) -> list[fd.DirichletBC]:
+        conditions = (v.output for v in self.variables if isinstance(v.output, fd.DirichletBC))
+        return list({id(condition): condition for condition in conditions}.values())
+
 
 def variables_of(blocks: Iterable[Block]) -> Iterable[BlockVariable]:
     return (v for block in blocks for v in (*block.get_dependencies(), *block.get_outputs()))
@@ -144,18 +211,24 @@ def tape_meshes(tape: Tape) -> list[BlockVariable]:
     return list(dict.fromkeys(v for v in variables if isinstance(v.output, fd.MeshGeometry)))
 
 
-def leading_to(
-    blocks: Sequence[Block],
-    variables: Iterable[BlockVariable],
-    given: Iterable[BlockVariable] = (),
-    inputs: Callable[[Block], list[BlockVariable]] = Block.get_dependencies,
-) -> list[Block]:
-    """Return the blocks that compute the ``variables``, back to those that are ``given``."""
-    known = set(given)
-    needed = set(variables) - known
-    found = []
-    for block in reversed(blocks):
-        if not needed.isdisjoint(block.get_outputs()):
-            found.append(block)
-            needed |= set(inputs(block)) - known
-    return found[::-1]
+def version(item: object) -> object:
+    """Return a value that differs once ``item`` is changed, or replaced by something else."""
+    if isinstance(item, fd.Constant):
+        return item.values().tobytes()
+    if isinstance(item, fd.Function | fd.Cofunction):
+        return item.count(), item.dat.dat_version
+    # The pair holds on to the item, since a freed id is given out again.
+    return item if isinstance(item, int | float) else (id(item), item)
+
+
+@contextmanager
+def replaced(values: Mapping[BlockVariable, object], kind: str = "checkpoint") -> Iterator[None]:
+    """Give variables other checkpoints, or other attributes of this ``kind``, for a while."""
+    kept = {variable: getattr(variable, kind) for variable in values}
+    try:
+        for variable, value in values.items():
+            setattr(variable, kind, value)
+        yield
+    finally:
+        for variable, value in kept.items():
+            setattr(variable, kind, value)

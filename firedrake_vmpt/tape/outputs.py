@@ -1,120 +1,102 @@
 """Other functionals of the controls than j, such as those of constraints."""
 
-from collections.abc import Sequence
-from contextlib import nullcontext
+import math
 
-import numpy as np
-from pyadjoint import Control, ReducedFunctional, Tape, compute_derivative
+from pyadjoint import AdjFloat, Control, ReducedFunctional
 from pyadjoint.block_variable import BlockVariable
 from pyadjoint.enlisting import Enlist
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
-from ..fem.controls import ControlSpace
 from ..linalg.layout import Array
-from .cache.cache import Cache
-from .cached import through
-from .graph import Graph, leading_to, variables_of
+from .check.audit import excuse_controls
+from .graph import Graph
+from .in_step import collective_errors
+from .model import Model
 from .wrappers import Unwrapped, as_given
-
-HOOKS = ("eval_cb_pre", "eval_cb_post", "derivative_cb_pre", "derivative_cb_post")
 
 
 class Output:
-    """A functional that the model evaluates beside j.
+    """A functional beside j. It is read off j's replay if that computes it too, or else called."""
 
-    Attributes
-    ----------
-    is_shared
-        Whether j's replay computes it too. Otherwise it is called, and does whatever it does.
-    """
-
-    def __init__(
-        self,
-        own: Unwrapped,
-        name: str,
-        j: Unwrapped,
-        cache: Cache | None,
-        is_cached: bool,
-    ) -> None:
-        self._space = j.space
+    def __init__(self, model: Model, rf: AbstractReducedFunctional, name: str) -> None:
+        j = model.functional
+        own = Unwrapped(rf, beside=j)
+        self._model = model
         self._name = name
-        numbers = {control.block_variable: n for n, control in enumerate(j.space.controls)}
-        self._controls = [
-            numbers[c.block_variable] if c.block_variable in numbers else _number(c, j.space, name)
-            for c in own.rf.controls
-        ]
-        variables = [j.space.controls[index].block_variable for index in self._controls]
-        self.is_shared = (
-            cache is not None
-            and not cache.is_scheduled
-            and j.ensemble is None
-            and j.is_plain  # A subclass may replay its tape at another point than it is given.
-            and own.rf is own.local
-            and own.is_plain
-            and own.tape is cache.taped
-            and [control.block_variable for control in own.rf.controls] == variables
-            and own.rf.functional.block_variable in cache.graph.moving
-            and not has_hooks(own.rf)
-        )
         self._rf = own.rf
         self._factor = own.factor
-        self._cache = cache
+        self._in_step = collective_errors(j.comm, "a Limit")
         self._frozen: BlockVariable | None = None
-        if not self.is_shared:
-            self._cache = own_cache = own.new_cache(is_cached)
-            if own_cache is not None:
-                self._rf = own.with_local(lambda rf: through(own_cache, rf))
-                self._check_tape(own, own_cache.graph)
+        numbers = {control.block_variable: n for n, control in enumerate(j.space.controls)}
+        self._controls = [
+            numbers[c.block_variable] if c.block_variable in numbers else self._find(c)
+            for c in own.rf.controls
+        ]
+        self._cache = model.cache
+        self._is_shared = (
+            not model.is_scheduled
+            and j.ensemble is None
+            and j.is_plain  # A subclass may replay its tape at another point than it is given.
+            and own.is_bare
+            and own.tape is model.cache.taped
+            and all(control.block_variable in numbers for control in own.rf.controls)
+            and own.rf.functional.block_variable in model.cache.graph.moving
+        )
+        if self._is_shared:
+            model.supervisor.watch(model.cache.graph.of(own.rf.functional))
+            return
+        self._cache = own.new_cache(model.wants_cache)
+        self._rf = own.replayed_by(self._cache)
+        if isinstance(own.local, ReducedFunctional):
+            self._check_tape(own, self._cache.graph)
+            excuse_controls(self._cache.graph)
+            model.supervisor.watch(self._cache.graph)
 
     def value(self, x: Array) -> float:
-        """Return the value at x, which is where j's tape must be if that is shared."""
         rf = self._rf
-        if self.is_shared:
+        if self._is_shared:
+            if not math.isfinite(self._model.at(x).value):
+                return math.inf
             return float(self._factor * rf.scale * rf.functional.block_variable.saved_output)
-        values = [self._space.unpack_one(index, x) for index in self._controls]
-        with self._cache.replaying() if self._cache else nullcontext():
+        with self._in_step, self._model.cache.replaying(), self._cache.replaying():
+            values = [self._model.space.unpack_one(index, x) for index in self._controls]
             return self._factor * float(rf(as_given(rf, values)))
 
-    def gradient(self) -> Array:
-        """Return the derivative at the point of the last `value`."""
-        rf = self._rf
-        space = self._space
-        if self.is_shared and self._cache is not None:
-            return self._shared_gradient(self._cache)
-        with self._cache.replaying() if self._cache else nullcontext():
-            parts = zip(self._controls, Enlist(rf.derivative()), strict=True)
+    def gradient(self, x: Array) -> Array:
+        self.value(x)
+        with self._model.sweeping():
+            return self._shared_gradient() if self._is_shared else self._called_gradient()
+
+    def _shared_gradient(self) -> Array:
+        """Sweep only this functional's own blocks: the tape may hold thousands of others."""
+        graph = self._cache.graph
+        variable = self._rf.functional.block_variable
+        # An interpolation reads a moving mesh without saying so.
+        blocks = graph.blocks if graph.moved else graph.computing([variable])
+        seed = AdjFloat(self._factor * self._rf.scale)
+        return self._model.space.embed(self._cache.sweep([(variable, seed)], blocks))
+
+    def _called_gradient(self) -> Array:
+        with self._cache.replaying():
+            parts = Enlist(self._rf.derivative())
         if self._frozen is not None and self._frozen.adj_value is not None:
             raise self._cut_off()
-        gradient = np.zeros(space.layout.size)
-        for index, part in parts:
-            gradient[space.entries_of(index)] += space.pack_one(index, part)
-        return self._factor * gradient
+        return self._factor * self._model.space.embed(zip(self._controls, parts, strict=True))
 
-    def _shared_gradient(self, cache: Cache) -> Array:
-        """Sweep only this functional's own blocks: the tape may hold thousands of others."""
-        graph = cache.graph
-        functional = self._rf.functional
-        # An interpolation reads a moving mesh without saying so.
-        blocks = graph.blocks if graph.moved else graph.computing(functional.block_variable)
-        read = {functional.block_variable, *variables_of(blocks)}
-        numbers = [n for n, variable in enumerate(graph.controls) if variable in read]
-        graph.functional.adj_value = None  # The sweep overwrites some of j's adjoint values.
-        parts = compute_derivative(
-            functional,
-            [self._space.controls[n] for n in numbers],
-            Tape([cache.replayer(block) for block in blocks]),
-            float(self._factor * self._rf.scale),
-        )
-        gradient = np.zeros(self._space.layout.size)
-        for number, part in zip(numbers, parts, strict=True):
-            gradient[self._space.entries_of(number)] = self._space.pack_one(number, part)
-        return gradient
+    def _find(self, control: Control) -> int:
+        """Find among j's a control of another tape, where its function has another variable."""
+        space = self._model.space
+        if not any(control.control is own.control for own in space.controls):
+            raise ValueError(
+                f"The functional of {self._name} has a control that j lacks. Give it j's."
+            )
+        return space.find(control.control, self._name)
 
     def _check_tape(self, own: Unwrapped, graph: Graph) -> None:
         """Refuse a functional whose replay would miss what the controls do to it."""
-        blocks = leading_to(graph.blocks, [graph.functional], graph.controls)
+        blocks = graph.computing([graph.functional])
         read = {graph.functional, *(v for block in blocks for v in block.get_dependencies())}
-        for index, control in enumerate(self._space.controls):
+        for index, control in enumerate(self._model.space.controls):
             if index not in self._controls and control.block_variable in read:
                 raise ValueError(
                     f"The functional of {self._name} depends on control {index}, which is not "
@@ -133,17 +115,3 @@ class Output:
             "change. Assemble it with annotation on, and do not cut it off by optimize_tape() or "
             "clear_tape(). To shorten the tape, use tape.optimize(controls, [j, c])."
         )
-
-
-def _number(control: Control, space: ControlSpace, name: str) -> int:
-    """Find among j's a control of another tape, where the same function has another variable."""
-    if not any(control.control is own.control for own in space.controls):
-        raise ValueError(f"The functional of {name} has a control that j lacks. Give it j's.")
-    return space.find(control.control, name)
-
-
-def has_hooks(rf: AbstractReducedFunctional, hooks: Sequence[str] = HOOKS) -> bool:
-    if not isinstance(rf, ReducedFunctional):
-        return False
-    bare = ReducedFunctional(rf.functional, rf.controls)
-    return any(getattr(rf, hook) is not getattr(bare, hook) for hook in hooks)

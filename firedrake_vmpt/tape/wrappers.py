@@ -1,7 +1,7 @@
 """Looks through the wrappers that a reduced functional may come in."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import firedrake as fd
 from firedrake.adjoint import EnsembleReducedFunctional
@@ -12,10 +12,12 @@ from pyadjoint.reduced_functional import AbstractReducedFunctional
 from pyadjoint.reduced_functional_numpy import ReducedFunctionalNumPy
 
 from ..fem.controls import Controls, ControlSpace, Value
-from .cache.cache import Cache
-from .cached import CachedReducedFunctional, cache_of
+from .cache.cache import Cache, NoTape
+from .cached import CachedReducedFunctional, cache_of, through
 from .graph import tape_meshes
 from .in_step import InStep
+
+HOOKS = ("eval_cb_pre", "eval_cb_post", "derivative_cb_pre", "derivative_cb_post")
 
 
 class Unwrapped:
@@ -82,6 +84,18 @@ class Unwrapped:
         overridden = {"__call__", "derivative", "hessian"} & vars(self.local).keys()
         return type(self.local) in (ReducedFunctional, CachedReducedFunctional) and not overridden
 
+    def has_hooks(self, hooks: Sequence[str] = HOOKS) -> bool:
+        rf = self.local
+        if not isinstance(rf, ReducedFunctional):
+            return False
+        bare = ReducedFunctional(rf.functional, rf.controls)
+        return any(getattr(rf, hook) is not getattr(bare, hook) for hook in hooks)
+
+    @property
+    def is_bare(self) -> bool:
+        """Whether it is one tape's number, times the scale, and nothing else."""
+        return self.is_plain and self.ensemble is None and not self.has_hooks()
+
     def derivative_of(self, rf: AbstractReducedFunctional) -> list[Value]:
         """Return the dual vectors of j', from ``rf`` or a functional that stands for it."""
         if not self.apply_riesz:
@@ -89,23 +103,22 @@ class Unwrapped:
         gradients = Enlist(rf.derivative(apply_riesz=True))
         return list(map(_dual, gradients, self.space.controls))
 
-    def new_cache(self, is_wanted: bool) -> Cache | None:
-        """Return the user's own cache or a new one, or None if the functional has no tape."""
+    def new_cache(self, is_wanted: bool) -> Cache:
+        """Return the user's own cache, or a new one."""
         if not isinstance(self.local, ReducedFunctional):
-            return None
+            return NoTape()
         obstacle = ""
         if not self.is_plain:
             obstacle = f"the functional is a {type(self.local).__name__} with methods of its own"
         return cache_of(self.local) or Cache(self.local, is_wanted, obstacle)
 
-    def with_local(
-        self, change: Callable[[ReducedFunctional], ReducedFunctional]
-    ) -> AbstractReducedFunctional:
-        """Return ``rf`` with its local functional changed, if that is a plain one.
-
-        Under MPI, what is returned fails on all ranks or on none.
-        """
-        local = change(self.local) if self.is_plain else self.local
+    def replayed_by(self, cache: Cache, runs_hooks: bool = True) -> AbstractReducedFunctional:
+        """Return ``rf``, through the cache if it is plain. It fails on all ranks or on none."""
+        local = self.local
+        if self.is_plain:
+            if not runs_hooks:
+                local = ReducedFunctional(local.functional, local.controls, scale=local.scale)
+            local = through(cache, local)
         if self.comm.size > 1:
             local = InStep(local, self.space.comm, self.comm)
         if self.ensemble is None:

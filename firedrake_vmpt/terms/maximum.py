@@ -17,6 +17,7 @@ from ..problem.kinds import Limit, limits
 from ..problem.problem import SmoothPoint
 from ..problem.term import CompositeFunctional, PointTerm, Report, Term
 from ..tape.model import Model
+from ..tape.outputs import Output
 
 # Each costs an adjoint solve in every iteration, and a dense row in the subproblem.
 MOST_FUNCTIONALS = 30
@@ -49,7 +50,7 @@ class _MaximumTerm(Term):
         self._model = model
         self._factors = abs(maximum.scale) * np.array(maximum._factors[1:])
         self._others = [
-            model.output(rf, f"item {number} of Maximum")
+            Output(model, rf, f"item {number} of Maximum")
             for number, rf in enumerate(maximum.functionals[1:], 1)
         ]
 
@@ -66,7 +67,7 @@ class _MaximumTerm(Term):
 
     def _values(self, point: SmoothPoint) -> Array:
         try:
-            others = self._factors * [self._model.value_of(f, point.x) for f in self._others]
+            others = self._factors * [f.value(point.x) for f in self._others]
         except ConvergenceError as error:
             self._model.failure = error
             others = np.full(len(self._others), np.inf)
@@ -75,7 +76,7 @@ class _MaximumTerm(Term):
     def _gradients(self, point: SmoothPoint) -> Array:
         first = point.evaluation.gradient
         try:
-            others = [self._model.gradient_of(f, point.x) for f in self._others]
+            others = [f.gradient(point.x) for f in self._others]
         except ConvergenceError as error:
             self._model.failure = error
             others = [np.nan * first] * len(self._others)
@@ -87,10 +88,9 @@ class _LimitedMaximum(ConstraintFunction):
 
     def __init__(self, limit: Limit, model: Model) -> None:
         maximum = limit.functional
-        self._model = model
         self._factors = maximum.scale * np.array(maximum._factors)
         self._sign = np.sign(maximum.scale)
-        self._outputs = [model.output(rf, repr(limit)) for rf in maximum.functionals]
+        self._outputs = [Output(model, rf, repr(limit)) for rf in maximum.functionals]
         ((lower,), (upper,)) = limits(limit)
         # A negative scale makes it a minimum, for which the two limits change their roles.
         sides = [(-np.inf, upper), (lower, np.inf)]
@@ -105,11 +105,11 @@ class _LimitedMaximum(ConstraintFunction):
         return self._rows(self._items(x), x)
 
     def gradients(self, x: Array) -> Array:
-        gradients = [self._model.gradient_of(output, x) for output in self._outputs]
+        gradients = [output.gradient(x) for output in self._outputs]
         return self._rows(self._factors[:, None] * gradients, x)
 
     def _items(self, x: Array) -> Array:
-        return self._factors * [self._model.value_of(output, x) for output in self._outputs]
+        return self._factors * [output.value(x) for output in self._outputs]
 
     def _rows(self, items: Array, x: Array) -> Array:
         extreme = np.argmax(self._sign * self._items(x)) if self._is_limited[-1] else 0

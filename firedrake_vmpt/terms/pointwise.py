@@ -14,8 +14,7 @@ from pyadjoint.optimization.constraints import Constraint
 
 from ..fem.controls import ControlSpace, Field
 from ..fem.measures import lumped
-from ..fem.nodal import is_nodal, listed, nodal_values, node_positions, region_mask
-from ..fem.noise import nodal_noise
+from ..fem.nodal import is_nodal, listed, nodal_noise, nodal_values, node_positions, region_mask
 from ..fem.placement import placed
 from ..linalg.layout import Array
 from ..method.affine_penalty import AffinePenalty
@@ -29,6 +28,7 @@ from ..problem.box import Box
 from ..problem.kinds import brief
 from ..problem.problem import SmoothPoint, TapedProblem, UndefinedError
 from ..problem.term import Columns, Feature, PointTerm, Report, Term
+from ..tape.limited import Limited
 from ..tape.model import Model
 
 
@@ -41,7 +41,7 @@ class _PointwiseTerm(Term):
 
     def __init__(self, features: Sequence["Pointwise"], model: Model, box: Box) -> None:
         super().__init__(features, model, box)
-        self.quantities = model.limited([q for feature in features for q in feature.quantities])
+        self.quantities = Limited(model, [q for feature in features for q in feature.quantities])
         self.space = space = self.quantities.space
         self.affine_jacobian = cache(self.quantities.sparse_derivative)
         self.noise = cache(partial(_noise, model, space))
@@ -200,7 +200,7 @@ class _PointwiseAtPoint(PointTerm):
 
     def pull_back(self, duals: Array, with_j: bool = False) -> Array:
         """Return the derivative of ⟨duals, u⟩, plus j' if asked."""
-        return self._model.pull_back(self._point.evaluation, self._term.quantities, duals, with_j)
+        return self._term.quantities.pull_back(self._point.evaluation, duals, with_j)
 
     @property
     def infeasibility(self) -> float:

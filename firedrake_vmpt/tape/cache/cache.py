@@ -14,13 +14,11 @@ from pyadjoint.block_variable import BlockVariable
 from ... import compat
 from ...fem.controls import Value
 from ...fem.values import same_values
-from ..graph import Graph
+from ..graph import Graph, version
 from ..in_step import collective_errors
-from ..inputs import TapeInputs, version
 from ..leaves import renew_leaves
-from .blocks import CachedBlock
-from .library import Library
-from .rules import UnprovedError
+from .blocks import CachedBlock, accumulate
+from .rules import Library, UnprovedError
 from .schedule import ScheduledTape
 
 
@@ -46,8 +44,8 @@ class Cache:
         The user's tape, and the one to replay: the same one, if there is an obstacle.
     blocks
         The cached block for each of pyadjoint's that has one.
-    inputs
-        None if the blocks cannot be read.
+    is_readable, is_opaque
+        Whether the blocks could be read, and whether one may have inputs that the graph misses.
     failure
         Why the cache could not be made or was given up, if it was wanted and applies.
     """
@@ -59,7 +57,8 @@ class Cache:
         self.controls = list(rf.controls)
         self.graph = Graph(rf.tape, self.controls, rf.functional)
         renew_leaves(self.graph)
-        self.inputs: TapeInputs | None = None
+        self.is_readable = False
+        self.is_opaque = True
         self.blocks: dict[Block, CachedBlock] = {}
         self.uncached: Counter[str] = Counter()
         self.failure = ""
@@ -151,9 +150,24 @@ class Cache:
                 if is_whole or self.graph.moved or self.graph.moves(block):
                     block.recompute()
 
+    def sweep(
+        self, seeds: Iterable[tuple[BlockVariable, object]], blocks: list[Block] | None = None
+    ) -> list[tuple[int, Value]]:
+        """Pull adjoint values back through some or all blocks, to the controls that they reach."""
+        tape = self.tape if blocks is None else Tape([self.replayer(block) for block in blocks])
+        tape.reset_variables()
+        for variable in (self.graph.functional, *self.graph.controls):
+            variable.adj_value = None
+        for variable, seed in seeds:
+            accumulate(variable, "adj_value", seed)
+        with tape.marked_control_dependents(self.controls), self.bare.marked_controls():
+            tape.evaluate_adj(markings=True)
+        reached = (n for n, v in enumerate(self.graph.controls) if v.adj_value is not None)
+        return [(number, self.controls[number].get_derivative()) for number in reached]
+
     def is_current(self) -> bool:
         """Tell whether the tape is as the last evaluation left it."""
-        is_known = self._stamp is not None and self.inputs is not None and not self.inputs.opaque
+        is_known = self._stamp is not None and not self.is_opaque
         return is_known and self.graph.everywhere(self._stamp == self._take_stamp())
 
     def restore_meshes(self) -> None:
@@ -176,14 +190,14 @@ class Cache:
         def is_of_interest(record: logging.LogRecord) -> bool:
             return "value is None" not in str(record.msg)
 
-        self._refresh_solvers(self._solvers)
+        self.refresh_solvers()
         logging.root.addFilter(is_of_interest)
         try:
-            with set_working_tape(self.taped), undefined_as_failure():
+            with set_working_tape(self.taped), _undefined_as_failure():
                 yield
         finally:
             logging.root.removeFilter(is_of_interest)
-            self._refresh_solvers(self._solvers)
+            self.refresh_solvers()
 
     @contextmanager
     def falling_back(self) -> Iterator[None]:
@@ -200,10 +214,11 @@ class Cache:
         except CacheError as error:
             self.give_up(str(error))
 
-    def _refresh_solvers(self, solvers: list[compat.SolverRecord]) -> None:
+    def refresh_solvers(self, solvers: list[compat.SolverRecord] | None = None) -> None:
+        """Have pyadjoint's solver objects forget their last solve, which may have failed."""
         if self.is_wanted:
-            compat.repair_solvers(solvers)
-        compat.expire_solvers(self.taped, solvers)
+            compat.repair_solvers(solvers or self._solvers)
+        compat.expire_solvers(self.taped, solvers or self._solvers)
 
     def _read_tape(self, obstacle: str) -> None:
         self.is_scheduled, is_on_disk = compat.checkpointing(self.taped)
@@ -211,15 +226,17 @@ class Cache:
             self._schedule = compat.taped_schedule(self.taped, self.graph.writers)
             self._schedule.restore_data()
         solvers = compat.solver_objects(self.taped)
-        self._refresh_solvers(solvers)
+        self.refresh_solvers(solvers)
         self._solvers = solvers
         compat.require_names(self.graph.blocks)
-        self.inputs = TapeInputs(self.graph)
+        self.is_opaque = self.graph.has_hidden_inputs()
+        self.graph.stamp()  # If that fails, it must fail here.
+        self.is_readable = True
         obstacle = obstacle or self._obstacle(is_on_disk)
         if obstacle:
             self.switch_off(obstacle)
             return
-        library = Library(self.graph, self.inputs.conditions)
+        library = Library(self.graph)
         for block in self.graph.blocks:
             try:
                 self.blocks[block] = library.cached(block)
@@ -241,13 +258,27 @@ class Cache:
         return ""
 
     def _take_stamp(self) -> object:
-        assert self.inputs is not None
         versions = [version(variable.checkpoint) for variable in self.graph.controls]
-        return self.taped.recompute_count, versions, self.inputs.stamp()
+        return self.taped.recompute_count, versions, self.graph.stamp()
+
+
+class NoTape(Cache):
+    """Stands for the cache of a functional that is no ``ReducedFunctional``."""
+
+    def __init__(self) -> None:
+        super().__init__(ReducedFunctional(AdjFloat(0.0), [], tape=Tape()))
+
+    @contextmanager
+    def replaying(self) -> Iterator[None]:
+        with _undefined_as_failure(everywhere=True):
+            yield
+
+    def _read_tape(self, obstacle: str) -> None:
+        self.uncached["the whole functional, since it has no tape"] = 1
 
 
 @contextmanager
-def undefined_as_failure(everywhere: bool = False) -> Iterator[None]:
+def _undefined_as_failure(everywhere: bool = False) -> Iterator[None]:
     """Turn a block's overflow or domain error into a solver's failure. A hook's stays its own."""
     try:
         yield

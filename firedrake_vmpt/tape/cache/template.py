@@ -79,6 +79,13 @@ class Template:
         terms = (fd.derivative(form, self.variable(i), self._directions[i]) for i in indices)
         return sum(terms, ufl.Form([]))
 
+    def value(self) -> Field:
+        return self.assemble("value", lambda: self.form)
+
+    def pulled_back(self, index: int) -> Field | None:
+        """Return the derivative in one slot, with the first multiplier for the argument."""
+        return self.gradient(index, None, lambda: fd.action(self.form, self.multiplier(1)))
+
     def gradient(self, index: int, name: Hashable, form: Callable[[], ufl.Form]) -> fd.Cofunction:
         """Assemble the derivative, in one slot, of the form of this name."""
         slot = self.variable(index)
@@ -101,11 +108,7 @@ class Template:
 class Interpolation(Template):
     """⟨d, I(e)⟩ for an expression e and a dual vector d, of which one holds the argument."""
 
-    def value(self) -> Field:
-        return self.assemble("value", lambda: self.form)
-
     def pulled_back(self, index: int) -> Field | None:
-        """Return the derivative in one slot, with the first multiplier for the argument."""
         slot = self.slots[index]
         (argument,) = self.form.arguments()
 

@@ -17,11 +17,9 @@ from ... import compat
 from ...compat import boundary_value, kind_of, taped_forms
 from ...fem.values import duplicate, same_values
 from ..cache.cache import Cache
-from ..cache.conditions import Conditions
 from ..cache.options import keeps_matrix
 from ..forms import is_affine, reads_geometry, without_loads
 from ..graph import Graph
-from ..inputs import TapeInputs
 
 TEXTS = {
     "early geometry": "interpolates the position or a gradient before the mesh moves, and "
@@ -81,11 +79,9 @@ class Defect:
 
 def find_defects(cache: Cache) -> list[Defect]:
     graph = cache.graph
-    inputs = cache.inputs
-    assert inputs is not None
     functions = (v.output for v in graph.moving if isinstance(v.output, fd.Function))
     moving_data = {id(part) for function in functions for part in function.dat}
-    defects = [*_of_constants(graph, inputs), *_of_moves(graph), *_of_controls(graph)]
+    defects = [*_of_constants(graph), *_of_moves(graph), *_of_controls(graph)]
     for block in graph.feeding:
         loads = (v for v in block.get_dependencies() if isinstance(v.output, fd.Cofunction))
         if kind_of(block) == compat.ASSEMBLE_BLOCK and not graph.moving.isdisjoint(loads):
@@ -93,8 +89,8 @@ def find_defects(cache: Cache) -> list[Defect]:
         if compat.compiler_parameters(block):
             defects.append(Defect(block, "quadrature", spoils_value=True))
         if block in graph.solves:
-            defects += _of_equation(block, cache, inputs.conditions[block])
-            defects += _of_conditions(block, cache, inputs.conditions[block], moving_data)
+            defects += _of_equation(block, cache)
+            defects += _of_conditions(block, cache, moving_data)
         # A schedule drops values that no block computes again, and reads the user's objects.
         data = (v for v in graph.inputs(block) if v not in graph.writers and v.checkpoint is None)
         fields = [v for v in data if isinstance(v.output, fd.Function | fd.Cofunction)]
@@ -116,7 +112,7 @@ def _of_moves(graph: Graph) -> Iterator[Defect]:
                 yield Defect(block, "early geometry", is_mended=False)
 
 
-def _of_equation(block: Block, cache: Cache, conditions: Conditions) -> Iterator[Defect]:
+def _of_equation(block: Block, cache: Cache) -> Iterator[Defect]:
     graph = cache.graph
     solve = graph.solves[block]
     step = graph.steps.get(block)
@@ -137,6 +133,7 @@ def _of_equation(block: Block, cache: Cache, conditions: Conditions) -> Iterator
         if isinstance(solve.rhs, int):
             yield Defect(block, spoils_value=True)
         if step.is_in_place and solve.conditions and kind_of(block) != compat.PROJECT_BLOCK:
+            conditions = graph.conditions[block]
             old = next(v for v in block.get_dependencies() if v.output is solve.unknown)
             is_met = same_values(old.saved_output, conditions.apply(duplicate(old.saved_output)))
             is_met = graph.everywhere(is_met) and graph.moving.isdisjoint(conditions.variables)
@@ -147,11 +144,10 @@ def _of_equation(block: Block, cache: Cache, conditions: Conditions) -> Iterator
         yield Defect(block, "one step" if is_sure and graph.moves(block) else "")
 
 
-def _of_conditions(
-    block: Block, cache: Cache, conditions: Conditions, moving_data: set[int]
-) -> Iterator[Defect]:
+def _of_conditions(block: Block, cache: Cache, moving_data: set[int]) -> Iterator[Defect]:
     graph = cache.graph
     solve = graph.solves[block]
+    conditions = graph.conditions[block]
     for number, variable in enumerate(conditions.variables):
         if not conditions.is_taped(variable):
             functions = extract_coefficients(boundary_value(variable.output))
@@ -181,7 +177,7 @@ def _is_apart(condition: fd.DirichletBC, others: list[fd.DirichletBC]) -> bool:
     return same_values(before, indicator)
 
 
-def _of_constants(graph: Graph, inputs: TapeInputs) -> Iterator[Defect]:
+def _of_constants(graph: Graph) -> Iterator[Defect]:
     """Find the first Constant whose readers saw several values, or one that the control sets."""
     feeding = set(graph.feeding)
     assigned: dict[fd.Constant, Block] = {}
@@ -191,7 +187,7 @@ def _of_constants(graph: Graph, inputs: TapeInputs) -> Iterator[Defect]:
             assigned[block.get_outputs()[0].output] = block
         if block not in feeding:
             continue
-        for constant in inputs.live_constants(block):
+        for constant in graph.live_constants(block):
             source = assigned.get(constant)
             value = None if source is None else _assigned_value(source)
             reader, first_value = first_seen.setdefault(constant, (block, value))

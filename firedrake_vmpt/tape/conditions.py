@@ -4,10 +4,8 @@ import firedrake as fd
 from pyadjoint import Block
 from pyadjoint.block_variable import BlockVariable
 
-from ...compat import boundary_value
-from ...fem.values import duplicate
-from ..graph import Graph
-from .blocks import accumulate
+from ..compat import TapedSolve, boundary_value
+from ..fem.values import duplicate
 
 
 def boundary_indices(condition: fd.DirichletBC) -> tuple[int, ...]:
@@ -34,21 +32,22 @@ class Conditions:
     is right only if the tape does not change it.
     """
 
-    def __init__(self, block: Block, graph: Graph) -> None:
-        solve = graph.solves[block]
-        self._graph = graph
+    def __init__(
+        self, block: Block, solve: TapedSolve, moving: set[BlockVariable], changing: set[int]
+    ) -> None:
         variables = {id(variable.output): variable for variable in block.get_dependencies()}
         dirichlet = (c for c in solve.conditions if isinstance(c, fd.DirichletBC))
         self.variables = [variables[id(condition)] for condition in dirichlet]
         self._is_solver_object = solve.solver is not None
+        self._moving = moving
+        self._changing = changing
 
     def is_taped(self, variable: BlockVariable) -> bool:
         """Tell whether a condition's value is the one on the tape, and not the one in force."""
         value = variable.checkpoint
-        graph = self._graph
         if value is None or not self._is_solver_object:
             return value is not None
-        is_changed = value in graph.moving or id(value.output) in graph.changing
+        is_changed = value in self._moving or id(value.output) in self._changing
         return is_changed and boundary_value(variable.output) is value.output
 
     def current(self) -> list[fd.DirichletBC]:
@@ -86,5 +85,6 @@ class Conditions:
         for variable in reversed(self.variables):
             if variable in moving:
                 value = part_of(duplicate(load).riesz_representation("l2"), variable.output)
-                accumulate(variable, kind, [variable.output.reconstruct(g=value)])
+                earlier = getattr(variable, kind) or []
+                setattr(variable, kind, [*earlier, variable.output.reconstruct(g=value)])
             variable.output.zero(load)
