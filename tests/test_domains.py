@@ -147,3 +147,16 @@ def test_a_picture_has_a_legend_or_a_colour_bar():
         plot_phases(field, labels=["steel"])
     with pytest.raises(ValueError, match="scalar field on a plane mesh"):
         plot_phases(as_vector([field, field]), colour_bar=("ρ", 0, 1))
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_checkpoint_with_other_points_is_refused(folder):
+    def solve(points, **options):
+        rf = problem_in(FunctionSpace(VertexOnlyMesh(square(), points, **outside), "DG", 0))
+        run(rf, QUICK | options, metric=vmpt.L2(20), callback=stop_at(1))
+
+    outside = {"missing_points_behaviour": "ignore"}
+    solve(POINTS, checkpoint=folder / "run.h5")
+    for points in (POINTS[::-1], [*POINTS, [2.0, 2.0]]):
+        with pytest.raises(ValueError, match="its mesh is another one"):
+            solve(points, resume=folder / "run.h5")

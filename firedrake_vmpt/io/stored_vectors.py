@@ -249,12 +249,13 @@ def _save_by_point(file: fd.CheckpointFile, field: Field, rows: Sequence[Array])
 
 def _load_by_point(file: fd.CheckpointFile, field: Field, count: int) -> list[Array]:
     def load(space: fd.FunctionSpace, suffix: object) -> fd.Function:
-        stored = file.h5pyfile[POINTS_GROUP][f"{_name(field)}_{suffix}"]
-        if stored.size != space.dim():
+        path = f"{POINTS_GROUP}/{_name(field)}_{suffix}"
+        if file.h5pyfile[path].size != space.dim():  # A dataset in a variable would block closing.
             raise OtherMeshError
         first, stop = np.array(space.dof_dset.layout_vec.getOwnershipRange()) // space.block_size
         function = fd.Function(space)
-        function.dat.data_wo[...] = stored[first:stop].reshape(function.dat.data_ro.shape)
+        values = file.h5pyfile[path][first:stop]
+        function.dat.data_wo[...] = values.reshape(function.dat.data_ro.shape)
         return function
 
     ours = field.mesh.input_ordering.coordinates
