@@ -23,6 +23,7 @@ from ..problem.box import Box
 from ..problem.problem import SmoothPoint, TapedProblem, UndefinedError
 from ..problem.term import Columns, Feature, PointTerm, Term
 from ..tape.cache.cache import Cache
+from ..tape.graph import replaced
 from ..tape.model import Model
 from .elasticity import MeshStiffness, MovingMesh
 from .normal_forces import TangentialPart, outline_of
@@ -238,23 +239,15 @@ class Motion(Feature):
         """Return X'(x)ᵀ times the forces, where X is the mesh's coordinates after its last move."""
         cache = self._cache
         variables = {v for b in self._blocks for v in (*b.get_dependencies(), *b.get_outputs())}
+        variables |= {*cache.graph.controls, cache.graph.functional}
+        outputs = [block.get_outputs()[0] for block in self._blocks]
+        last = [variable for variable in outputs if variable.output is mesh][-1]
         # A Hessian's action needs the adjoint values of j to stay.
-        kept = {variable: variable.adj_value for variable in (*variables, *cache.graph.controls)}
-        try:
+        with replaced(dict.fromkeys(variables), "adj_value"):
             with self._trying(self._space.unpack(x)) as moves:
                 for _ in moves:
                     pass
-                for variable in kept:
-                    variable.adj_value = None
-                outputs = [block.get_outputs()[0] for block in self._blocks]
-                [v for v in outputs if v.output is mesh][-1].adj_value = forces
-                with cache.tape.marked_control_dependents(cache.controls):
-                    for block in reversed(self._blocks):
-                        cache.replayer(block).evaluate_adj(markings=True)
-                return self._space.pack([control.get_derivative() for control in cache.controls])
-        finally:
-            for variable, value in kept.items():
-                variable.adj_value = value
+                return self._space.embed(cache.sweep([(last, forces)], self._blocks))
 
     def overlaps(self, configuration: MeshConfiguration) -> bool:
         return any(
@@ -265,8 +258,10 @@ class Motion(Feature):
     def _trying(self, values: Sequence[Value]) -> Iterator[Iterator[tuple[object, fd.Function]]]:
         """Yield each move before it is made, and leave the tape and the meshes as they were."""
         cache = self._cache
-        written = [variable for block in self._blocks for variable in block.get_outputs()]
-        kept = {variable: variable.checkpoint for variable in (*written, *cache.graph.controls)}
+        checkpoints = {variable: variable.checkpoint for variable in cache.graph.controls}
+        for variable in (variable for block in self._blocks for variable in block.get_outputs()):
+            value = variable.checkpoint  # A solve would overwrite it in place.
+            checkpoints[variable] = duplicate(value) if isinstance(value, fd.Function) else value
 
         def moves() -> Iterator[tuple[object, fd.Function]]:
             for block in self._blocks:
@@ -274,19 +269,13 @@ class Motion(Feature):
                     yield output.output, block.get_dependencies()[0].saved_output
                 cache.replayer(block).recompute()
 
-        try:
-            for variable in written:
-                if isinstance(variable.checkpoint, fd.Function):  # Solves overwrite it in place.
-                    variable.checkpoint = duplicate(variable.checkpoint)
+        with replaced(checkpoints):
             for control, value in zip(cache.controls, values, strict=True):
                 control.update(value)
             here = [(variable.output, variable.output.coordinates) for variable in self._moves]
             with placed(here), cache.replaying(), cache.bare.marked_controls():
                 cache.rewind_meshes()
                 yield moves()
-        finally:
-            for variable, checkpoint in kept.items():
-                variable.checkpoint = checkpoint
 
     def _classify(self, control: int) -> None:
         """Note whether a control is a displacement, and refuse one that would tear the mesh."""
