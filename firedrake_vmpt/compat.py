@@ -8,7 +8,6 @@ slower public way is taken with a warning.
 import re
 import warnings
 from collections.abc import Callable, Container, Hashable, Iterable, Mapping
-from dataclasses import dataclass
 from functools import partial, wraps
 from importlib import import_module, metadata
 from types import SimpleNamespace
@@ -25,7 +24,6 @@ from pyadjoint.block_variable import BlockVariable
 P = ParamSpec("P")
 T = TypeVar("T")
 Parameters: TypeAlias = dict[str, object]
-SolverRecord: TypeAlias = dict[str, fd.NonlinearVariationalSolver]
 
 # The first and the last release of Firedrake that the tests have passed on, by year and month.
 OLDEST_TESTED = (2026, 10)
@@ -147,7 +145,6 @@ def kind_of(block: Block) -> str:
     return type(block).__name__ if package in ("firedrake", "pyadjoint") else ""
 
 
-@dataclass(frozen=True)
 class TapedSolve:
     """What a solve block was asked to do: solve ``lhs == rhs`` for ``unknown``.
 
@@ -165,22 +162,47 @@ class TapedSolve:
         The solver object that pyadjoint replays the block with. ``solve`` has none.
     """
 
-    lhs: ufl.BaseForm
-    rhs: ufl.BaseForm | int
-    unknown: fd.Function
-    conditions: list[fd.DirichletBC]
-    jacobian: ufl.BaseForm | None
-    preconditioner: ufl.BaseForm | None
-    parameters: Parameters
-    linear_parameters: Parameters
-    compiler_parameters: Parameters
-    keywords: dict[str, object]
-    context: dict[str, object]
-    solver: fd.NonlinearVariationalSolver | None
-    is_linear: bool
-    is_restricted: bool
-    has_own_adjoint: bool
-    has_constant_jacobian: bool
+    @private
+    def __init__(self, block: Block) -> None:
+        forward = _given(block.forward_kwargs)
+        adjoint = {k: v for k, v in _given(block.adj_kwargs).items() if k not in ("J", "Jp")}
+        self.lhs: ufl.BaseForm = block.lhs
+        self.rhs: ufl.BaseForm | int = block.rhs
+        self.unknown: fd.Function = block.func
+        self.conditions: list[fd.DirichletBC] = list(block.bcs)
+        self.jacobian: ufl.BaseForm | None = forward.pop("J", None)
+        self.preconditioner: ufl.BaseForm | None = forward.pop("Jp", None)
+        self.context: dict[str, object] = dict(forward.pop("appctx", {}))
+        # Firedrake writes these two into the user's dictionary, for each new solver.
+        self.context.pop("state", None)
+        self.context.pop("form_compiler_parameters", None)
+        hooks = (block.adj_cb, block.adj_bdy_cb, block.adj2_cb, block.adj2_bdy_cb)
+        agree = forward.keys() == adjoint.keys() and all(forward[k] is adjoint[k] for k in forward)
+        self.has_own_adjoint = any(hooks) or not agree
+        given = forward.pop("solver_parameters", {})
+        prefix = forward.pop("options_prefix", None)
+        self.is_restricted = bool(forward.pop("restrict", False))
+        forward.pop("form_compiler_parameters", None)
+        self.compiler_parameters = compiler_parameters(block)
+        self.keywords: dict[str, object] = forward
+        if block.forward_args:
+            self.keywords["positional options"] = block.forward_args
+        self.solver: fd.NonlinearVariationalSolver | None = None
+        self.has_constant_jacobian = False
+        if kind_of(block) == SOLVER_OBJECT_BLOCK:
+            # The solvers hold the options as they were. The user's dictionary may have changed.
+            self.solver = solver = block._ad_solvers["forward_nlvs"]
+            self.jacobian = block.problem_J
+            self.is_linear: bool = solver._problem.is_linear
+            self.has_constant_jacobian = solver._problem._constant_jacobian
+            self.parameters = _options_of(solver)
+            linear = _options_of(block._ad_solvers["adjoint_lvs"])
+        else:
+            self.is_linear = len(block.lhs.arguments()) == 2
+            kind = fd.LinearVariationalSolver if self.is_linear else fd.NonlinearVariationalSolver
+            self.parameters = _in_force(kind, given, prefix, block.function_space)
+            linear = _in_force(fd.LinearVariationalSolver, given, prefix, block.function_space)
+        self.linear_parameters = {k: v for k, v in linear.items() if not k.startswith("snes_")}
 
     @property
     def identity(self) -> Hashable:
@@ -196,61 +218,6 @@ def options_key(parameters: Parameters) -> Hashable:
     """Return a key that is equal for equal options. Python objects count by their identity."""
     plain = str | int | float | None
     return frozenset((k, v if isinstance(v, plain) else id(v)) for k, v in parameters.items())
-
-
-@private
-def taped_solve(block: Block) -> TapedSolve | None:
-    """Describe ``block``, if it is a variational solve of a known kind."""
-    if kind_of(block) not in SOLVE_BLOCKS:
-        return None
-    forward = _given(block.forward_kwargs)
-    adjoint = _given(block.adj_kwargs)
-    jacobian = forward.pop("J", None)
-    preconditioner = forward.pop("Jp", None)
-    adjoint = {name: value for name, value in adjoint.items() if name not in ("J", "Jp")}
-    # Firedrake writes these two into the user's dictionary, for each new solver.
-    context = dict(forward.pop("appctx", {}))
-    context.pop("state", None)
-    context.pop("form_compiler_parameters", None)
-    hooks = (block.adj_cb, block.adj_bdy_cb, block.adj2_cb, block.adj2_bdy_cb)
-    is_alike = forward.keys() == adjoint.keys() and all(forward[k] is adjoint[k] for k in forward)
-    given = forward.pop("solver_parameters", {})
-    prefix = forward.pop("options_prefix", None)
-    is_restricted = bool(forward.pop("restrict", False))
-    forward.pop("form_compiler_parameters", None)
-    if block.forward_args:
-        forward["positional options"] = block.forward_args
-    if kind_of(block) == SOLVER_OBJECT_BLOCK:
-        # The solvers hold the options as they were. The user's dictionary may have changed since.
-        solver = block._ad_solvers["forward_nlvs"]
-        parameters = _options_of(solver)
-        linear = _options_of(block._ad_solvers["adjoint_lvs"])
-        jacobian = block.problem_J
-        is_linear = solver._problem.is_linear
-    else:
-        solver = None
-        is_linear = len(block.lhs.arguments()) == 2
-        kind = fd.LinearVariationalSolver if is_linear else fd.NonlinearVariationalSolver
-        parameters = _in_force(kind, given, prefix, block.function_space)
-        linear = _in_force(fd.LinearVariationalSolver, given, prefix, block.function_space)
-    return TapedSolve(
-        lhs=block.lhs,
-        rhs=block.rhs,
-        unknown=block.func,
-        conditions=list(block.bcs),
-        jacobian=jacobian,
-        preconditioner=preconditioner,
-        parameters=parameters,
-        linear_parameters={k: v for k, v in linear.items() if not k.startswith("snes_")},
-        compiler_parameters=compiler_parameters(block),
-        keywords=forward,
-        context=context,
-        solver=solver,
-        is_linear=is_linear,
-        is_restricted=is_restricted,
-        has_own_adjoint=any(hooks) or not is_alike,
-        has_constant_jacobian=solver is not None and solver._problem._constant_jacobian,
-    )
 
 
 def _given(keywords: Mapping[str, Any]) -> dict[str, Any]:
@@ -357,47 +324,51 @@ def was_replaced(condition: fd.DirichletBC) -> bool:
     return len(condition._ad_args) > 1 and condition._original_arg is not condition._ad_args[1]
 
 
-@private
-def solver_objects(tape: Tape) -> list[SolverRecord]:
-    """Return pyadjoint's record of each solver object on the tape."""
-    blocks = (block for block in tape.get_blocks() if kind_of(block) == SOLVER_OBJECT_BLOCK)
-    return list({id(block._ad_solvers): block._ad_solvers for block in blocks}.values())
+class SolverObjects:
+    """pyadjoint's copies of the solver objects on a tape, which are mended if they may be."""
+
+    @private
+    def __init__(self, tape: Tape, may_be_replaced: bool) -> None:
+        blocks = (block for block in tape.get_blocks() if kind_of(block) == SOLVER_OBJECT_BLOCK)
+        self.records = list({id(block._ad_solvers): block._ad_solvers for block in blocks}.values())
+        self.tape = tape
+        self.may_be_replaced = may_be_replaced
+        self.refresh()
+
+    @private
+    def refresh(self) -> None:
+        """Have them assemble a constant Jacobian again, and drop factors that have failed.
+
+        pyadjoint does the first only if they took part in the replay just before, on the working
+        tape. And once MUMPS has failed, it fails on any matrix.
+        """
+        for record in self.records:
+            if self.may_be_replaced:
+                _repair(record)
+            record["recompute_count"] = self.tape.recompute_count
+            if record["forward_nlvs"]._problem._constant_jacobian:
+                record["forward_nlvs"].invalidate_jacobian()
+                record["update_adjoint"] = True
+            for snes in (record["forward_nlvs"].snes, record["adjoint_lvs"].snes):
+                if snes.getConvergedReason() < 0 and snes.ksp.pc.getType() in ("lu", "cholesky"):
+                    snes.ksp.reset()
 
 
-@private
-def expire_solvers(tape: Tape, records: list[SolverRecord]) -> None:
-    """Have solver objects assemble a constant Jacobian again, and drop factors that have failed.
-
-    pyadjoint does the first only if they took part in the replay just before, on the working tape.
-    And once MUMPS has failed, it fails on any matrix.
-    """
-    for record in records:
-        record["recompute_count"] = tape.recompute_count
-        if record["forward_nlvs"]._problem._constant_jacobian:
-            record["forward_nlvs"].invalidate_jacobian()
-            record["update_adjoint"] = True
-        for snes in (record["forward_nlvs"].snes, record["adjoint_lvs"].snes):
-            if snes.getConvergedReason() < 0 and snes.ksp.pc.getType() in ("lu", "cholesky"):
-                snes.ksp.reset()
-
-
-@private
-def repair_solvers(records: list[SolverRecord]) -> None:
-    """Replace pyadjoint's solver objects where they would spoil a later replay.
+def _repair(record: dict[str, Any]) -> None:
+    """Replace the solvers of one record where they would spoil a later replay.
 
     As made, an adjoint solver overwrites the user's functions. And a solver that has failed, or
     whose options keep a matrix or a guess, gives what depends on its last solve.
     """
-    for record in records:
-        if not record.get("has_own_coefficients"):
-            old = record["adjoint_lvs"]
-            record["adjoint_lvs"] = _solver_like(old, _with_own_coefficients(old._problem))
-            record["has_own_coefficients"] = True
-        for role in ("forward_nlvs", "adjoint_lvs"):
-            old = record[role]
-            reason = old.snes.getConvergedReason()
-            if reason < 0 or (reason > 0 and any(map(REMEMBERING.search, old.parameters))):
-                record[role] = _solver_like(old, old._problem)
+    if not record.get("has_own_coefficients"):
+        old = record["adjoint_lvs"]
+        record["adjoint_lvs"] = _solver_like(old, _with_own_coefficients(old._problem))
+        record["has_own_coefficients"] = True
+    for role in ("forward_nlvs", "adjoint_lvs"):
+        old = record[role]
+        reason = old.snes.getConvergedReason()
+        if reason < 0 or (reason > 0 and any(map(REMEMBERING.search, old.parameters))):
+            record[role] = _solver_like(old, old._problem)
 
 
 def _with_own_coefficients(problem: fd.LinearVariationalProblem) -> fd.LinearVariationalProblem:
@@ -425,9 +396,8 @@ def checkpointing(tape: Tape) -> tuple[bool, bool]:
     return is_scheduled, is_writing or (bool(tape._package_data) and not is_scheduled)
 
 
-@dataclass(frozen=True)
 class TapedSchedule:
-    """The checkpoint schedule of a ``tape``.
+    """The checkpoint schedule of a ``tape``, whose recording this ends as the first replay would.
 
     Attributes
     ----------
@@ -441,45 +411,38 @@ class TapedSchedule:
         Where checkpoints on disk go, if there are any.
     """
 
-    tape: Tape
-    forward: list[object]
-    reverse: list[object]
-    lengths: list[int]
-    data: dict[BlockVariable, object]
-    folder: str | None
+    @private
+    def __init__(self, tape: Tape, written: Container[BlockVariable]) -> None:
+        manager = tape._checkpoint_manager
+        if manager.mode is _imported("pyadjoint.checkpointing", "Mode").RECORD:
+            manager.end_taping()
+        self.tape = tape
+        self.forward: list[object] = manager.forward_schedule
+        self.reverse: list[object] = manager.reverse_schedule
+        if not any(isinstance(action, EndReverse) for action in self.reverse):
+            for action in manager._schedule:
+                self.reverse.append(action)
+                if isinstance(action, EndReverse):
+                    break
+        self.lengths = [len(step) for step in tape.timesteps]
+        on_disk = _imported("firedrake.adjoint_utils.checkpointing", "CheckpointFunction")
+        self.data: dict[BlockVariable, object] = {}
+        for number, step in enumerate(tape.timesteps):
+            for variable, value in step._checkpoint.items():
+                is_needed = number == 0 or variable.output.block_variable is not variable
+                if is_needed and variable not in written and variable not in self.data:
+                    self.data[variable] = value.restore() if isinstance(value, on_disk) else value
+        for block in tape.get_blocks():
+            if kind_of(block) == CONDITION_BLOCK:
+                self.data |= dict(zip(block.get_outputs(), block.get_dependencies(), strict=False))
+        disk = tape._package_data.get("firedrake")
+        self.folder: str | None = None if disk is None else disk._local_dirname or disk.dirname
+        self.restore_data()
 
     def restore_data(self) -> None:
         for variable, value in self.data.items():
             if variable.checkpoint is None:
                 variable.checkpoint = value
-
-
-@private
-def taped_schedule(tape: Tape, written: Container[BlockVariable]) -> TapedSchedule:
-    """End the recording, as the first replay would, and describe the schedule."""
-    manager = tape._checkpoint_manager
-    if manager.mode is _imported("pyadjoint.checkpointing", "Mode").RECORD:
-        manager.end_taping()
-    reverse = manager.reverse_schedule
-    if not any(isinstance(action, EndReverse) for action in reverse):
-        for action in manager._schedule:
-            reverse.append(action)
-            if isinstance(action, EndReverse):
-                break
-    on_disk = _imported("firedrake.adjoint_utils.checkpointing", "CheckpointFunction")
-    data = {}
-    for number, step in enumerate(tape.timesteps):
-        for variable, value in step._checkpoint.items():
-            is_needed = number == 0 or variable.output.block_variable is not variable
-            if is_needed and variable not in written and variable not in data:
-                data[variable] = value.restore() if isinstance(value, on_disk) else value
-    for block in tape.get_blocks():
-        if kind_of(block) == CONDITION_BLOCK:
-            data |= dict(zip(block.get_outputs(), block.get_dependencies(), strict=False))
-    disk = tape._package_data.get("firedrake")
-    folder = None if disk is None else disk._local_dirname or disk.dirname
-    lengths = [len(step) for step in tape.timesteps]
-    return TapedSchedule(tape, manager.forward_schedule, reverse, lengths, data, folder)
 
 
 @private

@@ -90,6 +90,18 @@ def test_a_changed_constant_explains_nothing_else(edit, block, options):
         run(rf, SHORT | options)
 
 
+@pytest.mark.parallel([1, 2])
+def test_an_edit_that_acts_like_another_value_of_a_constant_is_not_explained_by_that():
+    def model(s, m):
+        u, source = Function(s.V), Function(s.V).assign(m)
+        source.dat.data[:] *= 2
+        solve(s.step(m, s.p) == s.one * source * s.v * dx, u)
+        return u
+
+    with pytest.warns(vmpt.TapeWarning, match="SolveVarFormBlock.*another result"):
+        run(Plate().record(model), SHORT, bounds=(0.5, 3))
+
+
 def test_an_edit_shows_under_a_checkpoint_schedule():
     with pytest.warns(vmpt.TapeWarning, match="another result"):
         run(Source(edit="condition").taped(schedule=Revolve(2, 1)), SHORT)
@@ -246,6 +258,20 @@ def test_verify_moves_a_mesh_from_its_reference_coordinates():
     x = np.sort(line.coordinates.dat.data_ro.ravel())
     assert np.allclose((x[2:] ** 3 - x[:-2] ** 3) / (x[2:] - x[:-2]), 3 * x[1:-1] ** 2, atol=1e-2)
     assert result.tape.cached and result.objective == pytest.approx(np.trapezoid(x**3, x) - 0.25)
+
+
+def test_an_interpolation_of_the_position_on_a_moved_mesh_is_no_success():
+    """pyadjoint leaves the move out of its derivative, as it does not for ``mesh.coordinates``."""
+    line = UnitIntervalMesh(4)
+    (x,) = SpatialCoordinate(line)
+    move = Function(line.coordinates.function_space())
+    with taping():
+        line.coordinates.assign(line.coordinates + move)
+        fit = Function(FunctionSpace(line, "CG", 1)).interpolate(x**3)
+        rf = ReducedFunctional(assemble((fit - x**3) * dx), Control(move))
+    with pytest.warns(vmpt.TapeWarning, match="not the derivative"):
+        result = run(rf, SHORT | {"maxiter": 20}, constraints=vmpt.Fixed(0, "on_boundary"))
+    assert not result.converged
 
 
 def test_a_start_that_is_optimal_to_rounding_has_no_wrong_derivative():

@@ -12,7 +12,7 @@ from pyadjoint import Block, Control, OverloadedType, Tape
 from pyadjoint.block_variable import BlockVariable
 from ufl.algorithms import extract_coefficients
 
-from ..compat import KNOWN_BLOCKS, TapedSolve, boundary_value, kind_of, taped_forms, taped_solve
+from ..compat import KNOWN_BLOCKS, SOLVE_BLOCKS, TapedSolve, boundary_value, kind_of, taped_forms
 from .conditions import Conditions
 from .forms import Step, constants_in, hides_inputs, step_of
 
@@ -108,8 +108,8 @@ class Graph:
     def solves(self) -> dict[Block, TapedSolve]:
         """Each solve's description. The steps of a loop that repeat one call share theirs."""
         known: dict[object, TapedSolve] = {}
-        described = ((block, taped_solve(block)) for block in self.blocks)
-        return {b: known.setdefault((type(b), s.identity), s) for b, s in described if s}
+        described = ((b, TapedSolve(b)) for b in self.blocks if kind_of(b) in SOLVE_BLOCKS)
+        return {b: known.setdefault((type(b), s.identity), s) for b, s in described}
 
     @cached_property
     def steps(self) -> dict[Block, Step]:

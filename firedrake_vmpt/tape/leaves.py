@@ -52,7 +52,7 @@ def was_updated(variable: BlockVariable, graph: Graph) -> bool:
     if not _is_in_memory(variable) or reader is None:
         return False
     read = [v for v in reader.get_dependencies() if _is_in_memory(v)]
-    later = graph.blocks[graph.blocks.index(reader) :]
+    later = graph.blocks[graph.positions[reader] :]
     results = islice((v for block in later for v in block.get_outputs() if _is_in_memory(v)), 1)
     fresh = [v for v in read if v in graph.writers and graph.first_readers[v] is reader]
     counts = [v.checkpoint.copy(deepcopy=True).count() for v in read + read[:1]]

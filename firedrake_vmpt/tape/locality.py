@@ -61,10 +61,11 @@ class Locality:
         self._controls = set(graph.controls)
         self.links: dict[BlockVariable, Link] = {}
         self.terms: list[Link] = []
+        for block in filter(graph.moves, graph.blocks):
+            for output in set(block.get_outputs()) - self._controls:
+                self.sources[output] = self.sources_of(graph.inputs(block))
         for block in filter(graph.moves, graph.feeding):
             inputs = graph.inputs(block)
-            for output in set(block.get_outputs()) - self._controls:
-                self.sources[output] = self.sources_of(inputs)
             state = {v.output for v in inputs if v in graph.moving and not self.is_local(v)}
             if kind_of(block) == ASSEMBLE_BLOCK and _is_integral(*taped_forms(block)):
                 moving = {v.output for v in inputs if v in graph.moving}
@@ -90,19 +91,12 @@ class Locality:
         """
         found = 0
         read: dict[int, set[int]] = {}
-        sources = {variable: self.sources[variable] for variable in self._controls}
-        for block in filter(self._graph.moves, self._graph.blocks):
-            inputs = self._graph.inputs(block)
-            reached = reduce(or_, (sources.get(variable, 0) for variable in inputs), 0)
-            sources |= dict.fromkeys(set(block.get_outputs()) - self._controls, reached)
-            step = self._graph.steps.get(block)
-            if step is None:
-                continue
-            if id(step) not in read:  # The steps of a loop share their equation.
-                read[id(step)] = set(map(id, _operator(step).coefficients()))
-            for variable in inputs:
-                if id(variable.output) in read[id(step)]:
-                    found |= sources.get(variable, 0)
+        for block, step in self._graph.steps.items():
+            if self._graph.moves(block):
+                if id(step) not in read:  # The steps of a loop share their equation.
+                    read[id(step)] = set(map(id, _operator(step).coefficients()))
+                inputs = self._graph.inputs(block)
+                found |= self.sources_of(v for v in inputs if id(v.output) in read[id(step)])
         return found
 
     def _link(self, block: Block, inputs: list[BlockVariable]) -> Link | None:

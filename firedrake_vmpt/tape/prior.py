@@ -19,7 +19,7 @@ from ufl.classes import Expr, Ln, Power, ScalarValue, Sqrt
 
 from ..compat import ARITHMETIC_BLOCK, kind_of
 from ..fem.controls import ControlSpace
-from .graph import Graph, variables_of
+from .graph import Graph, replaced, variables_of
 from .locality import Link, Locality, is_mass
 
 
@@ -43,7 +43,7 @@ class PriorHessian:
         self._derived: dict[tuple[object, ...], ufl.Form | Expr | None] = {}
         self._frozen: dict[fd.Function, fd.Function] = {}
         self.varies: set[int] = set()
-        self._needed = {v for term in self.locality.terms for v in _read_by(term.rule, term)}
+        self._needed = {v for term in self.locality.terms for v in _read_by(term)}
         for output, link in reversed(self.locality.links.items()):
             if output in self._needed:
                 self._needed.update(link.inputs)
@@ -66,20 +66,14 @@ class PriorHessian:
         graph = self._graph
         blocks = [block for block in graph.feeding if kind_of(block) == ARITHMETIC_BLOCK]
         results = [term.block.get_outputs()[0] for term in self.locality.terms]
-        before = {v: v.adj_value for v in (graph.functional, *results, *variables_of(blocks))}
-        try:
-            for variable in before:
-                variable.adj_value = 1.0 if variable is graph.functional else None
+        seeds = dict.fromkeys((*results, *variables_of(blocks))) | {graph.functional: 1.0}
+        # pyadjoint differentiates a power in its constant exponent too, by a logarithm.
+        with replaced(seeds, "adj_value"), np.errstate(invalid="ignore", divide="ignore"):
             for block in reversed(blocks):
-                # pyadjoint differentiates a power in its constant exponent too, by a logarithm.
-                with np.errstate(invalid="ignore", divide="ignore"):
-                    block.evaluate_adj()
+                block.evaluate_adj()
             weights = [float(result.adj_value or 0.0) for result in results]
-            self._weights = self._weights if weights == self._weights else weights
-            return self._weights
-        finally:
-            for variable, value in before.items():
-                variable.adj_value = value
+        self._weights = self._weights if weights == self._weights else weights
+        return self._weights
 
     def is_coefficient(self, control: int) -> bool:
         return bool(self.locality.coefficients >> control & 1)
@@ -137,9 +131,8 @@ class PriorHessian:
             if rule is not None:
                 space = output.output.function_space()
                 step = _assembled(fd.interpolate(rule, space) if link.mass is None else rule)
-                total = _plus(
-                    total, 1.0, step if variable is source else step.matMult(tangents[variable])
-                )
+                step = step if variable is source else step.matMult(tangents[variable])
+                total = _plus(total, 1.0, step)
         if total is not None and link.mass is not None:
             factors = fd.Function(output.output.function_space())
             with factors.dat.vec_wo as vector:
@@ -156,10 +149,9 @@ class PriorHessian:
     ) -> ufl.Form | Expr | None:
         """Differentiate in each variable in turn, up to the trial function. None is for zero."""
         key = (link.block, *variables)
+        copies = self._frozen_copies(link)
         if key not in self._derived:
-            rule = (
-                link.rule if len(variables) == 1 else majorant(link.rule, self._frozen_copies(link))
-            )
+            rule = link.rule if len(variables) == 1 else majorant(link.rule, copies)
             for number, variable in enumerate(variables, start=2 - len(variables)):
                 space = self._spaces.get(variable) or variable.output.function_space()
                 rule = ufl.derivative(rule, variable.output, fd.Argument(space, number))
@@ -168,7 +160,6 @@ class PriorHessian:
         rule = self._derived[key]
         if rule is None:
             return None
-        copies = self._frozen_copies(link)
         if not {*copies, *copies.values()}.isdisjoint(extract_coefficients(rule)):
             self.varies.add(control)
         return self._at_tape(rule, link)
@@ -232,8 +223,8 @@ def _functions(link: Link) -> list[BlockVariable]:
     return [variable for variable in link.inputs if isinstance(variable.output, fd.Function)]
 
 
-def _read_by(rule: ufl.Form | Expr, link: Link) -> list[BlockVariable]:
-    read = set(map(id, extract_coefficients(rule)))
+def _read_by(link: Link) -> list[BlockVariable]:
+    read = set(map(id, extract_coefficients(link.rule)))
     return [variable for variable in link.inputs if id(variable.output) in read]
 
 

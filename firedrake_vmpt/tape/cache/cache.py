@@ -68,7 +68,7 @@ class Cache:
         self._schedule: compat.TapedSchedule | None = None
         self._kept: set[BlockVariable] = set()
         self._stamp: object = None
-        self._solvers: list[compat.SolverRecord] = []
+        self.solvers = compat.SolverObjects(Tape(), is_wanted)
         try:
             with collective_errors(self.graph.comm, "the reading of the tape"):
                 self._read_tape(obstacle if is_wanted else "the option cache is False")
@@ -190,14 +190,14 @@ class Cache:
         def is_of_interest(record: logging.LogRecord) -> bool:
             return "value is None" not in str(record.msg)
 
-        self.refresh_solvers()
+        self.solvers.refresh()
         logging.root.addFilter(is_of_interest)
         try:
             with set_working_tape(self.taped), _undefined_as_failure():
                 yield
         finally:
             logging.root.removeFilter(is_of_interest)
-            self.refresh_solvers()
+            self.solvers.refresh()
 
     @contextmanager
     def falling_back(self) -> Iterator[None]:
@@ -214,20 +214,11 @@ class Cache:
         except CacheError as error:
             self.give_up(str(error))
 
-    def refresh_solvers(self, solvers: list[compat.SolverRecord] | None = None) -> None:
-        """Have pyadjoint's solver objects forget their last solve, which may have failed."""
-        if self.is_wanted:
-            compat.repair_solvers(solvers or self._solvers)
-        compat.expire_solvers(self.taped, solvers or self._solvers)
-
     def _read_tape(self, obstacle: str) -> None:
         self.is_scheduled, is_on_disk = compat.checkpointing(self.taped)
         if self.is_scheduled:
-            self._schedule = compat.taped_schedule(self.taped, self.graph.writers)
-            self._schedule.restore_data()
-        solvers = compat.solver_objects(self.taped)
-        self.refresh_solvers(solvers)
-        self._solvers = solvers
+            self._schedule = compat.TapedSchedule(self.taped, self.graph.writers)
+        self.solvers = compat.SolverObjects(self.taped, self.is_wanted)
         compat.require_names(self.graph.blocks)
         self.is_opaque = self.graph.has_hidden_inputs()
         self.graph.stamp()  # If that fails, it must fail here.

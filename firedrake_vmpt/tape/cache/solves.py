@@ -1,5 +1,7 @@
 """The cached block of a variational solve, and its state equation F(u, c; ·) = 0."""
 
+from types import SimpleNamespace
+
 import firedrake as fd
 import ufl
 from petsc4py import PETSc
@@ -269,40 +271,32 @@ class _AffineNewton:
             with equation.residual().dat.vec_ro as assembled:
                 assembled.copy(residual)
 
-        inverse = _Inverse(jacobian, equation.state.function_space().dual())
+        def precondition(_: PETSc.PC, right: PETSc.Vec, left: PETSc.Vec) -> None:
+            with load.dat.vec_wo as vector:
+                right.copy(vector)
+            try:
+                with jacobian.solve(load, keep=True).dat.vec_ro as solution:
+                    solution.copy(left)
+            except fd.ConvergenceError as error:  # PETSc would wrap it, so SNES gets NaN.
+                failures.append(error)
+                left.set(float("nan"))
+
+        load = fd.Cofunction(equation.state.function_space().dual())
+        failures: list[fd.ConvergenceError] = []
         self._snes.setFunction(evaluate, self._residual)
         self._snes.setJacobian(lambda *_: None, jacobian.matrix())
-        self._snes.ksp.getPC().setPythonContext(inverse)
+        self._snes.ksp.getPC().setPythonContext(SimpleNamespace(apply=precondition))
         with equation.state.dat.vec_ro as state:
             state.copy(self._iterate)
         with self._options.inserted_options():
             self._snes.solve(None, self._iterate)
         with equation.state.dat.vec_wo as state:
             self._iterate.copy(state)
-        if inverse.failure is not None:
-            raise inverse.failure
+        if failures:
+            raise failures[-1]
         reason = self._snes.getConvergedReason()
         if reason < 0:  # type: ignore[operator]
             raise fd.ConvergenceError(f"Newton's method failed with SNES reason {reason}.")
-
-
-class _Inverse:
-    """A PETSc preconditioner. PETSc would wrap an exception, so it is kept, and SNES gets NaN."""
-
-    def __init__(self, jacobian: Jacobian, space: fd.FunctionSpace) -> None:
-        self._jacobian = jacobian
-        self._load = fd.Cofunction(space)
-        self.failure: fd.ConvergenceError | None = None
-
-    def apply(self, _: PETSc.PC, right: PETSc.Vec, left: PETSc.Vec) -> None:
-        with self._load.dat.vec_wo as load:
-            right.copy(load)
-        try:
-            with self._jacobian.solve(self._load, keep=True).dat.vec_ro as solution:
-                solution.copy(left)
-        except fd.ConvergenceError as error:
-            self.failure = error
-            left.set(float("nan"))
 
 
 def _position(items: list[Terminal], wanted: Terminal) -> int:

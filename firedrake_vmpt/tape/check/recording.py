@@ -4,10 +4,10 @@ A block that differs is a fault, unless a change after taping is shown to explai
 earlier values put back, every block must give its recorded result again.
 """
 
+import copy
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import replace
 
 import firedrake as fd
 import numpy as np
@@ -84,12 +84,13 @@ class Recording:
         return ""
 
     def _compare_blocks(self) -> str:
-        blocks = self._graph.feeding
+        graph = self._graph
+        blocks = graph.feeding
         if self._cache.is_scheduled:
             blocks = [block for block in blocks if isinstance(block.get_outputs()[0].output, float)]
-        wrong = self._wrong(blocks)
+        wrong = [b for b, misfit in self._misfits(blocks) if size(graph, misfit) > SAME_RESULT]
         if wrong:
-            self._allowed = allowed_difference(self._graph)
+            self._allowed = allowed_difference(graph)
             wrong = self._wrong(wrong)
         if not wrong:
             return ""
@@ -279,7 +280,7 @@ def misfit_of(cache: Cache, block: Block) -> Array:
         try:
             block.recompute()
         except (fd.ConvergenceError, ArithmeticError):
-            cache.refresh_solvers()
+            cache.solvers.refresh()
             return np.nan * relative_misfit(cache.graph, before, before)
         return relative_misfit(cache.graph, variable.saved_output, before)
 
@@ -303,7 +304,7 @@ def _relative_errors(block: Block, graph: Graph) -> tuple[float, float]:
     in the range, that of λ is A⁻ᵀ(b - Aᵀλ).
     """
     step = graph.steps[block]
-    solve = graph.solves[block]
+    solve = copy.copy(graph.solves[block])
     state = duplicate(block.get_outputs()[0].saved_output)
     values = {id(variable.output): variable.saved_output for variable in graph.inputs(block)}
     values[id(step.state)] = state
@@ -314,8 +315,8 @@ def _relative_errors(block: Block, graph: Graph) -> tuple[float, float]:
     jacobian = expand_derivatives(fd.derivative(form, state))
     conditions = [condition.reconstruct(g=0) for condition in solve.conditions]
     # An absolute tolerance would accept zero as the solution for a small residual.
-    relative = replace(solve, linear_parameters=solve.linear_parameters | {"ksp_atol": 0.0})
-    solver = FiredrakeSolver(jacobian, None, conditions, relative)
+    solve.linear_parameters = solve.linear_parameters | {"ksp_atol": 0.0}
+    solver = FiredrakeSolver(jacobian, None, conditions, solve)
     correction = solver.solve(residual, False)
     adjoint = fd.Function(state.function_space())
     with adjoint.dat.vec_wo as vector:
