@@ -11,10 +11,10 @@ from mpi4py import MPI
 
 from firedrake_vmpt.linalg.layout import Layout
 from firedrake_vmpt.linalg.operator import Operator, SparseMatrix
-from firedrake_vmpt.method.differences import measured_noise
 from firedrake_vmpt.method.direction import DirectionFinder
 from firedrake_vmpt.method.line_search import search_line
 from firedrake_vmpt.method.loop import descend
+from firedrake_vmpt.method.noise import measured_noise
 from firedrake_vmpt.method.parts import Parts
 from firedrake_vmpt.method.quasi_newton import bfgs
 from firedrake_vmpt.method.reason import Reason

@@ -20,21 +20,14 @@ from .direction import ROUGH, Solve, Subproblem
 from .interfaces import InnerProgress, Residuals
 from .kkt import PATIENCE, quotient
 from .parts import Parts
-from .reason import Reason
-from .settings import Settings
-from .sqp import ZERO
+from .settings import ROUNDING, Settings
 
 # A penalty is raised by the first factor if an update has not cut the residual by the second.
 PENALTY_INCREASE, REQUIRED_REDUCTION = 4.0, 0.5
-# An increase has failed if the residual stays above this fraction of what it was.
-NO_REDUCTION = 0.98
-# After so many failed increases in a row a run restores feasibility, and after so many in all it
-# has stalled.
-MOST_FAILED_INCREASES, MOST_INCREASES = 8, 30
-# A quantity that hardly varies is measured against this fraction of its limit, or of its terms.
-LEAST_SIZE = 1e-2
-# Groups of one constraint are taken to have one unit while their magnitudes are within this factor.
-ONE_UNIT = 100.0
+# After so many increases that together have not done that either, a run restores feasibility.
+MOST_FAILED_INCREASES = 8
+# Values are taken to have one scale while they are within this factor.
+ONE_SCALE = 100.0
 # An update is due once the predicted reduction is this fraction of what the dual step gains.
 PRIMAL_FRACTION = 0.3
 # A metric that has seen fewer steps since the last update may predict too small a reduction.
@@ -43,9 +36,8 @@ LEAST_STEPS = 2
 FIRST_CURVATURE = 10.0
 # But at the start's distance from the limits, it costs at most this many times the first gain.
 MOST_FIRST_COST = 1e2
-# A first ρ is too large if the multipliers need a violation below the first fraction of the size.
-# It is then lowered until they need the second.
-TOO_STIFF, STIFF = 1e-3, 3e-2
+# A first ρ is too large if the multipliers need a violation below this fraction of the size.
+TOO_STIFF = 1e-3
 
 # The function that takes duals d, and returns the derivative of ⟨d, u⟩.
 PullBack = Callable[[Array], Array]
@@ -73,8 +65,8 @@ class AugmentedLagrangian:
         For each group with a limit of 0, the size Σ|u'·x| of the terms in u where the limits act.
     was_raised
         For each group, whether its ρ has had to be raised. It is not lowered after that.
-    failed_increases, increases
-        The increases of ρ in a row that did not lower the residual, and all increases.
+    failed_increases
+        The increases of ρ in a row that together have not halved the residual.
     index
         The iterate of the last update.
     """
@@ -92,7 +84,6 @@ class AugmentedLagrangian:
     term_sizes: Array | float = 0.0
     was_raised: Array | bool = False
     failed_increases: int = 0
-    increases: int = 0
     index: int = 0
 
     @property
@@ -133,13 +124,13 @@ class AugmentedLagrangian:
         ranges = np.maximum(self._largest(u) + self._largest(-u), 0.0)[self.groups.labels]
         limits = np.abs(self._nearest_limits(u))
         # A limit that passes through 0 between two nodes has no size of its own near there.
-        floor = LEAST_SIZE**2 * np.minimum(ranges, self._largest(limits)[self.groups.labels])
-        sizes = np.maximum(np.clip(ranges, LEAST_SIZE * limits, limits), floor)
+        floor = np.minimum(ranges, self._largest(limits)[self.groups.labels]) / ONE_SCALE**2
+        sizes = np.maximum(np.clip(ranges, limits / ONE_SCALE, limits), floor)
         # An offset in the control inflates the terms, and a far start the magnitudes.
-        terms = np.clip(self.magnitudes, LEAST_SIZE**2 * self.term_sizes, self.term_sizes)
+        terms = np.clip(self.magnitudes, self.term_sizes / ONE_SCALE**2, self.term_sizes)
         terms = np.maximum(terms, self._largest(np.abs(u)))[self.groups.labels]
-        at_zero = np.maximum(ranges, LEAST_SIZE * terms)
-        return np.asarray(np.where(limits > ZERO * ranges, sizes, at_zero))
+        at_zero = np.maximum(ranges, terms / ONE_SCALE)
+        return np.asarray(np.where(limits > ROUNDING * ranges, sizes, at_zero))
 
     def kkt_residuals(self, u: Array, settings: Settings) -> Residuals:
         feasibility, complementarity = np.max(self._errors(u), axis=1).tolist()
@@ -169,11 +160,9 @@ class AugmentedLagrangian:
         free = np.where(first.steps.fixed, 0.0, np.inf)
         unconstrained = first.steps.with_rows(np.zeros(len(first.steps.rows), bool))
         first = replace(first, steps=replace(unconstrained, lower=-free, upper=free))
-        noise = np.random.default_rng(self.layout.comm.rank).normal(size=len(u))
-        patterns = (self.violation(u), 1.0 * self._is_limited, noise * self._is_limited)
         penalties = np.zeros(len(pools))
         for pool in np.unique(pools):
-            for pattern in patterns:
+            for pattern in (self.violation(u), 1.0 * self._is_limited):
                 own = pattern * (pools == pool)[self.groups.labels]
                 size = self.layout.dot(self.volumes, own**2)
                 if size == 0:
@@ -199,9 +188,7 @@ class AugmentedLagrangian:
         unit_free = 1 / np.where(costs > 0, costs, 1.0)
         return replace(measured, penalties=np.where(penalties > 0, penalties, unit_free))
 
-    def next(
-        self, x: Array, u: Array, pull_back: PullBack, progress: InnerProgress
-    ) -> Self | Reason | None:
+    def next(self, x: Array, u: Array, pull_back: PullBack, progress: InnerProgress) -> Self | None:
         """Return the next multipliers, if these are wrong and the inner iteration is far enough."""
         if progress.is_finished or progress.index >= self.index + PATIENCE:
             softened = self._softened(u)
@@ -216,8 +203,6 @@ class AugmentedLagrangian:
         has_stepped = progress.index >= self.index + LEAST_STEPS
         if not (progress.is_finished or (has_stepped and progress.predicted_reduction <= enough)):
             return None
-        if self.increases >= MOST_INCREASES:
-            return Reason.STALLED
         measured = self._with_magnitudes(u)._with_term_sizes(x, u, pull_back)
         return measured._updated(u, progress.settings.pointwise_rtol, progress.index)
 
@@ -240,7 +225,7 @@ class AugmentedLagrangian:
         is_stiff &= self._pooled(1.0 * self.was_raised) == 0
         if not is_stiff.any():
             return None
-        penalties = np.where(is_stiff, natural / STIFF, self.penalties)
+        penalties = np.where(is_stiff, natural / np.sqrt(TOO_STIFF), self.penalties)
         return replace(self, penalties=penalties, multipliers=estimates, residuals=np.inf)
 
     def _updated(self, u: Array, rtol: float, index: int) -> Self:
@@ -251,7 +236,7 @@ class AugmentedLagrangian:
         )
         is_wrong = self._pooled(np.max(self._errors(u), axis=0) > rtol) > 0
         is_raised = is_wrong & (now > REQUIRED_REDUCTION * last)
-        has_failed = is_raised & (now > NO_REDUCTION * plateau)
+        has_failed = is_raised & (now > REQUIRED_REDUCTION * plateau)
         failures = self.failed_increases % MOST_FAILED_INCREASES + 1 if has_failed.any() else 0
         updated = replace(
             self,
@@ -261,7 +246,6 @@ class AugmentedLagrangian:
             plateau=np.where(has_failed, self.plateau, residuals),
             was_raised=self.was_raised | is_raised,
             failed_increases=failures,
-            increases=self.increases + int(is_raised.any()),
             index=index,
         )
         # Multipliers that have only piled up say nothing of the point that a restoration finds.
@@ -300,7 +284,7 @@ class AugmentedLagrangian:
         largest = np.zeros(self.owners.max() + 1)
         np.maximum.at(largest, self.owners, magnitudes)
         with np.errstate(divide="ignore"):
-            orders = np.floor(-np.emath.logn(ONE_UNIT, quotient(magnitudes, largest[self.owners])))
+            orders = np.floor(-np.emath.logn(ONE_SCALE, quotient(magnitudes, largest[self.owners])))
         return np.unique([self.owners, orders], axis=1, return_inverse=True)[1].ravel()
 
     def _pooled(self, values: Array | float) -> Array:

@@ -18,31 +18,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..linalg.layout import EPSILON, round_off
+from ..linalg.layout import round_off
 from ..linalg.operator import NegativeCurvatureError
-from ..subproblem.projection import project_nodes
 from ..subproblem.quadratic import Status
 from .curvature import HessianProbes, probe_radii, resolves
-from .differences import measured_noise
 from .direction import ACCURATE, ROUGH, Direction
-from .kkt import CONSTANT, KKT, quotient
+from .kkt import KKT, quotient
+from .noise import noise_along_step
 from .quasi_newton import rayleigh_ritz
 from .reason import Reason
 from .restoration import Restoration
 from .saddles import leave_saddle
 from .scaling import Scaling
-from .settings import NEAR
+from .settings import MOST_ATTEMPTS, NEAR
 from .state import State
 from .steps import Plan, plan_with, take_step
 
 # How far a second estimate of the step may exceed the tolerance, when the metric's own meets it.
 ALLOWANCE = 30.0
-# A confirmation is tried this often, with longer probes or after steps that F cannot see.
-MOST_ATTEMPTS = 5
-# No error of F is taken to exceed this many standard deviations.
-DEVIATIONS = 6
-# The noise is measured over this fraction of a failed step.
-NOISE_SPAN = 1e-2
 
 
 @dataclass(frozen=True)
@@ -102,7 +95,7 @@ def after_failed_search(plan: Plan, failure: Reason) -> Ending | Reason | State:
     """Find out why a line search has failed: noise, a solution, or a poor metric."""
     if failure is Reason.LINE_SEARCH:
         if not plan.is_below_noise:
-            progress = replace(plan.state.progress, noise=DEVIATIONS * _noise(plan))
+            progress = replace(plan.state.progress, noise=noise_along_step(plan))
             plan = replace(plan, state=replace(plan.state, progress=progress))
             if plan.is_below_noise and isinstance(new := take_step(plan), State):
                 return new
@@ -162,12 +155,11 @@ def _confirm(plan: Plan, failure: Reason) -> Ending | Reason | State:
     if state.progress.rejections < MOST_ATTEMPTS:
         new = take_step(replace(measured, state=_corrected_by(probes, measured.state)))
         if isinstance(new, State):
-            return _with_given_scaling(new)
+            return new.with_given_scaling()
     if is_resolved and measured.measure.stationarity_at_rest <= NEAR:
         return _unless_saddle(plan, probes, Reason.NOISE, measured.measure.stationarity_at_rest)
     # Beside a maximum, the steps grow so slowly that F cannot see them.
-    beyond = leave_saddle(plan, probes) if probes.steps else None
-    return failure if beyond is None else _with_given_scaling(beyond)
+    return (leave_saddle(plan, probes) if probes.steps else None) or failure
 
 
 def _agreed_stationarity(own: Plan, measured: Plan) -> float | None:
@@ -209,13 +201,13 @@ def _solution(plan: Plan, probes: HessianProbes, stationarity: float) -> Ending 
 
 def _unless_saddle(
     plan: Plan, probes: HessianProbes | None, reason: Reason, stationarity: float
-) -> Ending | State:
+) -> Ending | Reason | State:
     """End the run, unless F falls along a direction of negative curvature."""
     if probes is None:
         probes = HessianProbes(plan, plan.direction, probe_radii(plan.measure))
     new = leave_saddle(plan, probes)
     if new is not None:
-        return new if new is plan.state else _with_given_scaling(new)
+        return new
     if isinstance(plan.state.phase, Restoration):
         reason = Reason.INFEASIBLE
     return Ending(reason, residuals(plan, stationarity))
@@ -252,25 +244,3 @@ def _corrected_by(probes: HessianProbes, state: State) -> State:
         state.progress, stall_count=0, least_predicted=math.inf, rejections=rejections
     )
     return replace(state, metric=metric, progress=progress)
-
-
-def _with_given_scaling(state: State) -> State:
-    """A measured step is taken with λ = 1. After it, a λ that the user has given holds again."""
-    given = state.phase.settings.lambda_initial
-    return state if given is None else replace(state, scaling=Scaling(given))
-
-
-def _noise(plan: Plan) -> float:
-    """Measure the noise in the merit along a piece of the failed step, of many roundings."""
-    phase = plan.state.phase
-    x = plan.state.point.x
-    span = NOISE_SPAN * plan.direction.step
-    span = span + np.sign(span) * CONSTANT * EPSILON * np.abs(x)
-
-    def along(fraction: float) -> float:
-        if fraction == 0:
-            return plan.measure.value
-        inside, _ = project_nodes(phase.problem.admissible, np.ones_like(x), x + fraction * span)
-        return phase.merit(phase.problem.at(inside))
-
-    return measured_noise(along)

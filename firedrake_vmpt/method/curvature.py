@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..linalg.layout import EPSILON, Array, round_off
+from ..linalg.layout import Array, round_off
 from ..linalg.operator import Operator
 from ..subproblem.admissible import AdmissibleSet
 from ..subproblem.projection import DiagonalProjection, project_nodes
@@ -18,24 +18,24 @@ from .direction import Direction
 from .interfaces import Point
 from .kkt import ConvergenceMeasure, quotient
 from .quasi_newton import bfgs, rayleigh_ritz
+from .settings import MOST_ATTEMPTS, ROUNDING
 from .steps import VISIBLE, Plan
 
 # A probe goes this fraction of a field's variation, or of a number's largest step: far beyond the
 # tolerance, and yet within the range in which F is a parabola.
 FIELD_RADIUS, NUMBER_RADIUS = 1e-4, 1e-6
-# It also goes at least this many roundings of the entries, and must change F' by as many.
-RESOLVED = 1e4
-# A probe of the wrong length is changed by this factor, up to so many times.
-RESCALING, MOST_RESCALINGS = 1e3, 5
-# Each probe costs an evaluation, so parts beyond these many share them.
-MOST_FIELDS, MOST_NUMBERS = 12, 40
+# A probe of the wrong length is changed by this factor.
+RESCALING = 1e3
+# Each probe costs an evaluation, so fields beyond the first number share them. The second limits
+# the probes of numbers likewise, and those of the search for a saddle.
+MOST_FIELDS, MOST_PROBES = 12, 40
 
 
 def probe_radii(measure: ConvergenceMeasure) -> Array:
     """Return how far each part must be probed, to go well beyond a step like this one."""
     least = np.where(measure.parts.is_number, NUMBER_RADIUS, FIELD_RADIUS) * measure.scales
     radii = np.clip(VISIBLE**2 * measure.distances, least, measure.scales / VISIBLE)
-    return np.asarray(np.maximum(radii, RESOLVED * EPSILON * measure.norms(measure.x)))
+    return np.asarray(np.maximum(radii, ROUNDING * measure.norms(measure.x)))
 
 
 def resolves(radii: Array, measure: ConvergenceMeasure) -> bool:
@@ -153,7 +153,7 @@ class HessianProbes:
         measure = self._plan.measure
         is_guess = not np.any(measure.norms(axis) * measure.progress.largest_steps)
         end = self._defined_end(axis)
-        for _ in range(MOST_RESCALINGS):
+        for _ in range(MOST_ATTEMPTS):
             if end is None:
                 break
             lengths = measure.norms(axis)
@@ -163,7 +163,7 @@ class HessianProbes:
                 axis = RESCALING * axis
             elif is_guess and not self._is_parabola(end):
                 axis = axis / RESCALING
-                if np.all(lengths < RESCALING * RESOLVED * EPSILON * measure.norms(measure.x)):
+                if np.all(lengths < RESCALING * ROUNDING * measure.norms(measure.x)):
                     break
             else:
                 break
@@ -193,7 +193,7 @@ class HessianProbes:
 
     def is_resolved(self, s: Array, y: Array) -> bool:
         """Tell whether a change in F' stands out from its rounding."""
-        rounding = RESOLVED * EPSILON * np.abs(self._phase.gradient(self._point))
+        rounding = ROUNDING * np.abs(self._phase.gradient(self._point))
         return self._layout.dot(np.abs(s), np.abs(y) - rounding) > 0
 
     def _is_parabola(self, end: Point) -> bool:
@@ -221,11 +221,10 @@ class HessianProbes:
         diagonal = direction.operator.diagonal
         _, pushed = project_nodes(steps, diagonal, -direction.lagrangian_gradient / diagonal)
         depth = np.maximum(steps.lower - pushed, pushed - steps.upper)
-        rounding = RESOLVED * EPSILON * np.abs(self._phase.gradient(self._point)) / diagonal
+        rounding = ROUNDING * np.abs(self._phase.gradient(self._point)) / diagonal
+        is_slight = depth <= NUMBER_RADIUS * self._radii + rounding
         # Before any step, the metric has no scale to judge that by.
-        is_slight = (depth <= NUMBER_RADIUS * self._radii + rounding) | (
-            self._plan.state.index == 0
-        )
+        is_slight |= self._plan.state.index == 0
         is_weak = is_active & ~steps.fixed & is_slight
         is_active = (is_active & ~is_weak) | (direction.at_kinks & self._base.at_kinks)
         is_active &= np.abs(direction.step) <= self._radii
@@ -242,7 +241,7 @@ class HessianProbes:
 
     def _groups(self) -> list[Array]:
         is_number = self._parts.is_number
-        of_numbers = np.cumsum(is_number) % MOST_NUMBERS
-        of_fields = MOST_NUMBERS + np.cumsum(~is_number) % MOST_FIELDS
+        of_numbers = np.cumsum(is_number) % MOST_PROBES
+        of_fields = MOST_PROBES + np.cumsum(~is_number) % MOST_FIELDS
         places = np.where(is_number, of_numbers, of_fields)
         return [places == place for place in np.unique(places)]

@@ -17,7 +17,6 @@ from ..linalg.operator import Operator
 from ..subproblem.admissible import AdmissibleSet
 from .direction import Direction, Solve, Subproblem
 from .parts import Parts
-from .reason import Reason
 from .settings import NEAR, Settings
 
 
@@ -147,8 +146,8 @@ class LocalTerm:
         """Take from a dual vector what `gradient` would leave out of it."""
         return dual
 
-    def outer_update(self, progress: InnerProgress) -> "Problem | Reason | None":
-        """Return the next problem of an outer iteration if it is due, or why that has failed."""
+    def outer_update(self, progress: InnerProgress) -> "Problem | None":
+        """Return the next problem of an outer iteration if it is due."""
         return None
 
 

@@ -24,13 +24,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..linalg.layout import EPSILON, Array, round_off
+from ..linalg.layout import Array, round_off
 from .direction import Direction
 from .parts import Parts
 from .settings import DEFAULT_RTOL, NEAR, Settings
 
-# A step within this many roundings of an entry cannot be told from none.
-ROUNDINGS = 4
 # A field whose variation is within this many steps cannot be told from a constant.
 CONSTANT = 100
 # A run has stagnated after this many steps without progress.
@@ -221,7 +219,7 @@ class ConvergenceMeasure:
         return np.where(scales > 0, scales, 1.0)
 
     def _ratios(self, distances: Array) -> Array:
-        rounding = ROUNDINGS * EPSILON * self._magnitudes
+        rounding = round_off(1.0) * self._magnitudes
         to_variation = quotient(distances, np.maximum(self._variations, rounding / DEFAULT_RTOL))
         to_steps = quotient(distances, np.maximum(self.progress.largest_steps, distances))
         is_exhausted = self._is_constant & (self.predicted_reduction <= self.noise)
@@ -241,7 +239,7 @@ class ConvergenceMeasure:
 
     @cached_property
     def _is_constant(self) -> Array:
-        blur = np.maximum(self.distances, ROUNDINGS * EPSILON * self._magnitudes)
+        blur = np.maximum(self.distances, round_off(1.0) * self._magnitudes)
         return np.asarray(self._variations <= CONSTANT * blur)
 
 

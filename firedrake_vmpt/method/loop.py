@@ -90,8 +90,6 @@ def _outer_update(plan: Plan, is_finished: bool) -> State | Reason | None:
     progress = InnerProgress(state.index, predicted, is_finished, state.phase.settings)
     for term in state.phase.terms(state.point):
         update = term.outer_update(progress)
-        if isinstance(update, Reason):
-            return update
         if update is not None:
             state = state.with_problem(update)
             if not any(term.needs_restoration for term in state.point.terms):

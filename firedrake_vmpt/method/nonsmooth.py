@@ -18,14 +18,12 @@ from typing import Self
 
 import numpy as np
 
-from ..linalg.layout import Array, Layout
+from ..linalg.layout import EPSILON, Array, Layout
 from ..subproblem.quadratic import Status
 from .direction import MOST_PIECES, Direction, Solve, Subproblem
 from .interfaces import LocalTerm, Residuals
 from .settings import Settings
 
-# The relative rounding error of a multiplier.
-MULTIPLIER_ROUND_OFF = 1e-9
 # The names of the multipliers in a direction.
 SIGNS, MINIMAX = "signs", "minimax"
 
@@ -113,7 +111,7 @@ class L1Norm(LocalTerm):
         is_open = surplus > 0
         places = (layout.start + np.arange(layout.size)) / layout.global_size
         rates = np.divide(surplus, self._weights, where=is_open, out=np.zeros_like(surplus))
-        rates *= 1 + MULTIPLIER_ROUND_OFF * places  # This breaks ties.
+        rates *= 1 + np.sqrt(EPSILON) * places  # This breaks ties.
         least = layout.min(rates[is_open])
         return np.asarray(is_open & (rates >= (least + layout.max(rates)) / 2))
 
@@ -192,7 +190,7 @@ class Minimax(LocalTerm):
                 term_multipliers={**found.term_multipliers, MINIMAX: weights},
                 work=work,
             )
-            if weights[largest] >= -MULTIPLIER_ROUND_OFF or not found.is_finished:
+            if weights[largest] >= -np.sqrt(EPSILON) or not found.is_finished:
                 return found
             largest = int(np.argmax(weights))
             feasible_step = found.step

@@ -14,11 +14,10 @@ import scipy.optimize
 
 from .interfaces import Point
 from .phase import Phase
+from .settings import MOST_ATTEMPTS
 
 # Wolfe's condition holds once the slope has risen to this fraction of the first.
 WOLFE = 0.9
-# Each trial halves the bracket's logarithm at least, and costs an evaluation.
-MOST_TRIALS = 6
 
 
 def initial_step_length(
@@ -46,11 +45,12 @@ def initial_step_length(
     high = longest
     if not is_rejected(longest):
         return longest
-    for _ in range(MOST_TRIALS):
+    for _ in range(MOST_ATTEMPTS):
         to_high = model(high)
         if to_high is None or not to_high(1.0) > 0:
             break
         fraction = scipy.optimize.brentq(to_high, 0.0, 1.0, xtol=math.ulp(0), rtol=1e-3, disp=False)
+        # Each trial halves the logarithm of the bracket at least.
         length = max(float(fraction) * high, math.sqrt(low * high))
         if is_rejected(length):
             high = length

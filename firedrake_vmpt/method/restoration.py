@@ -19,11 +19,8 @@ from ..linalg.operator import Operator
 from .direction import Direction
 from .interfaces import LocalTerm, Point, Problem, Residuals
 from .phase import Phase
-from .settings import Settings
+from .settings import MOST_ATTEMPTS, Settings
 from .sqp import LEAST_REDUCTION, SQP, constraint_sizes, is_defined, signed_violation
-
-# A run that keeps leaving the constraints is given up after this many restorations.
-MOST_RESTORATIONS = 5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,7 +87,7 @@ def first_phase(problem: Problem, settings: Settings) -> Phase:
 
 def restoration(phase: Phase, point: Point, operator: Operator) -> Restoration | None:
     """Return the restoration from a point, unless there have been too many."""
-    if phase.attempt == MOST_RESTORATIONS:
+    if phase.attempt == MOST_ATTEMPTS:
         return None
     problem = phase.problem
     weights = 1 / constraint_sizes(problem, point) ** 2

@@ -19,10 +19,11 @@ import numpy as np
 from ..linalg.layout import Array
 from ..linalg.operator import Operator
 from ..subproblem.quadratic import Status
-from .curvature import HessianProbes
+from .curvature import MOST_PROBES, HessianProbes
 from .direction import ROUGH, Subproblem
 from .interfaces import Point
 from .quasi_newton import rayleigh_ritz
+from .reason import Reason
 from .state import State
 from .steps import VISIBLE, Plan, moved
 
@@ -30,16 +31,17 @@ from .steps import VISIBLE, Plan, moved
 RISK = 1e-2
 # The steps of a run and the products of the search, after which the search may end early.
 LEAST_EFFORT = 20
-MOST_PRODUCTS = 40
-# A step along negative curvature grows by this factor for as long as F falls.
-EXPANSION = 10
 
 
-def leave_saddle(plan: Plan, probes: HessianProbes) -> State | None:
-    """Return a state with a lower merit, the plan's own if the search is interrupted, or None."""
+def leave_saddle(plan: Plan, probes: HessianProbes) -> State | Reason | None:
+    """Return a state with a lower merit, or None if there is no saddle.
+
+    A search that is cut short proves nothing. It gives the plan's own state, or why it has failed.
+    """
     operator = probes.operator()
-    if not _search(plan, probes, operator):
-        return plan.state
+    status = _search(plan, probes, operator)
+    if status is not Status.SOLVED:
+        return Reason.SUBPROBLEM if status is Status.FAILED else plan.state
     if not probes.steps:
         return None
     ritz_vectors, _, ritz_values = rayleigh_ritz(operator, probes.steps, probes.changes)
@@ -61,8 +63,8 @@ def leave_saddle(plan: Plan, probes: HessianProbes) -> State | None:
     return None
 
 
-def _search(plan: Plan, probes: HessianProbes, operator: Operator) -> bool:
-    """Add probes until one of the rules above ends the search. Return False if interrupted."""
+def _search(plan: Plan, probes: HessianProbes, operator: Operator) -> Status:
+    """Add probes until one of the rules above ends the search."""
     layout = operator.layout
     rhs = plan.state.phase.problem.random_vector * np.sqrt(operator.diagonal)
     for term in plan.state.phase.terms(plan.state.point):
@@ -73,10 +75,10 @@ def _search(plan: Plan, probes: HessianProbes, operator: Operator) -> bool:
     residual = rhs
     target = None
     least = math.inf
-    for count in range(1, MOST_PRODUCTS + 1):
+    for count in range(1, MOST_PROBES + 1):
         preconditioned = plan.finder(Subproblem(-residual, probes.face, operator, accuracy=ROUGH))
-        if preconditioned.status is Status.INTERRUPTED:
-            return False
+        if not preconditioned.is_finished:
+            return preconditioned.status
         square = -preconditioned.slope
         target = target or RISK**2 * square / layout.global_size
         if square <= target or not probes.add(preconditioned.step):
@@ -91,7 +93,7 @@ def _search(plan: Plan, probes: HessianProbes, operator: Operator) -> bool:
         is_curved = ritz_values > 0
         coefficients = layout.sum(steps[is_curved] @ rhs) / ritz_values[is_curved]
         residual = rhs - coefficients @ changes[is_curved]
-    return True
+    return Status.SOLVED
 
 
 def _least_gain(plan: Plan) -> float:
@@ -117,12 +119,12 @@ def _extrapolate(plan: Plan, operator: Operator, step: Array) -> State | None:
             break
         best = point
         best_change = change
-        step = EXPANSION * step
+        step = VISIBLE * step
     if best is None:
         return None
     state = replace(state, metric=state.metric.without_memory())
     leaving = Plan(state, replace(plan.direction, slope=best_change), plan.finder)
-    return moved(leaving, best, best_change, 1.0)
+    return moved(leaving, best, best_change, 1.0).with_given_scaling()
 
 
 def _along_constraints(plan: Plan, operator: Operator, step: Array) -> Point:

@@ -2,9 +2,15 @@
 
 from dataclasses import dataclass
 
+from ..linalg.layout import EPSILON
+
 DEFAULT_RTOL = 1e-6
 # A run that noise has stopped counts as converged if its residuals are below this.
 NEAR = 1e-3
+# Whatever may be tried again, such as a probe or a restoration, is tried this often.
+MOST_ATTEMPTS = 5
+# The relative error of a long sum or of a solve, which may lose a quarter of the digits.
+ROUNDING = EPSILON**0.75
 
 
 @dataclass(frozen=True)

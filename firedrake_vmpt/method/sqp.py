@@ -21,22 +21,18 @@ from ..subproblem.projection import DiagonalProjection
 from .direction import Direction, Subproblem
 from .interfaces import Point, Problem, Residuals
 from .phase import Phase
+from .settings import ROUNDING
 
 # The penalty parameters ν stay this factor above the multipliers.
 SAFETY = 1.2
 # Far from feasibility, an entry moves by at most this fraction of the gap between its bounds.
 MOVE_LIMIT = 0.1
-# A step is asked to remove at least 2⁻²⁰ of the violation, or else only not to add to it.
-MOST_HALVINGS = 20
-# At an infeasible point, SQP has stalled after an α below this, or below the move limit if far.
-SHORTEST_STEP = 1e-4
-# A violation cannot be reduced if the linearised constraints remove less than this fraction of it.
+# A violation cannot be reduced if a step removes less than this fraction of it.
 LEAST_REDUCTION = 1e-3
 # No step raises a violation beyond this fraction of its constraint's size.
 MOST_VIOLATION = 0.2
-# Beside a constraint's terms, a limit below the first fraction is 0, as the assembled centroid of a
-# symmetric shape is. One below the second cannot be met to six digits of its own.
-ZERO, LEAST_SIZE = 1e-10, 1e-6
+# A limit below this fraction of a constraint's terms cannot be met to six digits of its own.
+LEAST_SIZE = 1e-6
 
 
 def signed_violation(problem: Problem, values: Array) -> Array:
@@ -48,7 +44,7 @@ def constraint_sizes(problem: Problem, point: Point) -> Array:
     """Return each constraint's limit or, if that is 0 but for rounding, the size of its terms."""
     limits = np.abs(np.clip(point.constraints, problem.lower, problem.upper))
     terms = problem.admissible.layout.sum(np.abs(point.jacobian) @ np.abs(point.x))
-    limits = np.where(limits > ZERO * terms, np.maximum(limits, LEAST_SIZE * terms), terms)
+    limits = np.where(limits > ROUNDING * terms, np.maximum(limits, LEAST_SIZE * terms), terms)
     # At a flat start, the value is all that has the constraint's unit. If it is 0 too, any will do.
     sizes = np.where(limits > 0, limits, np.abs(point.constraints))
     return np.where(sizes > 0, sizes, 1.0)
@@ -175,7 +171,7 @@ class SQP(Phase):
         distances = np.minimum(violations, self._relative_sizes(point, point.constraints))
         is_reducible = is_violated & (reductions > LEAST_REDUCTION * distances)
         is_stuck = (is_small or self.is_relaxed) and not is_reducible.any()
-        is_cut = 0 < step_length < (MOVE_LIMIT if self.is_relaxed else SHORTEST_STEP)
+        is_cut = 0 < step_length < (MOVE_LIMIT if self.is_relaxed else LEAST_REDUCTION)
         return (is_stuck or is_cut) and bool(is_violated.any())
 
     def saved(self) -> dict[str, object]:
@@ -205,7 +201,7 @@ class SQP(Phase):
         lower = np.maximum(plain.steps.lower, -moves)
         limited = replace(plain.steps, lower=lower, upper=np.minimum(plain.steps.upper, moves))
         attempts = [] if self.is_relaxed else [(plain.steps, 1.0)]
-        attempts += [(limited, fraction) for fraction in 0.5 ** np.arange(MOST_HALVINGS)]
+        attempts += [(limited, fraction) for fraction in 0.5 ** np.arange(-np.log2(LEAST_SIZE))]
         zero = np.zeros_like(point.x)
         for steps, fraction in attempts:
             relaxed = allowing(steps, (1 - fraction) * as_the_worst)

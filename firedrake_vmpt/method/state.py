@@ -63,6 +63,11 @@ class State:
         phase = replace(self.phase, problem=problem)
         return replace(self, point=problem.at(self.point.x), phase=phase, progress=progress)
 
+    def with_given_scaling(self) -> Self:
+        """A measured step is taken with λ = 1. After it, the λ that the user gave holds again."""
+        given = self.phase.settings.lambda_initial
+        return self if given is None else replace(self, scaling=Scaling(given))
+
     def _without_memory(self) -> Self:
         progress = Progress(self.progress.largest_steps)
         return replace(self, metric=self.metric.without_memory(), progress=progress)

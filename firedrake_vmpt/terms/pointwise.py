@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 from typing import Any, Self
 
 import firedrake as fd
@@ -22,7 +22,6 @@ from ..method.augmented_lagrangian import AugmentedLagrangian
 from ..method.direction import Direction, Solve, Subproblem
 from ..method.interfaces import InnerProgress, Residuals
 from ..method.parts import Parts
-from ..method.reason import Reason
 from ..method.settings import Settings
 from ..problem.box import Box
 from ..problem.kinds import brief
@@ -44,7 +43,7 @@ class _PointwiseTerm(Term):
         self.quantities = Limited(model, [q for feature in features for q in feature.quantities])
         self.space = space = self.quantities.space
         self.affine_jacobian = cache(self.quantities.sparse_derivative)
-        self.noise = cache(partial(_noise, model, space))
+        self._model = model
         firsts = np.cumsum([0, *(len(feature.quantities) for feature in features)])
         self._items = [range(*pair) for pair in zip(firsts, firsts[1:], strict=False)]
         lower = np.empty(space.layout.size)
@@ -68,6 +67,11 @@ class _PointwiseTerm(Term):
         self.lagrangian = AugmentedLagrangian(
             groups, np.array(owners), lower, upper, _volumes(space), np.zeros_like(lower)
         )
+
+    @cached_property
+    def noise(self) -> Array:
+        with placed(self._model.reference):
+            return nodal_noise(self.space)
 
     def at(self, point: SmoothPoint) -> "_PointwiseAtPoint":
         return _PointwiseAtPoint(self, point)
@@ -101,7 +105,7 @@ class _PointwiseTerm(Term):
             "magnitudes": own.magnitudes,
             "was_raised": own.was_raised,
             "terms": own.term_sizes,
-            "counts": [own.failed_increases, own.increases, own.index],
+            "counts": [own.failed_increases, int(np.any(own.was_raised)), own.index],
         }
         return {key: np.array(value).tolist() for key, value in numbers.items()}, [own.multipliers]
 
@@ -124,7 +128,6 @@ class _PointwiseTerm(Term):
             was_raised=np.array(header.get("was_raised", increases > 0)),
             term_sizes=by_group("terms"),
             failed_increases=failed_increases,
-            increases=increases,
             index=index,
         )
         return self.with_lagrangian(lagrangian)
@@ -230,10 +233,10 @@ class _PointwiseAtPoint(PointTerm):
     def penalty_slope(self, trial: Self) -> Callable[[float], float]:
         return self._lagrangian.slope_between(self.u, trial.u)
 
-    def outer_update(self, progress: InnerProgress) -> TapedProblem | Reason | None:
+    def outer_update(self, progress: InnerProgress) -> TapedProblem | None:
         following = self._lagrangian.next(self._point.x, self.u, self.pull_back, progress)
-        if not isinstance(following, AugmentedLagrangian):
-            return following
+        if following is None:
+            return None
         return self._point.problem.with_term(self._term.with_lagrangian(following))
 
     def columns(self) -> Columns:
@@ -252,7 +255,7 @@ class _PointwiseAtPoint(PointTerm):
         # The arcsinh keeps a far limit from hiding the others.
         limits = np.arcsinh(np.nan_to_num([own.lower, own.upper], posinf=0.0, neginf=0.0))
         vectors = np.array([self.u, *limits])
-        terms = [*vectors, *(vectors * self._term.noise())]
+        terms = [*vectors, *(vectors * self._term.noise)]
         # Where u has come to a limit of 0, it keeps the error of the values that it had before.
         errors = own.groups.sums(np.ones_like(self.u)) * own.magnitudes
         sizes = np.array([own.groups.sums(np.abs(term)) for term in terms])
@@ -326,11 +329,6 @@ class Pointwise(Feature, Constraint):
             if value is not None
         )
         return f"Pointwise({', '.join(shown)})"
-
-
-def _noise(model: Model, space: ControlSpace) -> Array:
-    with placed(model.reference):
-        return nodal_noise(space)
 
 
 def _volumes(space: ControlSpace) -> Array:
