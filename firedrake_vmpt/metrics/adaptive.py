@@ -16,6 +16,7 @@ import numpy as np
 
 from ..linalg.layout import EPSILON, Array
 from ..linalg.operator import SparseMatrix
+from ..method.kkt import quotient
 from ..method.parts import Parts
 from ..problem.problem import TapedPoint
 
@@ -140,13 +141,13 @@ def refitted(fit: Fit, parts: Parts, s: Array, y: Array, images: Images) -> Fit:
     curvature = parts.layout.dot(s, y)
     if not modelled > 0:
         return fit
-    # θ does not fall in a part that has not moved, nor far below κ·K, which cannot see constants.
-    has_moved = squares > 0
-    floor = LEAST_REMAINDER * kappa * parts.sums(s * images.stiffness)
-    floor = np.divide(floor, squares, out=fit.theta.copy(), where=has_moved)
-    floor = np.minimum(floor, fit.theta)
+    # Each θ moves only towards what its own part has shown, or those that rest would drift off.
+    shown = np.maximum(products, LEAST_REMAINDER * np.abs(parts.sums(s * y)))
+    softest = np.minimum(ANTICIPATION * quotient(shown, squares), fit.theta)
+    stiffest = np.maximum(np.sqrt(quotient(responses, squares)), fit.theta)
+    softest[squares == 0] = stiffest[squares == 0] = fit.theta[squares == 0]
     if not curvature > 0:
-        theta = np.maximum(SOFTENING * fit.theta, floor)
+        theta = np.maximum(SOFTENING * fit.theta, softest)
         return replace(fit, theta=theta, kappa=kappa, tau=SOFTENING * fit.tau)
     remainder = products.sum()
     least = min(LEAST_REMAINDER * curvature, modelled)
@@ -163,7 +164,7 @@ def refitted(fit: Fit, parts: Parts, s: Array, y: Array, images: Images) -> Fit:
         fraction = np.maximum(fraction * cosines**TRANSFER, LEAST_REMAINDER)
     rest = (1 - fraction) * theta * squares
     tau = np.divide(rest, priors, out=fit.tau.copy(), where=priors > 0)
-    return Fit(np.maximum(ANTICIPATION * theta, floor), kappa, tau, fraction)
+    return Fit(np.clip(ANTICIPATION * theta, softest, stiffest), kappa, tau, fraction)
 
 
 def gradient_weights(gram: Array) -> Array:
