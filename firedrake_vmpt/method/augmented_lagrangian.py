@@ -32,12 +32,8 @@ ONE_SCALE = 100.0
 PRIMAL_FRACTION = 0.3
 # A metric that has seen fewer steps since the last update may predict too small a reduction.
 LEAST_STEPS = 2
-# The first penalty has this many times the metric's curvature, along the step that it asks for.
-FIRST_CURVATURE = 10.0
-# But at the start's distance from the limits, it costs at most this many times the first gain.
-MOST_FIRST_COST = 1e2
-# A first ρ is too large if the multipliers need a violation below this fraction of the size.
-TOO_STIFF = 1e-3
+# A good penalty has about this many times the curvature of the Lagrangian.
+STIFFNESS = 10.0
 
 # The function that takes duals d, and returns the derivative of ⟨d, u⟩.
 PullBack = Callable[[Array], Array]
@@ -169,7 +165,7 @@ class AugmentedLagrangian:
                     continue
                 compliance = -solve(replace(first, gradient=pull_back(self.volumes * own))).slope
                 if compliance > 0:
-                    penalties[pools == pool] = FIRST_CURVATURE * size / compliance
+                    penalties[pools == pool] = STIFFNESS * size / compliance
                     break
         # The harmonic mean of the gaps ignores the nodes whose limits are far away.
         gaps = self._is_limited * (u - self._nearest_limits(u)) ** 2
@@ -178,7 +174,7 @@ class AugmentedLagrangian:
             measured._pooled(self.groups.sums(own)) for own in (volumes, quotient(volumes, gaps))
         )
         gain = max(reduction, np.sqrt(EPSILON) * abs(value)) or np.inf
-        most = MOST_FIRST_COST * gain / np.where(total > 0, quotient(total**2, inverse), np.nan)
+        most = ONE_SCALE * gain / np.where(total > 0, quotient(total**2, inverse), np.nan)
         penalties = np.fmin(penalties, most)
         limits = self._largest(np.abs(self._nearest_limits(u)))
         sizes = np.maximum(limits[self.groups.labels], np.abs(u))
@@ -210,23 +206,29 @@ class AugmentedLagrangian:
     def has_given_up(self) -> bool:
         return self.failed_increases >= MOST_FAILED_INCREASES
 
-    def _softened(self, u: Array) -> Self | None:
-        """Lower each ρ that is far larger than its multipliers call for, if there is any.
+    def softness(self, u: Array) -> float:
+        """Return how much too short a step may be, in a metric that has learned a steep penalty."""
+        natural = self._natural_penalties(u)
+        ratios = STIFFNESS * natural[natural > 0] / np.asarray(self.penalties)[natural > 0]
+        return max(float(ratios.min(initial=1.0)), 1 / ONE_SCALE)
 
-        Such a penalty is so steep that all steps are short, and a run could pass for converged.
-        """
-        assert self.penalties is not None
-        estimates = self.estimates(u)
-        own = self.groups.largest(quotient(np.abs(estimates), self.sizes(u))).clip(0)
+    def _natural_penalties(self, u: Array) -> Array:
+        """Return the ρ at which each pool's multipliers need a violation of its whole size."""
+        own = self.groups.largest(quotient(np.abs(self.estimates(u)), self.sizes(u)))
         natural = np.zeros(len(own))
         np.maximum.at(natural, self._pools, own)
-        natural = natural[self._pools]
-        is_stiff = (natural > 0) & (natural < TOO_STIFF * self.penalties)
+        return natural[self._pools]
+
+    def _softened(self, u: Array) -> Self | None:
+        """Lower each first ρ that is far larger than its multipliers call for, if there is any."""
+        assert self.penalties is not None
+        natural = self._natural_penalties(u)
+        is_stiff = (natural > 0) & (ONE_SCALE * natural < self.penalties)
         is_stiff &= self._pooled(1.0 * self.was_raised) == 0
         if not is_stiff.any():
             return None
-        penalties = np.where(is_stiff, natural / np.sqrt(TOO_STIFF), self.penalties)
-        return replace(self, penalties=penalties, multipliers=estimates, residuals=np.inf)
+        penalties = np.where(is_stiff, STIFFNESS * natural, self.penalties)
+        return replace(self, penalties=penalties, multipliers=self.estimates(u), residuals=np.inf)
 
     def _updated(self, u: Array, rtol: float, index: int) -> Self:
         assert self.penalties is not None

@@ -75,6 +75,8 @@ class Direction:
         Those of the terms' own models, by a name that each term chooses.
     at_kinks
         The entries that v leaves on a kink of F, which holds them as an active bound does.
+    softness
+        The fraction of its true length that v may have, because of a penalty in F.
     """
 
     step: Array
@@ -88,6 +90,7 @@ class Direction:
     detail: str
     term_multipliers: Mapping[str, Array] = field(default_factory=dict)
     at_kinks: Array | bool = False
+    softness: float = 1.0
 
     @property
     def is_finished(self) -> bool:

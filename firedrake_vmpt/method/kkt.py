@@ -171,7 +171,7 @@ class ConvergenceMeasure:
         """Return the first formula, for the step's own ``distances`` unless others are given."""
         distances = self.distances if distances is None else distances
         # If F is known to be less curved than the metric, v may be that much too short.
-        softness = min(self.direction.operator.lower_bound or 1.0, 1.0)
+        softness = min(self.direction.operator.lower_bound or 1.0, self.direction.softness)
         return float(np.max(self._ratios(distances / softness)))
 
     @property

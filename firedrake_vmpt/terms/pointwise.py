@@ -224,7 +224,12 @@ class _PointwiseAtPoint(PointTerm):
 
     def solve(self, subproblem: Subproblem, inner: Solve) -> Direction:
         affine = self._affine_penalty()
-        return inner(subproblem) if affine is None else affine.solve(subproblem, inner)
+        direction = inner(subproblem) if affine is None else affine.solve(subproblem, inner)
+        return replace(direction, softness=self._softness)
+
+    @cached_property
+    def _softness(self) -> float:
+        return self._lagrangian.softness(self.u)
 
     def lagrangian_gradient(self, gradient: Array, direction: Direction) -> Array:
         affine = self._affine_penalty()
