@@ -226,6 +226,8 @@ def _measured_plan(plan: Plan, probes: HessianProbes) -> Plan:
     # Within a field, the first probe sees the stiff directions, and this one the softer ones.
     if probes.add(measured.direction.step):
         measured = plan_with(state, plan.finder, probes.operator(), ACCURATE)
+    if measured.direction.status is Status.INEXACT:
+        measured = plan_with(state, plan.finder, probes.softest_operator(), ACCURATE)
     return measured
 
 

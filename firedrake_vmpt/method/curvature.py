@@ -141,6 +141,17 @@ class HessianProbes:
             return base
         return bfgs(base, *rayleigh_ritz(base, self.steps, self.changes)[:2])
 
+    def softest_operator(self) -> Operator:
+        """Return a metric with the least measured curvature in all directions.
+
+        Its step is too long, if anything. It serves where the other is too badly conditioned.
+        """
+        base = Operator(self._sparse.scaled(self.factors))
+        if not self.steps:
+            return base
+        steps, changes, _ = rayleigh_ritz(base, self.steps, self.changes)
+        return base.times(float(self._layout.sum(np.sum(steps * changes, axis=1)).min()))
+
     def norm(self, vector: Array) -> float:
         """Return the norm in which a probe has the length 1."""
         return float(np.sqrt(self._layout.dot(vector, self._weights * vector)))
