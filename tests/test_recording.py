@@ -102,6 +102,17 @@ def test_an_edit_that_acts_like_another_value_of_a_constant_is_not_explained_by_
         run(Plate().record(model), SHORT, bounds=(0.5, 3))
 
 
+def test_a_small_edit_does_not_pass_for_the_error_of_a_solver():
+    def model(s, m):
+        u, source = Function(s.V), Function(s.V).assign(m)
+        source.dat.data[:] **= 1.1
+        solve(s.step(m, s.p) == source * s.v * dx, u)
+        return u
+
+    with pytest.warns(vmpt.TapeWarning, match="SolveVarFormBlock.*another result"):
+        run(Plate().record(model), SHORT, bounds=(0.5, 3))
+
+
 def test_an_edit_shows_under_a_checkpoint_schedule():
     with pytest.warns(vmpt.TapeWarning, match="another result"):
         run(Source(edit="condition").taped(schedule=Revolve(2, 1)), SHORT)

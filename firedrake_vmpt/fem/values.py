@@ -40,3 +40,9 @@ def entries(function: fd.Function | fd.Cofunction) -> Array:
     """Return the entries that this rank owns, as a new array."""
     with function.dat.vec_ro as vector:
         return np.array(vector.array_r)
+
+
+def norm(function: fd.Function | fd.Cofunction) -> float:
+    """Return the ℓ² norm. ``dat.norm`` generates a kernel, and is missing in the Real space."""
+    with function.dat.vec_ro as vector:
+        return float(vector.norm())

@@ -10,6 +10,7 @@ import ufl
 from ufl.corealg.traversal import unique_post_traversal
 
 from ..compat import boundary_value, taped_forms
+from ..fem.values import norm
 from .graph import Graph
 from .model import Model
 
@@ -37,7 +38,7 @@ def _figures(graph: Graph, with_data: bool) -> Fingerprint:
 
     def note(place: str, item: object) -> None:
         if isinstance(item, fd.Function | fd.Cofunction):
-            found["data"][place].append(float(item.dat.norm))
+            found["data"][place].append(norm(item))
         elif isinstance(item, fd.Constant):
             for index, value in enumerate(item.values()):
                 found["numbers"][f"{place}.{index}"].append(float(value))

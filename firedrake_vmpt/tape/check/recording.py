@@ -1,4 +1,4 @@
-"""Compares a replay of each block with what was recorded.
+"""Compares a replay of the tape with what was recorded.
 
 A block that differs is a fault, unless a change after taping is shown to explain it: with the
 earlier values put back, every block must give its recorded result again.
@@ -18,7 +18,7 @@ from pyadjoint.block_variable import BlockVariable
 from ufl.algorithms import expand_derivatives, extract_coefficients
 
 from ...compat import ASSIGN_BLOCKS, boundary_value, kind_of, was_replaced
-from ...fem.values import add_multiple, duplicate, entries, same_values
+from ...fem.values import add_multiple, duplicate, entries, norm, same_values
 from ...linalg.layout import Array
 from ..cache.cache import Cache
 from ..cache.jacobian import FiredrakeSolver
@@ -59,6 +59,7 @@ class Recording:
         self._notes = notes
         self._cache = cache
         self._graph = graph = cache.graph
+        self._blocks = graph.feeding
         self._allowed = SAME_RESULT
         self._lost: set[BlockVariable] = set()
         self._readers: dict[fd.DirichletBC, list[Block]] = defaultdict(list)
@@ -71,43 +72,61 @@ class Recording:
                 self._lost.update(v for v in block.get_dependencies() if id(v.output) in outputs)
 
     def fault(self) -> str:
-        is_fresh = self._cache.taped.recompute_count == 0
         with suppress(fd.ConvergenceError):  # The run reports a start where j is not defined.
-            return self._compare_blocks() if is_fresh else self._compare_after_replay()
+            if self._cache.taped.recompute_count > 0:
+                return self._compare_after_replay()
+            if self._replay_differs():
+                return self._unexplained()
         return ""
 
     def _compare_after_replay(self) -> str:
         """Only j is left of the recording. It can confirm a condition that was set in a loop."""
+        cache = self._cache
         suspects = [b[0] for c, b in self._readers.items() if len(b) > 1 and was_replaced(c)]
-        if suspects and not self._repeats_j([control.control for control in self._cache.controls]):
-            return f"{self._graph.name(suspects[0])} {BOUNDARY}"
+        if suspects:
+            here = cache.point()
+            value = cache.evaluate([control.control for control in cache.controls])
+            cache.evaluate(here)
+            if not np.isclose(value, cache.functional, rtol=SAME_RESULT, atol=0):
+                return f"{self._graph.name(suspects[0])} {BOUNDARY}"
         return ""
 
-    def _compare_blocks(self) -> str:
-        graph = self._graph
-        blocks = graph.feeding
-        if self._cache.is_scheduled:
-            blocks = [block for block in blocks if isinstance(block.get_outputs()[0].output, float)]
-        wrong = [b for b, misfit in self._misfits(blocks) if size(graph, misfit) > SAME_RESULT]
-        if wrong:
-            self._allowed = allowed_difference(graph)
-            wrong = self._wrong(wrong)
-        if not wrong:
-            return ""
-        fault = self._unexplained()
-        # A result that replays as zero has no relative error, so only j can tell if that matters.
-        if self._repeats_j(self._cache.point()) and all(map(self._is_rounding, wrong)):
-            return ""
-        if not fault:
-            self._notes.append(CHANGED)
-        return fault
-
-    def _repeats_j(self, values: list[object]) -> bool:
+    def _replay_differs(self) -> bool:
+        """Evaluate j, as the run would. If any result differs, go back and try each block."""
         cache = self._cache
-        here = cache.point()
-        value = cache.evaluate(values)
-        cache.evaluate(here)
-        return bool(np.isclose(value, cache.functional, rtol=self._allowed, atol=0))
+        graph = self._graph
+        if cache.is_scheduled:
+            numbers = [b for b in graph.feeding if isinstance(b.get_outputs()[0].output, float)]
+            differs = bool(self._wrong(numbers))
+            self._allowed = allowed_difference(graph) if differs else SAME_RESULT
+            return differs and bool(self._wrong(numbers))
+        recorded = {variable: variable.checkpoint for variable in graph.variables}
+        for block in graph.blocks:
+            for variable in block.get_outputs():  # pyadjoint's solves overwrite these in place.
+                if block not in cache.blocks and isinstance(variable.checkpoint, fd.Function):
+                    recorded[variable] = duplicate(variable.checkpoint)
+        value = cache.evaluate(cache.point())
+        differing = []
+        for block in graph.feeding:
+            variable = block.get_outputs()[0]
+            if variable not in self._lost and not isinstance(variable.output, fd.MeshGeometry):
+                replayed = variable.saved_output
+                with replaced({variable: recorded[variable]}):
+                    misfit = relative_misfit(graph, replayed, variable.saved_output)
+                if size(graph, misfit) > SAME_RESULT:
+                    differing.append(block)
+        if not differing:
+            return False
+        # Measure now. In the recorded values, a fault would pass for a solver's error.
+        self._allowed = allowed_difference(graph)
+        # A result that should be zero has no relative error, so only j can tell if that matters.
+        if np.isclose(value, cache.functional, rtol=self._allowed, atol=0):
+            zeros = set(filter(self._is_rounding, differing))
+            self._blocks = [block for block in self._blocks if block not in zeros]
+        for variable, checkpoint in recorded.items():
+            variable.checkpoint = checkpoint
+        cache.forget()
+        return not set(differing).isdisjoint(self._wrong(self._blocks))
 
     def _is_rounding(self, block: Block) -> bool:
         variables = (block.get_outputs()[0], *block.get_dependencies())
@@ -125,7 +144,7 @@ class Recording:
         for block in graph.blocks:  # A plain assignment passes the value on without a copy.
             if kind_of(block) in ASSIGN_BLOCKS and not unknown.isdisjoint(block.get_dependencies()):
                 unknown.update(block.get_outputs())
-        blocks = [block for block in graph.feeding if unknown.isdisjoint(block.get_dependencies())]
+        blocks = [block for block in self._blocks if unknown.isdisjoint(block.get_dependencies())]
         found = []
         for checkpoints in [earlier, {}] if earlier else [{}]:
             with replaced(checkpoints), self._recorded_conditions():
@@ -133,6 +152,7 @@ class Recording:
                 if found[-1]:
                     found.append(self._wrong_at_any_constants(found[-1], blocks))
             if not found[-1]:
+                self._notes.append(CHANGED)
                 return ""
         block = min(found, key=len)[0]
         return f"{graph.name(block)} {BOUNDARY if self._at_boundary(block) else OTHER}"
@@ -325,5 +345,5 @@ def _relative_errors(block: Block, graph: Graph) -> tuple[float, float]:
     adjoint = solver.solve(load, True)
     add_multiple(load, -1.0, fd.assemble(fd.action(fd.adjoint(jacobian), adjoint)))
     pairs = ((correction, state), (solver.solve(load, True), adjoint))
-    forward, reverse = (a.dat.norm / b.dat.norm if b.dat.norm else 0.0 for a, b in pairs)
+    forward, reverse = (norm(a) / norm(b) if norm(b) else 0.0 for a, b in pairs)
     return forward, reverse
