@@ -1,25 +1,19 @@
 """A base metric from outside the package: the Hessian of the entropy, for positive controls."""
 
-from firedrake_vmpt.fem.measures import lumped
-from firedrake_vmpt.metrics.base import Suggestion, WeightedBase
-
-
-def volumes(site):
-    return lumped(site.fields[0])
+from firedrake_vmpt.metrics.base import Suggestion, WeightedBase, masses
 
 
 class Entropy(WeightedBase):
     """a(p, y) = weight·∫ p·y/m."""
 
     def _blocks(self, site):
-        return [self.weight * site.once(volumes) / site.x[site.entries]]
+        return [self.weight * site.once(masses) / site.x[site.entries]]
 
     def _is_stale(self, assembled, site):
         return True
 
     @classmethod
-    def _suggest(cls, evidence, control):
-        site = evidence.site(control)
+    def _suggest(cls, site, terms):
         layout = site.problem.admissible.layout
         if layout.any(site.problem.admissible.lower[site.entries] <= 0):
             return None

@@ -24,7 +24,7 @@ from random_subproblems import (
 )
 
 from firedrake_vmpt.linalg.operator import NegativeCurvatureError, SparseMatrix
-from firedrake_vmpt.subproblem import budget, projection
+from firedrake_vmpt.subproblem import failures, projection
 from firedrake_vmpt.subproblem.pdas import ActiveSetSolver
 from firedrake_vmpt.subproblem.preconditioner import LinearAlgebra
 from firedrake_vmpt.subproblem.quadratic import Status
@@ -274,17 +274,17 @@ def test_a_request_to_stop_gives_the_best_step_so_far(spent):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.parametrize("kind", list(budget.MOST_WORK))
+@pytest.mark.parametrize("kind", list(failures.MOST_WORK))
 def test_each_limit_holds_for_the_whole_solve(solver, kind, spent, monkeypatch):
-    limit = {budget.PRODUCT: 10, budget.FACTORISATION: 2, budget.PASS: 3}[kind]
-    monkeypatch.setitem(budget.MOST_WORK, kind, limit)
+    limit = {failures.PRODUCT: 10, failures.FACTORISATION: 2, failures.PASS: 3}[kind]
+    monkeypatch.setitem(failures.MOST_WORK, kind, limit)
     case = string_with_all_parts()
     step, solution = solve(case, solver(LinearAlgebra()))
     assert solution.status is Status.INEXACT and kind in solution.detail
     assert_admissible(case, step)
     assert step @ (case.matrix @ step / 2 + case.linear) <= 0
-    assert spent["products"] <= budget.MOST_WORK[budget.PRODUCT] + 1  # One checks the matrix.
-    assert spent["passes"] <= budget.MOST_WORK[budget.PASS]
+    assert spent["products"] <= failures.MOST_WORK[failures.PRODUCT] + 1  # One checks the matrix.
+    assert spent["passes"] <= failures.MOST_WORK[failures.PASS]
 
 
 @pytest.mark.parallel([1, 2])

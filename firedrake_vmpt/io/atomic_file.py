@@ -54,7 +54,7 @@ def write(
         # Closing is collective, so it must wait until all ranks are known to have got there.
         with ExitStack() as closing, CollectiveErrors(comm, f"the writing of {path}"):
             file = fd.CheckpointFile(str(partial), "w", comm=comm)
-            closing.callback(CollectiveErrors(comm, f"the closing of {path}").around(file.close))
+            closing.callback(CollectiveErrors(comm, f"the closing of {path}")(file.close))
             for mesh in meshes:
                 save_mesh(file, mesh)
             for space, vectors in contents:

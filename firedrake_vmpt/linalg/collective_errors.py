@@ -4,16 +4,12 @@ import pickle
 import sys
 import time
 import traceback
-from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ContextDecorator, suppress
 from functools import cache
-from typing import NoReturn, ParamSpec, TypeVar, cast
+from typing import NoReturn, cast
 
 import numpy as np
 from mpi4py import MPI
-
-P = ParamSpec("P")
-T = TypeVar("T")
 
 # A rank that has failed cannot tell slow ranks from ranks that are stuck in a collective. It waits
 # for so many seconds, plus so many times what the work took before: Newton's method, for one,
@@ -24,8 +20,8 @@ SLOWDOWN = 20.0
 POLL = 1e-3
 
 
-class CollectiveErrors:
-    """A ``with`` block that all ranks of ``comm`` leave in the same way. It can be used again.
+class CollectiveErrors(ContextDecorator):
+    """A ``with`` block that all ranks of ``comm`` leave in the same way, or such a decorator.
 
     Parameters
     ----------
@@ -44,15 +40,6 @@ class CollectiveErrors:
         self._longest = 0.0
         self._passes = 0
 
-    def around(self, function: Callable[P, T]) -> Callable[P, T]:
-        """Return the function, with each call inside this block."""
-
-        def guarded(*arguments: P.args, **keywords: P.kwargs) -> T:
-            with self:
-                return function(*arguments, **keywords)
-
-        return guarded
-
     def __enter__(self) -> None:
         if self._comm.size > 1:
             self._meet(f"before {self._place}", None)  # The wait must not include a late arrival.
@@ -70,7 +57,7 @@ class CollectiveErrors:
             rank, mildness, packed = min(failures, key=lambda failure: failure[1])
             is_ours = error is not None and self._mildness(error) == mildness
             if not (is_ours and isinstance(error, type(pickle.loads(packed)))):
-                raise unpacked(packed, f"It was raised on rank {rank}, in {self._place}.")
+                raise _unpacked(packed, f"It was raised on rank {rank}, in {self._place}.")
 
     def _mildness(self, error: BaseException) -> int:
         return next((i + 1 for i, kind in enumerate(self._mild) if isinstance(error, kind)), 0)
@@ -88,7 +75,7 @@ class CollectiveErrors:
         request.Wait()
         if not has_failed[0]:
             return []
-        mine = None if error is None else (comm.rank, self._mildness(error), pack(error))
+        mine = None if error is None else (comm.rank, self._mildness(error), _pack(error))
         places, failures = zip(*comm.allgather((where, mine)), strict=True)
         if len(set(places)) > 1:
             if error is not None:
@@ -111,7 +98,7 @@ class CollectiveErrors:
         self._comm.Abort(1)
 
 
-def pack(error: BaseException) -> bytes:
+def _pack(error: BaseException) -> bytes:
     """Pickle an error. One that does not survive that goes as its nearest base class that does."""
     attributes = [value for name, value in vars(error).items() if name != "__notes__"]
     with suppress(Exception):  # Any other content may be distributed, such as a Function.
@@ -128,7 +115,7 @@ def pack(error: BaseException) -> bytes:
     return pickle.dumps(RuntimeError(type(error).__name__))
 
 
-def unpacked(packed: bytes, note: str) -> BaseException:
+def _unpacked(packed: bytes, note: str) -> BaseException:
     """Raise this directly: in a variable, it would keep its frames alive on some ranks only."""
     error = cast(BaseException, pickle.loads(packed))
     error.add_note(note)

@@ -9,7 +9,7 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
 
-from .collective_errors import pack, unpacked
+from .collective_errors import CollectiveErrors
 
 Array: TypeAlias = NDArray[Any]
 T = TypeVar("T")
@@ -113,17 +113,6 @@ def set_option(matrix: PETSc.Mat, option: int, value: bool) -> None:
 
 def on_first_rank(comm: MPI.Intracomm, task: Callable[[], T]) -> T:
     """Run ``task`` on rank 0, and hand its result or its exception to every rank."""
-    if comm.rank > 0:
-        result, failure = comm.bcast(None)
-        if failure is not None:
-            raise unpacked(failure, "It was raised on rank 0.")
-        return cast(T, result)
-    if comm.size == 1:
-        return task()
-    try:
-        result = task()
-    except BaseException as error:
-        comm.bcast((None, pack(error)))
-        raise
-    comm.bcast((result, None))
-    return cast(T, result)
+    with CollectiveErrors(comm, "work that it does alone"):
+        result = task() if comm.rank == 0 else None
+    return cast(T, result if comm.size == 1 else comm.bcast(result))

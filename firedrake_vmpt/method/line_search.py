@@ -11,11 +11,8 @@ from collections.abc import Callable
 from .reason import Reason
 from .settings import Settings
 
-# The first rejected trial shortens the step by at most this factor, the next by its square, and so
-# on. A parabola would cut a step too far where F explodes, and halving it would take too long.
-DEEPEST_CUT = 0.1
-# Where F is not defined, the powers of β that are skipped double from trial to trial, up to this.
-MOST_POWERS = 16
+# What one trial shows is trusted to change the length of a step by at most this factor.
+MOST_CHANGE = 10.0
 
 
 def search_line(
@@ -51,13 +48,13 @@ def search_line(
         change = actual_change(length)
         if change <= settings.armijo_sigma * length * slope:
             return length
-        powers = 2**trial
+        # A parabola would cut a step too far where F explodes, and halving it would take too long.
+        # So the cut is limited, and the limit grows with each rejected trial.
+        fraction = MOST_CHANGE**-trial
         if math.isfinite(change):
             # The parabola through this trial is back at F(x) at this fraction of α.
-            fraction = -slope * length / (change - slope * length)
-            fraction = max(fraction, DEEPEST_CUT ** (trial + 1))
-            powers = max(math.floor(math.log(fraction, beta)), 1)
-        length *= beta ** min(powers, MOST_POWERS)
+            fraction = max(-slope * length / (change - slope * length), fraction / MOST_CHANGE)
+        length *= beta ** max(math.floor(math.log(fraction, beta)), 1)
         if -length * slope <= resolution and math.isfinite(change):
             break
     return Reason.LINE_SEARCH if math.isfinite(change) else Reason.EVALUATION

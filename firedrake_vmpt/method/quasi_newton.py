@@ -9,21 +9,16 @@ L and D are the strictly lower and the diagonal part of S Yᵀ (Nocedal and Wrig
 
 import numpy as np
 
-from ..linalg.layout import Array, Layout
+from ..linalg.layout import EPSILON, Array, Layout
 from ..linalg.operator import Operator
+from .line_search import MOST_CHANGE
 
-# A pair counts only if sᵀy is at least this fraction of what its terms add up to.
-LEAST_CURVATURE = 1e-10
-# Pairs that repeat each other make N singular, to about this fraction of its size.
-DEPENDENT = 1e-14
-# Relative to the base, a measured curvature below this cannot be told from none.
-LEAST_MEASURED = 1e-10
-# Where |sᵀy| is below the first fraction of a(s, s), the damped update lowers that to the second.
-# Otherwise a run that starts with short steps would creep along a straight stretch of F.
-STRAIGHT, DAMPING = 1e-2, 0.1
-# A pair is made conjugate if its asymmetry is at most the first fraction of the curvature that is
-# left, and that is at least the second fraction of its own.
-MOST_ASYMMETRY, LEAST_NEW = 0.03, 1e-4
+# A difference of derivatives cannot tell a smaller relative curvature from none.
+LEAST_CURVATURE = EPSILON ** (2 / 3)
+# Pairs that repeat each other make N singular, to within this much rounding.
+DEPENDENT = 64 * EPSILON
+# A pair is made conjugate if its asymmetry is at most this fraction of the curvature that is left.
+MOST_ASYMMETRY = 0.03
 
 
 def has_positive_curvature(layout: Layout, s: Array, y: Array) -> bool:
@@ -62,16 +57,20 @@ def conjugated(layout: Layout, s: Array, y: Array, p: Array, q: Array) -> tuple[
     """
     sy, sq, py, pq = layout.sum([s @ y, s @ q, p @ y, p @ q])
     left = sy - sq * py / pq
-    if left <= LEAST_NEW * sy or (sq - py) ** 2 > MOST_ASYMMETRY**2 * pq * left:
+    if left <= np.sqrt(EPSILON) * sy or (sq - py) ** 2 > MOST_ASYMMETRY**2 * pq * left:
         return s, y
     return s - sq / pq * p, y - py / pq * q
 
 
 def damped_change(operator: Operator, s: Array, y: Array) -> Array | None:
-    """Return a y that lowers the metric's curvature along s, if F is nearly straight there."""
+    """Return a y that lowers the metric's curvature along s, if F is nearly straight there.
+
+    Otherwise a run that starts with short steps would creep along such a stretch. The lowered
+    curvature must still be far above that of F.
+    """
     image = operator(s)
     curvature, modelled = operator.layout.sum([s @ y, s @ image])
-    return DAMPING * image if abs(curvature) < STRAIGHT * modelled else None
+    return image / MOST_CHANGE if MOST_CHANGE**2 * abs(curvature) < modelled else None
 
 
 def rayleigh_ritz(
@@ -99,8 +98,8 @@ def rayleigh_ritz(
     steps = mixing @ steps
     images = mixing @ images
     changes = mixing @ changes
-    wanted = np.maximum(np.abs(ritz_values), LEAST_MEASURED)
+    wanted = np.maximum(np.abs(ritz_values), LEAST_CURVATURE)
     changes += (np.diag(wanted) - (mixing @ cross @ mixing.T).T) @ images
-    is_flat = wanted == LEAST_MEASURED
-    changes[is_flat] = LEAST_MEASURED * images[is_flat]
+    is_flat = wanted == LEAST_CURVATURE
+    changes[is_flat] = LEAST_CURVATURE * images[is_flat]
     return steps, changes, np.where(is_flat, 0.0, ritz_values)

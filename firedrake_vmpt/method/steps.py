@@ -159,12 +159,11 @@ def moved(plan: Plan, point: Point, change: float, length: float) -> State:
     phase = state.phase
     s = point.x - state.point.x
     y = phase.gradient_change(state.point, point, plan.direction)
-    ratio = change / plan.direction.slope
-    scaling = state.scaling.after(length, ratio, phase.settings, state.metric.scalings)
+    scaling = state.scaling.after(length, phase.settings, state.metric.scalings)
     before = plan.measure.value
     # L-BFGS-B's test waits until λ no longer holds the steps back.
     meets_ftol = -change < phase.settings.ftol * max(abs(before), abs(before + change), 1.0)
-    meets_ftol &= not (length == 1 and scaling.value > scaling.trusted)
+    meets_ftol &= length < 1 or scaling.value <= state.scaling.value
     reduction = -phase.actual_change(state.point, point)
     progress = replace(
         state.progress.after(plan.measure, s, reduction), meets_ftol=bool(meets_ftol)

@@ -1,10 +1,10 @@
 """The base metrics of all controls, as one block-diagonal matrix."""
 
 import copy
-from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
+from functools import cache
 from typing import Self, cast
 
 import numpy as np
@@ -19,22 +19,19 @@ from ..fem.placement import placed
 from ..linalg.layout import EPSILON, Array, owned_rows
 from ..linalg.operator import NegativeCurvatureError, Operator, SparseMatrix
 from ..problem.problem import TapedPoint
-from ..subproblem.admissible import AdmissibleSet
+from ..subproblem.admissible import SUM_ROUND_OFF, AdmissibleSet
 from ..subproblem.face import Face
 from ..subproblem.face_solver import FaceSolver
 from ..subproblem.preconditioner import LinearAlgebra
 from ..subproblem.quadratic import Quadratic
 from .adaptive import Fit, Images, first_fit, refitted
-from .base import BaseMetric, Block, Site
-from .sobolev import assembled, is_continuous, sobolev_form
+from .base import BaseMetric, Block, Site, assembled, is_continuous, sobolev_form
 from .updates import Memory
 
 # Relative to the diagonal, a product or a residual of this size is rounding.
-ROUNDING = 1e-14
-# The conditions on constants have entries of size 1, so below this they count as 0.
-RANK_TOLERANCE = 1e-8
-# A dominant diagonal exceeds the rest of its row by this fraction of their difference.
-DOMINANCE = 1e-2
+ROUNDING = 4 * SUM_ROUND_OFF
+# What is added to make a Hessian definite exceeds the need by this fraction.
+MARGIN = 1e-2
 
 
 class AssembledBase:
@@ -68,9 +65,9 @@ class AssembledBase:
             self._bases[control] = bases[control]._with_l2(sites[control], diagonal)
         if seminorms:
             self._assemble(sites)
-        if not all(base._is_surely_positive() for base in bases):
-            check_definite(self.matrix, self._admissible.steps_from(sites[0].x), algebra)
-        of_fields = [b for b, s in zip(bases, sites, strict=True) if not s.fields[0].is_global]
+        if not all(base._is_surely_positive() for base in bases) and not self._is_definite():
+            raise NegativeCurvatureError
+        of_fields = [b for b, s in zip(bases, sites, strict=True) if not s.is_number]
         bounds = [base._lower_bound() or 0.0 for base in of_fields]
         self._lower_bound = max(bounds) if bounds and all(bounds) else None
         self._first: Memory = {}
@@ -219,14 +216,15 @@ class AssembledBase:
         self._sites = sites
         self._weighted = None
         self._is_outdated = False
-        if not any(base._is_hessian for base in self._bases):
-            self.matrix = self._joined(make_dominant=False)
-            return
-        try:
-            self.matrix = self._joined(make_dominant=False)
-            check_definite(self.matrix, self._admissible.steps_from(sites[0].x), self._algebra)
-        except NegativeCurvatureError:
+        self.matrix = self._joined(make_dominant=False)
+        if any(base._is_hessian for base in self._bases) and not self._is_definite():
             self.matrix = self._joined(make_dominant=True)
+        if self._space.layout.any(self.matrix.petsc.getDiagonal().array_r < 0):
+            raise NegativeCurvatureError
+
+    def _is_definite(self) -> bool:
+        steps = self._admissible.steps_from(self._sites[0].x)
+        return is_definite(self.matrix, steps, self._algebra)
 
     def _joined(self, make_dominant: bool) -> SparseMatrix:
         blocks: list[Block] = []
@@ -238,43 +236,32 @@ class AssembledBase:
         diagonal = matrix.petsc.getDiagonal().array_r
         if layout.any(~np.isfinite(diagonal)):
             raise ValueError("The metric has entries that are NaN or infinite. Check its weights.")
-        if layout.any(diagonal < 0):
-            raise NegativeCurvatureError
-        if not layout.any(diagonal > 0):
+        if not layout.any(diagonal):
             raise ValueError("The metric is zero on the control. Add an L2 term to its form.")
         return matrix
 
     def _seminorms(self) -> list[int]:
         """Find the controls to which a constant can be added that the metric does not see."""
         layout = self._space.layout
-        components = [
-            (site, number, site.entries.start + np.flatnonzero(mask))
-            for base, site in zip(self._bases, self._sites, strict=True)
-            if base._may_be_seminorm()
-            for number, mask in enumerate(component_masks(site.fields))
-        ]
-        # The controls do not couple, so one product serves a component of each.
-        constants: dict[int, Array] = defaultdict(lambda: np.zeros(layout.size))
-        for _, number, entries in components:
-            constants[number][entries] = 1.0
-        images = {number: np.abs(self.matrix(vector)) for number, vector in constants.items()}
         owners = []
         unseen = []
-        for site, number, entries in components:
-            sums = [images[number][site.entries].sum(), self.matrix.diagonal[entries].sum()]
-            image, diagonal = layout.sum(sums)
-            if image <= ROUNDING * diagonal:
-                owners.append(site.control)
-                unseen.append(entries)
+        # The controls do not couple, so one product serves a component of each.
+        components = np.full(layout.size, -1)
+        sites = [s for b, s in zip(self._bases, self._sites, strict=True) if b._may_be_seminorm]
+        for site in sites:
+            components[site.entries] = np.argmax(component_masks(site.fields), axis=0)
+        image_of = cache(lambda number: np.abs(self.matrix(components == number)))
+        for site in sites:
+            for number, mask in enumerate(component_masks(site.fields)):
+                entries = site.entries.start + np.flatnonzero(mask)
+                sums = [image_of(number)[site.entries].sum(), self.matrix.diagonal[entries].sum()]
+                image, diagonal = layout.sum(sums)
+                if image <= ROUNDING * diagonal:
+                    owners.append(site.control)
+                    unseen.append(entries)
         if not unseen:
             return []
-        columns = np.concatenate(unseen)
-        starts = np.cumsum([0, *map(len, unseen)])
-        shape = (len(unseen), layout.size)
-        vectors = scipy.sparse.csr_array((np.ones(len(columns)), columns, starts), shape)
-        combinations = _admissible_combinations(self._admissible, vectors)
-        is_free = np.abs(combinations).sum(axis=1) > RANK_TOLERANCE
-        return np.unique(np.array(owners)[is_free]).tolist()
+        return np.unique(np.array(owners)[_can_be_added(self._admissible, unseen)]).tolist()
 
 
 def block_diagonal(space: ControlSpace, blocks: Sequence[Block]) -> SparseMatrix:
@@ -300,20 +287,26 @@ def block_diagonal(space: ControlSpace, blocks: Sequence[Block]) -> SparseMatrix
     return SparseMatrix(layout, layout.matrix(joined))
 
 
-def check_definite(matrix: SparseMatrix, steps: AdmissibleSet, algebra: LinearAlgebra) -> None:
-    """Raise `NegativeCurvatureError` if a solve on all admissible directions meets any."""
+def is_definite(matrix: SparseMatrix, steps: AdmissibleSet, algebra: LinearAlgebra) -> bool:
+    """Tell whether a solve on all admissible directions meets no negative curvature."""
     layout = steps.layout
     diagonal = matrix.petsc.getDiagonal().array_r
+    if layout.any(diagonal < 0):
+        return False
     lack = np.maximum(abs(owned_rows(matrix.petsc)).sum(axis=1) - 2 * diagonal, 0.0)
     if not layout.any(lack > ROUNDING * diagonal):
-        return  # By Gershgorin's theorem.
+        return True  # By Gershgorin's theorem.
     operator = Operator(matrix)
     chosen = algebra.choose(layout.count(~steps.fixed), layout.comm.size, 0)
     if chosen.get("pc_type") != "cholesky":
         # Multigrid would invert the negative modes too, and so hide them from conjugate gradients.
         operator = Operator(matrix.plus_diagonal(2 * lack)).plus_action(lambda v: -2 * lack * v)
     noise = np.random.default_rng(layout.comm.rank).normal(size=layout.size)
-    _minimiser(Quadratic(operator, noise * np.sqrt(matrix.diagonal), steps), algebra)
+    try:
+        _minimiser(Quadratic(operator, noise * np.sqrt(matrix.diagonal), steps), algebra)
+    except NegativeCurvatureError:
+        return False
+    return True
 
 
 def _minimiser(problem: Quadratic, algebra: LinearAlgebra) -> Array:
@@ -321,10 +314,8 @@ def _minimiser(problem: Quadratic, algebra: LinearAlgebra) -> Array:
     steps = problem.admissible
     face = Face(-steps.fixed.astype(np.int8), -steps.equalities.astype(np.int8))
     with closing(FaceSolver(algebra)) as faces:
-        point, _ = faces.minimise(
-            problem, face, problem.origin, np.zeros(len(steps.rows)), ROUNDING
-        )
-    return point.v
+        guess = np.zeros(len(steps.rows))
+        return faces.minimise(problem, face, problem.origin, guess, ROUNDING)[0].v
 
 
 def _dominant(block: Block) -> Block:
@@ -334,7 +325,7 @@ def _dominant(block: Block) -> Block:
     diagonal = block.getDiagonal()
     own = np.abs(diagonal.array_r)
     rest = abs(owned_rows(block)).sum(axis=1) - own
-    diagonal.array[:] = np.maximum(own, rest) + DOMINANCE * np.abs(own - rest)
+    diagonal.array[:] = np.maximum(own, rest) + MARGIN * np.abs(own - rest)
     block.setDiagonal(diagonal)
     return block
 
@@ -348,24 +339,28 @@ def _significant_rows(matrix: PETSc.Mat) -> scipy.sparse.csr_array:
     diagonal = matrix.getDiagonal()
     diagonal.abs()
     rows = owned_rows(matrix)
-    limit = 16 * EPSILON * diagonal.min()[1]
+    limit = SUM_ROUND_OFF * diagonal.min()[1]
     rows.data[(-limit < rows.data) & (rows.data < limit)] = 0.0
     rows.eliminate_zeros()
     return rows
 
 
-def _admissible_combinations(admissible: AdmissibleSet, vectors: scipy.sparse.csr_array) -> Array:
-    """Return a basis of the combinations that keep pinned entries, equalities and nodal sums."""
+def _can_be_added(admissible: AdmissibleSet, groups: list[Array]) -> Array:
+    """Tell on which groups of entries some admissible step, constant on each group, is not 0."""
     layout = admissible.layout
+    columns = np.concatenate(groups)
+    starts = np.cumsum([0, *map(len, groups)])
+    shape = (len(groups), layout.size)
+    constants = scipy.sparse.csr_array((np.ones(len(columns)), columns, starts), shape)
     rows = admissible.rows[admissible.equalities]
     sizes = layout.sum(np.abs(rows).sum(axis=1))
-    kept = layout.sum(rows @ vectors.T) / np.where(sizes > 0, sizes, 1.0)[:, None]
     conditions: list[Array] = [
-        kept,
-        np.diag(layout.sum(vectors @ admissible.fixed.astype(float)) > 0),
+        layout.sum(rows @ constants.T) / np.where(sizes > 0, sizes, 1.0)[:, None],
+        np.diag(layout.sum(constants @ admissible.fixed.astype(float)) > 0),
     ]
     for block in admissible.simplices:
-        conditions.append(layout.sum(vectors[:, block.entries].sum(axis=1))[None] > 0)
-    # The extra 1 gives the rank decision an absolute scale.
+        conditions.append(layout.sum(constants[:, block.entries].sum(axis=1))[None] > 0)
+    # The conditions have entries of size 1. The extra 1 gives the rank decision that scale.
     stacked = scipy.linalg.block_diag(np.vstack(conditions), 1.0)
-    return scipy.linalg.null_space(stacked, rcond=RANK_TOLERANCE)[:-1]
+    steps = scipy.linalg.null_space(stacked, rcond=np.sqrt(EPSILON))[:-1]
+    return np.asarray(np.abs(steps).sum(axis=1) > np.sqrt(EPSILON))

@@ -8,18 +8,20 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias, TypeVar
 
 import firedrake as fd
+import numpy as np
 import ufl
 from petsc4py import PETSc
 from pyadjoint import Control
 
 from ..fem.controls import Field
-from ..fem.measures import Weight, is_zero
+from ..fem.elements import has_gradient
+from ..fem.measures import Weight, as_coefficient, integral, is_zero, lumped
 from ..linalg.layout import Array
 from ..problem.problem import TapedPoint, TapedProblem
 from ..tape.snapshot import detached
 
 if TYPE_CHECKING:
-    from .evidence import Evidence
+    from .prior import LocalTerms
 
 T = TypeVar("T")
 # A matrix, or its diagonal if that is all there is.
@@ -55,6 +57,10 @@ class Site:
     @property
     def name(self) -> str:
         return self.problem.model.space.name(self.control)
+
+    @property
+    def is_number(self) -> bool:
+        return self.fields[0].is_global
 
     def once(self, make: Callable[["Site"], T]) -> T:
         """Return what ``make`` gave when it was first called for this control in this run."""
@@ -92,6 +98,7 @@ class BaseMetric:
     adaptive: bool = field(default=False, kw_only=True)
     _is_hessian: ClassVar[bool] = False
     _wants_long_memory: ClassVar[bool] = False
+    _may_be_seminorm: ClassVar[bool] = False
 
     def _blocks(self, site: Site) -> list[Block]:
         """Return the diagonal blocks of its matrix on the control, in order."""
@@ -102,7 +109,7 @@ class BaseMetric:
         return False
 
     @classmethod
-    def _suggest(cls, evidence: "Evidence", control: int) -> Suggestion | None:
+    def _suggest(cls, site: Site, terms: "LocalTerms") -> Suggestion | None:
         """Tell whether this kind suits a control."""
         return None
 
@@ -129,9 +136,6 @@ class BaseMetric:
             isinstance(value, ufl.classes.Expr) and not isinstance(value, fd.Constant)
             for value in vars(self).values()
         )
-
-    def _may_be_seminorm(self) -> bool:
-        return False
 
     def _with_l2(self, site: Site, diagonal: Array) -> "BaseMetric":
         """Return a norm in place of a seminorm whose matrix has this diagonal."""
@@ -177,3 +181,23 @@ def check_weights(name: str, *weights: Weight) -> None:
 def shown(weight: Weight) -> str:
     is_number = isinstance(weight, numbers.Real | fd.Constant)
     return f"{float(weight):.12g}" if is_number else str(weight)
+
+
+def masses(site: Site) -> Array:
+    return np.concatenate([lumped(field) for field in site.fields])
+
+
+def is_continuous(space: fd.FunctionSpace) -> bool:
+    return space.ufl_element() in ufl.H1
+
+
+def sobolev_form(space: fd.FunctionSpace, weight: Weight, l2: Weight) -> ufl.Form:
+    p, y = fd.TrialFunction(space), fd.TestFunction(space)
+    integrand = as_coefficient(l2) * fd.inner(p, y)
+    if not is_zero(weight) and has_gradient(space):
+        integrand += as_coefficient(weight) * fd.inner(fd.grad(p), fd.grad(y))
+    return integral(space, integrand)
+
+
+def assembled(form: ufl.Form) -> PETSc.Mat:
+    return fd.assemble(form, mat_type="aij").petscmat

@@ -4,12 +4,12 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import islice
 from typing import Self
 
 import numpy as np
 
 from ..fem.controls import ControlSpace
-from ..linalg.collective_errors import CollectiveErrors
 from ..linalg.layout import Array, owned_rows
 from ..linalg.operator import Operator
 from ..method.interfaces import Point
@@ -24,17 +24,19 @@ from .updates import LBFGS, PAPERS_SCALINGS, Choice, Context, Memory, Metric, ch
 BASE = "the base"
 
 
-@dataclass(frozen=True)
+@dataclass
 class Update:
     """A `Metric` without its base, and the one ``control`` that it acts on, if not on all."""
 
     metric: Metric
     control: int | None = None
 
-    def with_memory(self, pairs: int) -> Self:
-        if not isinstance(self.metric, LBFGS):
-            return self
-        return replace(self, metric=replace(self.metric, memory=pairs))
+    def mask(self, point: TapedPoint) -> Array:
+        if self.control is None:
+            return np.ones_like(point.x)
+        mask = np.zeros_like(point.x)
+        mask[point.problem.model.space.entries_of(self.control)] = 1.0
+        return mask
 
 
 def take_apart(metric: Choice, space: ControlSpace) -> tuple[list[BaseMetric | None], list[Update]]:
@@ -57,9 +59,8 @@ def _take(
     if item is None and is_outermost:
         item = LBFGS()
     if isinstance(item, Metric):
-        return _over(
-            _take(item.base, control, False, space, bases), item, control if count > 1 else None
-        )
+        inner = _take(item.base, control, False, space, bases)
+        return _over(inner, item, control if count > 1 else None)
     if not isinstance(item, list | tuple):
         for each in controls:
             bases[each] = item
@@ -123,35 +124,37 @@ def put_together(bases: Sequence[BaseMetric], updates: Sequence[Update]) -> Choi
 
 @dataclass(frozen=True)
 class Stack:
-    """The base, its updates, and their ``memories`` by the names of their classes."""
+    """The base, and its ``updates`` and their ``memories``, by the names of their classes."""
 
     base: AssembledBase
-    updates: Sequence[Update]
+    updates: dict[str, Update]
     memories: Mapping[str, Memory]
+
+    @classmethod
+    def first(cls, base: AssembledBase, updates: Sequence[Update]) -> Self:
+        named: dict[str, Update] = {}
+        for update in updates:
+            name = type(update.metric).__name__
+            earlier = sum(type(other.metric).__name__ == name for other in named.values())
+            named[f"{name} {earlier + 1}" if earlier else name] = update
+        return cls(base, named, {})
 
     @property
     def scalings(self) -> tuple[float, float]:
-        if self.updates:
-            return self.updates[-1].metric._scalings
-        return Metric._scalings if self.base.is_adaptive else PAPERS_SCALINGS
+        is_plain = not self.updates and not self.base.is_adaptive
+        return PAPERS_SCALINGS if is_plain else self._outermost._scalings
 
     @property
     def accuracy(self) -> float:
-        return self.updates[-1].metric._accuracy if self.updates else Metric._accuracy
+        return self._outermost._accuracy
 
-    def operator(self, point: Point, depth: int | None = None) -> Operator:
-        point = taped(point)
-        operator = self.base.operator(point, self._base_memory)
-        for number, update in enumerate(self.updates[:depth]):
-            context = Context(
-                operator, self._memory(number), point.evaluation, self.base.is_all_adaptive
-            )
-            with self._failing_together(point, number, "build"):
-                built = update.metric.build(context)
-            if update.control is not None:
-                built = _on_entries(built, operator, self._mask(point, update))
-            operator = built
-        fraction = self.base.prior_fraction(self._base_memory) if depth is None else None
+    @property
+    def _outermost(self) -> Metric:
+        return [*self.updates.values()][-1].metric if self.updates else Metric()
+
+    def operator(self, point: Point) -> Operator:
+        operator = self._below(taped(point), len(self.updates))
+        fraction = self.base.prior_fraction(self._base_memory)
         if fraction is None:
             return operator
         return replace(operator, lower_bound=fraction / operator.scale)
@@ -159,36 +162,31 @@ class Stack:
     def updated(self, point: Point, s: Array, y: Array) -> Self:
         point = taped(point)
         kept = self.base.pairs_to_keep(point, s, y)
-        stack = self if kept == math.inf else self._with_base_alone()
+        stack = self if kept == math.inf else replace(self, memories={BASE: self._base_memory})
         memories = {**stack.memories, BASE: self.base.learn(point, self._base_memory, s, y)}
-        for number, update in enumerate(self.updates if kept else ()):
-            context = Context(
-                stack.operator(point, number),
-                stack._memory(number),
-                point.evaluation,
-                self.base.is_all_adaptive,
-            )
-            mask = self._mask(point, update)
-            with self._failing_together(point, number, "learn"):
-                memories[self._key(number)] = update.metric.learn(context, mask * s, mask * y)
+        for number, (key, update) in enumerate(self.updates.items() if kept else ()):
+            context = stack._context(point, key, stack._below(point, number))
+            mask = update.mask(point)
+            with collective_errors(point.problem.model.functional.comm, f"{key}.learn"):
+                memories[key] = update.metric.learn(context, mask * s, mask * y)
         return replace(self, memories=memories)
 
     def restarted(self) -> Self | None:
-        for number in reversed(range(len(self.updates))):
-            memory = self.updates[number].metric.retreat(self._memory(number))
+        for key, update in reversed(self.updates.items()):
+            memory = update.metric.retreat(self.memories.get(key, {}))
             if memory is not None:
-                return replace(self, memories={**self.memories, self._key(number): memory})
+                return replace(self, memories={**self.memories, key: memory})
         return None
 
     def regularised(self) -> Self | None:
-        for number, update in enumerate(self.updates):
-            memory = update.metric.stiffen(self._memory(number))
+        for key, update in self.updates.items():
+            memory = update.metric.stiffen(self.memories.get(key, {}))
             if memory is not None:
-                return replace(self, memories={**self.memories, self._key(number): memory})
+                return replace(self, memories={**self.memories, key: memory})
         return None
 
     def without_memory(self) -> Self:
-        return replace(self._with_base_alone(), base=self.base.outdated())
+        return replace(self, base=self.base.outdated(), memories={BASE: self._base_memory})
 
     def rescaled(self, factors: Array) -> Self:
         return replace(self, memories={BASE: self.base.rescale(self._base_memory, factors)})
@@ -197,27 +195,20 @@ class Stack:
     def _base_memory(self) -> Memory:
         return self.memories.get(BASE, {})
 
-    def _with_base_alone(self) -> Self:
-        return replace(self, memories={BASE: self._base_memory})
+    def _context(self, point: TapedPoint, key: str, base: Operator) -> Context:
+        memory = self.memories.get(key, {})
+        return Context(base, memory, point.evaluation, self.base.is_all_adaptive)
 
-    def _memory(self, number: int) -> Memory:
-        return self.memories.get(self._key(number), {})
-
-    def _key(self, number: int) -> str:
-        *earlier, name = (type(update.metric).__name__ for update in self.updates[: number + 1])
-        return f"{name} {earlier.count(name) + 1}" if name in earlier else name
-
-    def _mask(self, point: TapedPoint, update: Update) -> Array:
-        if update.control is None:
-            return np.ones_like(point.x)
-        mask = np.zeros_like(point.x)
-        mask[point.evaluation.model.space.entries_of(update.control)] = 1.0
-        return mask
-
-    def _failing_together(self, point: TapedPoint, number: int, method: str) -> CollectiveErrors:
-        return collective_errors(
-            point.evaluation.model.functional.comm, f"{self._key(number)}.{method}"
-        )
+    def _below(self, point: TapedPoint, count: int) -> Operator:
+        """Return the base with so many of the updates."""
+        operator = self.base.operator(point, self._base_memory)
+        for key, update in islice(self.updates.items(), count):
+            with collective_errors(point.problem.model.functional.comm, f"{key}.build"):
+                built = update.metric.build(self._context(point, key, operator))
+            if update.control is not None:
+                built = _on_entries(built, operator, update.mask(point))
+            operator = built
+        return operator
 
 
 def _on_entries(new: Operator, old: Operator, mask: Array) -> Operator:

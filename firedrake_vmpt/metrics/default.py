@@ -1,7 +1,8 @@
 """From the metric that a user asks for to the one that the loop gets."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 from pyadjoint import Control
@@ -13,9 +14,8 @@ from .assembled import AssembledBase
 from .base import BaseMetric, Site, Weights
 from .compose import Stack, put_together, take_apart
 from .density import Density
-from .evidence import Evidence
 from .form import RieszMetric
-from .prior import Prior
+from .prior import LocalTerms, Prior
 from .shape import Shape, with_shapes
 from .sobolev import H1, L2
 from .updates import LBFGS, Choice
@@ -24,8 +24,8 @@ from .updates import LBFGS, Choice
 DEFAULT_BASES: list[type[BaseMetric]] = [RieszMetric, Shape, Density, Prior, H1, L2]
 # More pairs than these seldom pay, over any base.
 MOST_PAIRS = 100
-# The bytes that they may take on a rank, and those of a pair for each entry, with work space.
-BUDGET, PAIR_BYTES = 1e9, 64
+# The bytes that they may take on a rank. With its work space, a pair takes 8 vectors.
+BUDGET = 1e9
 
 
 @dataclass(frozen=True)
@@ -67,21 +67,17 @@ def build_metric(
     for control in weights:
         known[control] = _base_with(weights[control], space.controls[control])
     problem = with_shapes(problem, known)
-    starts: list[TapedPoint] = []
-
-    def start() -> TapedPoint:
-        if not starts:
-            starts.append(problem.starting_at(x))
-        return starts[0]
-
+    start = cache(lambda: problem.starting_at(x))
     sites = [Site(problem, control, x, start) for control in range(len(known))]
-    evidence = Evidence(sites, [c for c, base in enumerate(known) if base is None], algebra)
-    reasons: dict[str, list[int]] = {}
-    for control in evidence.controls:
-        suggestions = (kind._suggest(evidence, control) for kind in DEFAULT_BASES)
-        suggestion = next(filter(None, suggestions))
-        weights[control] = suggestion.weights
-        reasons.setdefault(suggestion.reason, []).append(control)
+    terms = LocalTerms(sites, {c for c, base in enumerate(known) if base is None}, algebra)
+    reasons: dict[str, list[Site]] = {}
+    for kind in DEFAULT_BASES:
+        for control in sorted(terms.unchosen):
+            suggestion = kind._suggest(sites[control], terms)
+            if suggestion is not None:
+                terms.unchosen.remove(control)
+                weights[control] = suggestion.weights
+                reasons.setdefault(suggestion.reason, []).append(sites[control])
     bases = []
     shown = []
     for control, base in enumerate(given):
@@ -90,10 +86,11 @@ def build_metric(
         shown.append(base or _base_with(_rounded(weights[control]), own))
     if metric is None:
         memory = memory or _default_memory(space.layout, bases, sites)
-    if memory:
-        updates = [update.with_memory(memory) for update in updates]
-    stack = Stack(AssembledBase(bases, sites, algebra), updates, {})
-    texts = [_explained(reason, controls, sites) for reason, controls in reasons.items()]
+    for update in updates:
+        if memory and isinstance(update.metric, LBFGS):
+            update.metric = replace(update.metric, memory=memory)
+    stack = Stack.first(AssembledBase(bases, sites, algebra), updates)
+    texts = [_explained(reason, suited) for reason, suited in reasons.items()]
     return Chosen(stack, start(), put_together(shown, updates), weights, texts)
 
 
@@ -106,15 +103,15 @@ def _rounded(weights: Weights) -> Weights:
     return [{name: float(f"{value:.3g}") for name, value in part.items()} for part in weights]
 
 
-def _explained(reason: str, controls: list[int], sites: list[Site]) -> str:
-    others = f" and {len(controls) - 1} like it" if len(controls) > 1 else ""
-    return f"That base suits {sites[controls[0]].name}{others}, since {reason}."
+def _explained(reason: str, sites: list[Site]) -> str:
+    others = f" and {len(sites) - 1} like it" if len(sites) > 1 else ""
+    return f"That base suits {sites[0].name}{others}, since {reason}."
 
 
 def _default_memory(layout: Layout, bases: list[BaseMetric], sites: list[Site]) -> int:
     """Numbers beside a field have no say."""
-    of_fields = [b for b, site in zip(bases, sites, strict=True) if not site.fields[0].is_global]
+    of_fields = [b for b, site in zip(bases, sites, strict=True) if not site.is_number]
     if not any(base.adaptive or base._wants_long_memory for base in of_fields or bases):
         return LBFGS.memory
-    affordable = int(BUDGET / PAIR_BYTES / np.diff(layout.starts).max())
+    affordable = int(BUDGET / (8 * np.dtype(float).itemsize * np.diff(layout.starts).max()))
     return max(min(affordable, MOST_PAIRS), LBFGS.memory)

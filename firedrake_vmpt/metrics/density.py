@@ -2,18 +2,14 @@
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from pyadjoint import Control
 
-from ..fem.measures import lumped
 from ..linalg.layout import Array
 from ..method.quasi_newton import has_positive_curvature
-from .base import BaseMetric, Block, Site, Suggestion, WeightedBase, Weights
-
-if TYPE_CHECKING:
-    from .evidence import Evidence
+from .base import BaseMetric, Block, Site, Suggestion, WeightedBase, Weights, masses
+from .prior import LocalTerms
 
 # The asymptotes lie this fraction of the width beyond the bounds, which keeps first steps short.
 ASYMPTOTE = 0.5
@@ -38,7 +34,7 @@ class Density(WeightedBase):
             block.of(gradient)[:] -= block.of(gradient).max(axis=1, keepdims=True)
         gradient = gradient[site.entries]
         means = _mean_densities(site, np.abs(gradient))
-        sizes = np.abs(gradient) + LEAST_SLOPE * site.once(_volumes) * means
+        sizes = np.abs(gradient) + LEAST_SLOPE * site.once(masses) * means
         below = (site.x - admissible.lower)[site.entries]
         above = (admissible.upper - site.x)[site.entries]
         distances = np.where(gradient <= 0, below, above) + ASYMPTOTE * widths
@@ -52,8 +48,8 @@ class Density(WeightedBase):
         return math.inf if has_positive_curvature(site.problem.admissible.layout, s, y) else 0
 
     @classmethod
-    def _suggest(cls, evidence: "Evidence", control: int) -> Suggestion | None:
-        if not evidence.is_density(control):
+    def _suggest(cls, site: Site, terms: LocalTerms) -> Suggestion | None:
+        if not _is_density(site, terms):
             return None
         return Suggestion("it is a scarce material between bounds", [{"density": 1.0}])
 
@@ -62,26 +58,46 @@ class Density(WeightedBase):
         return cls() if all(part.get("density") for part in weights) else None
 
 
-def is_between_bounds(site: Site) -> bool:
+def _is_density(site: Site, terms: LocalTerms) -> bool:
+    """Tell whether a control is a scarce material, and j's local terms too weak to shape it.
+
+    A material lies between bounds and changes the operator of a state equation. It is scarce if a
+    constraint holds it, or if j has a price or a concave penalty for it.
+    """
+    if not terms.is_readable(site) or not _is_between_bounds(site):
+        return False
+    prior = site.problem.model.prior_at(site.evaluate().evaluation)
+    if not prior.is_coefficient(site.control):
+        return False
+    admissible = site.problem.admissible
+    rows = np.vstack([admissible.rows, site.evaluate().jacobian])[:, site.entries]
+    on_simplex = any(b.entries is f.entries for b in admissible.simplices for f in site.fields)
+    has_budget = admissible.layout.any(rows) or on_simplex
+    if not terms.is_curved(site):
+        return has_budget or prior.is_linear_in(site.control)
+    if not terms.is_convex:
+        return terms.gradient_term(site) is None
+    (own,) = Density()._blocks(site)
+    excess = np.sum(own - terms.hessian.diagonal[site.entries])
+    return has_budget and bool(admissible.layout.sum(excess) > 0)
+
+
+def _is_between_bounds(site: Site) -> bool:
     admissible = site.problem.admissible
     bounds = [admissible.lower[site.entries], admissible.upper[site.entries]]
     return not admissible.layout.any(np.isinf(bounds))
 
 
-def _volumes(site: Site) -> Array:
-    return np.concatenate([lumped(field) for field in site.fields])
-
-
 def _widths(site: Site) -> Array:
     """Return the distances between the bounds. Fixed entries get the mean of the others'."""
-    if not is_between_bounds(site):
+    if not _is_between_bounds(site):
         raise ValueError(
             f"Density needs a lower and an upper bound at every node of {site.name}, or a "
             "Simplex. Give bounds, or use L2 or H1 instead."
         )
     admissible = site.problem.admissible
     widths = (admissible.upper - admissible.lower)[site.entries]
-    means = _mean_densities(site, widths * site.once(_volumes))
+    means = _mean_densities(site, widths * site.once(masses))
     return np.where(admissible.fixed[site.entries], means, widths)
 
 
@@ -92,7 +108,7 @@ def _mean_densities(site: Site, loads: Array) -> Array:
     is_free = ~site.problem.admissible.fixed[site.entries]
     sums = [
         np.bincount(labels, values * is_free, len(parts.is_number))
-        for values in (loads, site.once(_volumes))
+        for values in (loads, site.once(masses))
     ]
     totals, volumes = site.problem.model.space.comm.allreduce(np.array(sums))
     return np.divide(totals, volumes, out=np.ones_like(totals), where=totals > 0)[labels]

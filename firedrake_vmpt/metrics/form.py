@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import firedrake as fd
 import numpy as np
@@ -14,15 +14,10 @@ from ..fem.placement import placed
 from ..linalg.factor import is_symmetric
 from ..linalg.layout import Array
 from ..tape.in_step import collective_errors
-from .base import BaseMetric, Block, Site, Suggestion, Weights
-from .shape import first_weight, shape_controls
-from .sobolev import H1, L2, Euclidean, assembled, sobolev_form
-
-if TYPE_CHECKING:
-    from .evidence import Evidence
-
-# For H¹, the ratio of the diagonals of stiffness and mass is about this, over h².
-STENCIL = 10
+from .base import BaseMetric, Block, Site, Suggestion, Weights, assembled, sobolev_form
+from .prior import LocalTerms
+from .shape import first_weight, is_shape
+from .sobolev import H1, L2, Euclidean
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +32,7 @@ class FormMetric(BaseMetric):
     """
 
     form: Callable[[fd.Argument, fd.Argument, fd.Function], ufl.Form]
+    _may_be_seminorm = True
 
     def __post_init__(self) -> None:
         if isinstance(self.form, ufl.BaseForm) or not callable(self.form):
@@ -63,17 +59,16 @@ class FormMetric(BaseMetric):
     def _is_surely_positive(self) -> bool:
         return False
 
-    def _may_be_seminorm(self) -> bool:
-        return True
-
     def _with_l2(self, site: Site, diagonal: Array) -> BaseMetric:
         """Add about the multiple of the form's weight that `H1` would add."""
         form, iterate = site.once(self._form_and_iterate)
         space = iterate.function_space()
         mesh = site.fields[0].mesh
         mass = assembled(sobolev_form(space, 0, 1.0)).getDiagonal().sum()
-        spacing = mesh.comm.allreduce(mesh.cell_set.size) ** (-1 / mesh.topological_dimension)
-        weight = mesh.comm.allreduce(diagonal.sum()) / mass * spacing**2 / STENCIL
+        dimension = mesh.topological_dimension
+        spacing = mesh.comm.allreduce(mesh.cell_set.size) ** (-1 / dimension)
+        # For H¹, the diagonal is about 2d/h² times that of the mass, as with finite differences.
+        weight = mesh.comm.allreduce(diagonal.sum()) / mass * spacing**2 / (2 * dimension)
         whole = form + sobolev_form(space, 0, weight)
         return FormMetric(lambda p, y, control: fd.replace(whole, {iterate: control}))
 
@@ -104,11 +99,11 @@ class RieszMetric(BaseMetric):
     """The default's rule for a control with a ``riesz_map``: that product, made adaptive."""
 
     @classmethod
-    def _suggest(cls, evidence: "Evidence", control: int) -> Suggestion | None:
-        if not has_riesz_map(evidence.problem.model.space.controls[control]):
+    def _suggest(cls, site: Site, terms: LocalTerms) -> Suggestion | None:
+        if not has_riesz_map(site.problem.model.space.controls[site.control]):
             return None
-        if control in shape_controls(evidence.problem):  # Strain limits its first step.
-            return Suggestion("it has a riesz_map", [{"l2": first_weight(evidence.site(control))}])
+        if is_shape(site):  # Strain limits its first step.
+            return Suggestion("it has a riesz_map", [{"l2": first_weight(site)}])
         return Suggestion("it has a riesz_map", [{"l2": 1.0, "adaptive": 1.0}])
 
     @classmethod

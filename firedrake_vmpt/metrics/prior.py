@@ -1,7 +1,8 @@
-"""`Prior`: the Hessian of the regularisation that is on the tape."""
+"""`Prior`, and what the regularisation on the tape tells about the base that suits a control."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, cast
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import cast
 
 import firedrake as fd
 import numpy as np
@@ -9,16 +10,25 @@ from petsc4py import PETSc
 from pyadjoint import Control
 
 from ..fem.controls import Field
-from ..fem.measures import lumped
+from ..fem.measures import length_scale
 from ..fem.nodal import is_nodal, shaped_for
 from ..linalg.layout import Array, Layout, owned_rows, set_option
-from .base import BaseMetric, Block, Site, Suggestion, WeightedBase, Weights
-
-if TYPE_CHECKING:
-    from .evidence import Evidence
-
-# A prior may not see constants or ramps. They get this fraction of its curvature on one wave.
-SHIFT = 1e-2
+from ..linalg.operator import SparseMatrix
+from ..subproblem.preconditioner import LinearAlgebra
+from .adaptive import gradient_weights
+from .assembled import MARGIN, block_diagonal, is_definite
+from .base import (
+    BaseMetric,
+    Block,
+    Site,
+    Suggestion,
+    WeightedBase,
+    Weights,
+    assembled,
+    is_continuous,
+    masses,
+    sobolev_form,
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,7 +52,7 @@ class Prior(WeightedBase):
                 f"Prior finds no term of j that is curved in {site.name} and that the state does "
                 "not reach. It reads fields, but no numbers or Real spaces. Use L2 or H1 instead."
             )
-        return [shifted(matrix if is_proper(matrix) else _made_proper(matrix, site), site)]
+        return [_shifted(matrix if _is_proper(matrix) else _made_proper(matrix, site), site)]
 
     def _is_stale(self, assembled: Site, site: Site) -> bool:
         prior = site.problem.model.prior
@@ -56,8 +66,8 @@ class Prior(WeightedBase):
         return None if self.adaptive else 1 / max(float(self.weight), 1.0)
 
     @classmethod
-    def _suggest(cls, evidence: "Evidence", control: int) -> Suggestion | None:
-        if not evidence.has_convex_prior(control):
+    def _suggest(cls, site: Site, terms: "LocalTerms") -> Suggestion | None:
+        if not terms.is_convex_prior(site):
             return None
         return Suggestion("j has a convex prior in it", [{"prior": 1.0, "adaptive": 1.0}])
 
@@ -74,13 +84,99 @@ class Prior(WeightedBase):
         return model.prior_at(evaluation).matrix(site.control, term_weights, factor)
 
 
-def is_proper(matrix: PETSc.Mat) -> bool:
+@dataclass
+class LocalTerms:
+    """The Hessian R of the terms of j that the state does not reach. It solves no state equation.
+
+    Attributes
+    ----------
+    unchosen
+        The controls that still need a base. R is read on these, once it is asked for.
+    """
+
+    sites: list[Site]
+    unchosen: set[int]
+    algebra: LinearAlgebra
+
+    def is_readable(self, site: Site) -> bool:
+        is_field = not any(field.is_global for field in site.fields)
+        return is_field and site.problem.model.prior is not None
+
+    @cached_property
+    def _read(self) -> tuple[SparseMatrix, Array]:
+        """R on all controls, shifted as in `Prior`, and the entries that it reaches."""
+        is_reached = np.zeros(len(self.sites[0].x), bool)
+        blocks: list[Block] = []
+        for site in self.sites:
+            is_wanted = site.control in self.unchosen and self.is_readable(site)
+            matrix = Prior()._hessian(site) if is_wanted else None
+            if matrix is not None and _is_proper(matrix):
+                is_reached[site.entries] = matrix.getDiagonal().array_r != 0
+                blocks.append(_shifted(matrix, site))
+            else:
+                blocks.append(np.zeros_like(site.x[site.entries]))
+        return block_diagonal(self.sites[0].problem.model.space, blocks), is_reached
+
+    @property
+    def hessian(self) -> SparseMatrix:
+        return self._read[0]
+
+    @cached_property
+    def is_convex(self) -> bool:
+        """Whether R is positive definite on the admissible directions that it reaches."""
+        steps = self.sites[0].problem.admissible.steps_from(self.sites[0].x)
+        diagonal = self.hessian.petsc.getDiagonal().array
+        lower = np.where(diagonal, steps.lower, 0.0)
+        upper = np.where(diagonal, steps.upper, 0.0)
+        return is_definite(self.hessian, replace(steps, lower=lower, upper=upper), self.algebra)
+
+    def is_curved(self, site: Site) -> bool:
+        if not self.is_readable(site):
+            return False
+        hessian, is_reached = self._read
+        return hessian.layout.any(is_reached[site.entries])
+
+    def is_convex_prior(self, site: Site) -> bool:
+        """Tell whether R is convex, and reaches all entries of a control on which j depends."""
+        if not self.is_curved(site) or not self.is_convex:
+            return False
+        matters = (site.evaluate().gradient != 0) & ~site.problem.admissible.fixed
+        hessian, is_reached = self._read
+        return not hessian.layout.any((matters & ~is_reached)[site.entries])
+
+    def gradient_term(self, site: Site) -> dict[str, float] | None:
+        """Fit the entries of R by l2·M + h1·K, and return these weights if h1 counts.
+
+        M and K are the mass and the stiffness matrix. Where l2 is less than h1/|Ω|^(2/d), as it is
+        for a double well, it is raised to that.
+        """
+        field, *others = site.fields
+        if others or not self.is_curved(site) or not is_continuous(field.space):
+            return None
+        hessian = Prior()._hessian(site)
+        assert hessian is not None
+        forms = (sobolev_form(field.space, 0, 1.0), sobolev_form(field.space, 1.0, 0))
+        rows = [owned_rows(matrix) for matrix in (*map(assembled, forms), hessian)]
+        weights = masses(site) ** -2.0
+        sums = [[weights @ (a * b).sum(axis=1) for a in rows] for b in rows]
+        gram = self.hessian.layout.sum(sums)
+        h1 = float(gradient_weights(gram[:, :, None])[0])
+        if h1 == 0:
+            return None
+        l2 = float(gram[0, 2] - h1 * gram[0, 1]) / float(gram[0, 0])
+        return {"h1": h1, "l2": max(l2, h1 / length_scale(field.mesh) ** 2)}
+
+
+def _is_proper(matrix: PETSc.Mat) -> bool:
     """Tell whether a matrix is finite, and not zero."""
     return 0 < cast(float, matrix.norm()) < np.inf
 
 
-def shifted(matrix: PETSc.Mat, site: Site) -> PETSc.Mat:
-    """Add a small multiple of the diagonal, in place."""
+def _shifted(matrix: PETSc.Mat, site: Site) -> PETSc.Mat:
+    """Add a multiple of the diagonal in place, since a prior may not see constants or ramps.
+
+    On one wave across the mesh, that adds a small fraction to the curvature.
+    """
     comm = site.problem.model.space.comm
     wave = matrix.createVecRight()
     wave.array[:] = site.once(_wave)
@@ -90,7 +186,7 @@ def shifted(matrix: PETSc.Mat, site: Site) -> PETSc.Mat:
     sizes = np.abs(diagonal.array_r)
     sizes[sizes == 0] = comm.allreduce(sizes.sum()) / diagonal.getSize()
     total = comm.allreduce(wave.array_r**2 @ sizes)
-    diagonal.array[:] = SHIFT * abs(image.dot(wave)) / (total or 1.0) * sizes
+    diagonal.array[:] = MARGIN * abs(image.dot(wave)) / (total or 1.0) * sizes
     set_option(matrix, PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
     matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
     return matrix
@@ -118,12 +214,12 @@ def _wave_on(field: Field) -> Array:
 
 def _made_proper(matrix: PETSc.Mat, site: Site) -> PETSc.Mat:
     """Stand in for a Hessian that is infinite, as that of φ^1.5 is at 0, or that vanishes."""
-    masses = np.concatenate([lumped(field) for field in site.fields])
-    layout = Layout(site.problem.model.space.comm, len(masses))
+    volumes = site.once(masses)
+    layout = Layout(site.problem.model.space.comm, len(volumes))
     diagonal = matrix.getDiagonal().array_r
     is_finite = np.isfinite(diagonal)
-    stiffest = layout.max(np.append(diagonal[is_finite] / masses[is_finite], 0.0)) or 1.0
+    stiffest = layout.max(np.append(diagonal[is_finite] / volumes[is_finite], 0.0)) or 1.0
     rows = owned_rows(matrix)
     rows.data[~np.isfinite(rows.data)] = 0.0
     is_lost = ~is_finite | (not layout.any(rows.data))
-    return layout.matrix(rows + layout.diagonal(is_lost * stiffest * masses))
+    return layout.matrix(rows + layout.diagonal(is_lost * stiffest * volumes))

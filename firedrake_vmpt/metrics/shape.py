@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from pyadjoint import Control
@@ -13,9 +12,7 @@ from ..problem.problem import TapedProblem
 from ..shape.elasticity import MeshStiffness
 from ..shape.term import MOST_STRAIN, shape_term
 from .base import BaseMetric, Block, Site, Suggestion, WeightedBase, Weights
-
-if TYPE_CHECKING:
-    from .evidence import Evidence
+from .prior import LocalTerms
 
 # The first step strains the cells at the boundary by about this much.
 FIRST_STRAIN = 0.3
@@ -51,20 +48,19 @@ class Shape(WeightedBase):
         return 1 if strain > MOST_STRAIN / 2 else math.inf
 
     @classmethod
-    def _suggest(cls, evidence: "Evidence", control: int) -> Suggestion | None:
-        if control not in shape_controls(evidence.problem):
+    def _suggest(cls, site: Site, terms: LocalTerms) -> Suggestion | None:
+        if not is_shape(site):
             return None
-        weights = [{"shape": first_weight(evidence.site(control))}]
-        return Suggestion("it is the displacement of its mesh", weights)
+        return Suggestion("it is the displacement of its mesh", [{"shape": first_weight(site)}])
 
     @classmethod
     def _from_weights(cls, weights: Weights, control: Control) -> BaseMetric | None:
         return cls(weights[0]["shape"]) if weights[0].get("shape") else None
 
 
-def shape_controls(problem: TapedProblem) -> Sequence[int]:
-    term = shape_term(problem)
-    return () if term is None else term.shapes
+def is_shape(site: Site) -> bool:
+    term = shape_term(site.problem)
+    return term is not None and site.control in term.shapes
 
 
 def with_shapes(problem: TapedProblem, bases: Sequence[BaseMetric | None]) -> TapedProblem:

@@ -2,23 +2,30 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import firedrake as fd
 import numpy as np
-import ufl
-from petsc4py import PETSc
 from pyadjoint import Control
 
 from ..fem.controls import Field
 from ..fem.elements import has_gradient
-from ..fem.measures import Weight, as_coefficient, integral, is_zero, length_scale, lumped
+from ..fem.measures import Weight, as_coefficient, is_zero, length_scale, lumped
 from ..fem.placement import placed
 from ..linalg.layout import Array
-from .base import BaseMetric, Block, Site, Suggestion, WeightedBase, Weights, check_weights, shown
-
-if TYPE_CHECKING:
-    from .evidence import Evidence
+from .base import (
+    BaseMetric,
+    Block,
+    Site,
+    Suggestion,
+    WeightedBase,
+    Weights,
+    assembled,
+    check_weights,
+    is_continuous,
+    shown,
+    sobolev_form,
+)
+from .prior import LocalTerms
 
 
 class FieldMetric(BaseMetric):
@@ -27,11 +34,22 @@ class FieldMetric(BaseMetric):
     def _block(self, field: Field, name: str) -> Block:
         raise NotImplementedError
 
+    def _parts(self, site: Site) -> Sequence["FieldMetric"]:
+        return [self] * len(site.fields)
+
     def _blocks(self, site: Site) -> list[Block]:
-        return ByPart([self] * len(site.fields))._blocks(site)
+        pairs = zip(self._parts(site), site.fields, strict=True)
+        with placed(site.problem.model.reference):
+            return [metric._block(field, site.name) for metric, field in pairs]
 
     def _with_l2(self, site: Site, diagonal: Array) -> BaseMetric:
-        return ByPart([self] * len(site.fields))._with_l2(site, diagonal)
+        factor = 1 / length_scale(site.fields[0].mesh) ** 2
+        parts = []
+        for metric, field in zip(self._parts(site), site.fields, strict=True):
+            if isinstance(metric, H1) and is_zero(metric.l2) and not field.is_global:
+                metric = H1(metric.weight, metric.weight * factor)
+            parts.append(metric)
+        return ByPart(parts)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,7 +79,7 @@ class L2(FieldMetric):
         return assembled(sobolev_form(field.space, 0, self.weight))
 
     @classmethod
-    def _suggest(cls, evidence: "Evidence", control: int) -> Suggestion:
+    def _suggest(cls, site: Site, terms: LocalTerms) -> Suggestion:
         return Suggestion("nothing on the tape asks for another", [{"adaptive": 1.0}])
 
     @classmethod
@@ -82,6 +100,7 @@ class H1(FieldMetric):
 
     weight: Weight = 1
     l2: Weight = 0
+    _may_be_seminorm = True
 
     def __post_init__(self) -> None:
         check_weights("H1", self.weight, self.l2)
@@ -103,12 +122,9 @@ class H1(FieldMetric):
             l2 = as_coefficient(self.weight) / fd.Constant(length_scale(field.mesh) ** 2)
         return assembled(sobolev_form(field.space, self.weight, l2))
 
-    def _may_be_seminorm(self) -> bool:
-        return True
-
     @classmethod
-    def _suggest(cls, evidence: "Evidence", control: int) -> Suggestion | None:
-        weights = evidence.gradient_term(control)
+    def _suggest(cls, site: Site, terms: LocalTerms) -> Suggestion | None:
+        weights = terms.gradient_term(site)
         return None if weights is None else Suggestion("j has a gradient term in it", [weights])
 
 
@@ -121,42 +137,14 @@ class Euclidean(FieldMetric, WeightedBase):
 
 
 @dataclass(frozen=True, eq=False)
-class ByPart(BaseMetric):
+class ByPart(FieldMetric):
     """One metric for each part of a mixed control. Users write it as a list."""
 
     parts: Sequence[FieldMetric]
+    _may_be_seminorm = True
 
-    def _blocks(self, site: Site) -> list[Block]:
-        pairs = zip(self.parts, site.fields, strict=True)
-        with placed(site.problem.model.reference):
-            return [metric._block(field, site.name) for metric, field in pairs]
+    def _parts(self, site: Site) -> Sequence[FieldMetric]:
+        return self.parts
 
     def _is_surely_positive(self) -> bool:
         return all(part._is_surely_positive() for part in self.parts)
-
-    def _may_be_seminorm(self) -> bool:
-        return any(part._may_be_seminorm() for part in self.parts)
-
-    def _with_l2(self, site: Site, diagonal: Array) -> BaseMetric:
-        factor = 1 / length_scale(site.fields[0].mesh) ** 2
-        parts = list(self.parts)
-        for number, (metric, field) in enumerate(zip(self.parts, site.fields, strict=True)):
-            if isinstance(metric, H1) and is_zero(metric.l2) and not field.is_global:
-                parts[number] = H1(metric.weight, metric.weight * factor)
-        return ByPart(parts)
-
-
-def is_continuous(space: fd.FunctionSpace) -> bool:
-    return space.ufl_element() in ufl.H1
-
-
-def sobolev_form(space: fd.FunctionSpace, weight: Weight, l2: Weight) -> ufl.Form:
-    p, y = fd.TrialFunction(space), fd.TestFunction(space)
-    integrand = as_coefficient(l2) * fd.inner(p, y)
-    if not is_zero(weight) and has_gradient(space):
-        integrand += as_coefficient(weight) * fd.inner(fd.grad(p), fd.grad(y))
-    return integral(space, integrand)
-
-
-def assembled(form: ufl.Form) -> PETSc.Mat:
-    return fd.assemble(form, mat_type="aij").petscmat

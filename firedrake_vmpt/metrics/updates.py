@@ -10,20 +10,23 @@ import numpy as np
 
 from ..linalg.layout import Array
 from ..linalg.operator import Operator
+from ..method.direction import ACCURATE
 from ..method.quasi_newton import bfgs, conjugated, damped_change, has_positive_curvature
+from ..method.settings import Settings
 from ..tape.model import Evaluation, Model
 from .base import BaseMetric
 
 Memory: TypeAlias = Mapping[str, float | tuple[Array, ...]]
 Choice: TypeAlias = "Metric | BaseMetric | list[Choice] | tuple[Choice, ...] | None"
 
-# The paper's first λ, and a largest one that no run reaches.
-PAPERS_SCALINGS = (0.005, 1e12)
-# The Hessian's shift, in multiples of the base: its first size, below which it is dropped, and
-# the size at which the metric is taken to be indefinite for good.
-FIRST_SHIFT, SMALLEST_SHIFT, LARGEST_SHIFT = 1e-2, 1e-3, 1e12
-# It rises faster than it falls, so that few subproblems are lost to negative curvature.
-SHIFT_RISE, SHIFT_FALL = 5, 3
+# The default limits on λ are reciprocal. No run reaches the upper one.
+LARGEST_SCALING = 1 / Settings.lambda_min
+# The paper's first λ, and the largest.
+PAPERS_SCALINGS = (0.005, LARGEST_SCALING)
+# The default of ``subproblem_rtol``.
+ACCURACY = 0.05
+# The Hessian's shift rises by this factor at negative curvature, and falls by it after a step.
+SHIFT_FACTOR = 4.0
 
 
 @dataclass(frozen=True)
@@ -68,7 +71,7 @@ class Metric:
 
     # Those of one family act on all controls together, and count once wherever they stand.
     _family: ClassVar[str | None] = None
-    _accuracy: ClassVar[float] = 0.05
+    _accuracy: ClassVar[float] = ACCURACY
     # The first λ and the largest. A model of the Hessian needs no longer step than its own.
     _scalings: ClassVar[tuple[float, float]] = (1.0, 1.0)
 
@@ -197,7 +200,7 @@ class SecondOrder(_HessianModel):
     """
 
     # It leaves out the negative terms of j'', so it is too stiff, and λ must be free to rise.
-    _scalings = (1.0, PAPERS_SCALINGS[1])
+    _scalings = (1.0, LARGEST_SCALING)
 
     def build(self, context: Context) -> Operator:
         operator = context.base.plus_action(context.evaluation.state_curvature)
@@ -210,7 +213,7 @@ class Newton(_HessianModel):
     ``base`` also preconditions the Hessian, so it should model the highest derivatives in j.
     """
 
-    _accuracy = 1e-3
+    _accuracy = ACCURATE
 
     def build(self, context: Context) -> Operator:
         base = context.base
@@ -226,14 +229,15 @@ class Newton(_HessianModel):
 
     def learn(self, context: Context, step: Array, change: Array) -> Memory:
         shift = _shift(context.memory)
-        return {"shift": shift / SHIFT_FALL} if shift > SMALLEST_SHIFT else {}
+        # The subproblem's own error would hide a smaller shift.
+        return {"shift": shift / SHIFT_FACTOR} if shift > ACCURATE else {}
 
     def retreat(self, memory: Memory) -> Memory | None:
         return {"shift": 1.0} if _shift(memory) < 1 else None
 
     def stiffen(self, memory: Memory) -> Memory | None:
-        shift = max(SHIFT_RISE * _shift(memory), FIRST_SHIFT)
-        return {"shift": shift} if shift < LARGEST_SHIFT else None
+        shift = SHIFT_FACTOR * max(_shift(memory), ACCURATE)
+        return {"shift": shift} if shift < LARGEST_SCALING else None
 
 
 def _shift(memory: Memory) -> float:

@@ -20,9 +20,8 @@ from ..fem.nodal import (
     region_mask,
 )
 from ..linalg.layout import EPSILON, Array
-from ..subproblem.admissible import AdmissibleSet, SimplexBlock
+from ..subproblem.admissible import AdmissibleSet, Prolongation, SimplexBlock
 from ..subproblem.projection import project_nodes
-from ..subproblem.prolongation import Prolongation
 from ..tape.model import Model
 from .kinds import Fixed, Simplex
 

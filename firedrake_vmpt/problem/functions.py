@@ -122,8 +122,8 @@ class _FromPyadjoint(ConstraintFunction):
         super().__init__(name, 0.0, 0.0 if isinstance(constraint, EqualityConstraint) else np.inf)
         comm = model.functional.comm
         self._space = model.space
-        self._function = collective_errors(comm, f"{name}.function").around(constraint.function)
-        self._jacobian = collective_errors(comm, f"{name}.jacobian").around(constraint.jacobian)
+        self._function = collective_errors(comm, f"{name}.function")(constraint.function)
+        self._jacobian = collective_errors(comm, f"{name}.jacobian")(constraint.jacobian)
 
 
 class _Integral(_FromPyadjoint):

@@ -4,9 +4,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse
 
 from ..linalg.layout import EPSILON, Array, Layout
-from .prolongation import Prolongation
+from ..linalg.operator import Operator, SparseMatrix
 
 # The rounding error of a long sum, in units of the last place of its terms' total size.
 SUM_ROUND_OFF = 16 * EPSILON
@@ -16,6 +17,53 @@ ON_LIMIT = 16
 NEAR_LIMIT = 1e6
 # Up to this many rows, dense algebra on all of them costs less than finding those that matter.
 FEW_ROWS = 100
+
+
+class Prolongation:
+    """P, for the subspace x = Px. Each dependent entry is a mean of independent ones.
+
+    Parameters
+    ----------
+    rows
+        This rank's rows of P, with global column numbers.
+    """
+
+    def __init__(self, layout: Layout, rows: scipy.sparse.csr_array) -> None:
+        self.is_dependent: Array = rows.diagonal(layout.start) == 0
+        self._layout = layout
+        self._matrix = layout.matrix(rows)
+        self._reduced: tuple[SparseMatrix, SparseMatrix] | None = None
+
+    def prolong(self, vector: Array) -> Array:
+        """Return P times a vector: its independent entries, and what follows from them."""
+        result = np.empty_like(vector)
+        self._matrix.mult(self._layout.wrap(np.array(vector)), self._layout.wrap(result))
+        return result
+
+    def restrict(self, duals: Array) -> Array:
+        """Return Pᵀ times a dual vector, or times each row of an array."""
+        results = np.empty(duals.shape)
+        wrap = self._layout.wrap
+        for dual, result in zip(np.atleast_2d(duals), np.atleast_2d(results), strict=True):
+            self._matrix.multTranspose(wrap(np.array(dual, float)), wrap(result))
+        return results
+
+    def reduced(self, operator: Operator) -> Operator:
+        """Return PᵀAP, with A's diagonal at the dependent entries."""
+        sparse = operator.sparse
+        action = operator.action
+        if self._reduced is None or self._reduced[0] is not sparse:
+            product = SparseMatrix(self._layout, sparse.petsc.ptap(self._matrix))
+            padding = self._layout.diagonal(sparse.diagonal * self.is_dependent)
+            self._reduced = (sparse, product.plus(padding))
+        diagonal = operator.action_diagonal
+        return replace(
+            operator,
+            sparse=self._reduced[1],
+            columns=None if operator.columns is None else self.restrict(operator.columns),
+            action_diagonal=None if diagonal is None else self.restrict(diagonal),
+            action=None if action is None else lambda v: self.restrict(action(self.prolong(v))),
+        )
 
 
 @dataclass(frozen=True)
@@ -65,6 +113,10 @@ class AdmissibleSet:
     def row_values(self, x: Array) -> Array:
         return self.layout.sum(self.rows @ x) if len(self.rows) else np.zeros(0)
 
+    def row_violations(self, x: Array) -> Array:
+        values = self.row_values(x)
+        return np.asarray(np.abs(values - values.clip(self.row_lower, self.row_upper)))
+
     def row_round_off(self, x: Array) -> Array:
         """Bound the rounding error of ``row_values(x)``."""
         if not len(self.rows):
@@ -87,11 +139,8 @@ class AdmissibleSet:
         sizes = NEAR_LIMIT * np.abs(x) + ON_LIMIT * np.abs(cancelled)
         values = self.row_values(x)
         slack = self.row_round_off(sizes)
-        return (
-            (values <= self.row_lower + slack)
-            | (values >= self.row_upper - slack)
-            | self.equalities
-        )
+        is_near = (values <= self.row_lower + slack) | (values >= self.row_upper - slack)
+        return np.asarray(is_near | self.equalities)
 
     def working_set(self, rows: Array, x: Array, weights: Array) -> Array | None:
         """Add to the mask ``rows`` the other rows that x violates most, or return None if none.
@@ -99,8 +148,7 @@ class AdmissibleSet:
         This is constraint generation: a solution under some of the rows solves the whole problem
         if it meets the others too. The set at most doubles, since a few rows often settle the rest.
         """
-        values = self.row_values(x)
-        violations = np.abs(values - values.clip(self.row_lower, self.row_upper))
+        violations = self.row_violations(x)
         missing = np.flatnonzero(~rows & (violations > self.row_round_off(x)))
         if not len(missing):
             return None

@@ -42,10 +42,6 @@ class Face:
             np.where(self.row_sides, self.row_sides, other.row_sides),
         )
 
-    def size(self, layout: Layout) -> int:
-        """Count the active constraints."""
-        return layout.count(self.sides) + int(np.count_nonzero(self.row_sides))
-
     def distance(self, other: "Face", layout: Layout) -> int:
         """Count the entries and rows in which the two active sets differ."""
         rows = np.count_nonzero(self.row_sides != other.row_sides)
@@ -143,8 +139,7 @@ class FaceRows:
         self._mix(np.diag(1 / active.row_lengths(diagonal)))
         for _ in range(2):  # The second pass restores orthogonality among nearly dependent rows.
             triangle = np.linalg.qr((self.orthonormal / np.sqrt(self.diagonal)).T, mode="r")
-            stacked = triangle if layout.serial else np.vstack(layout.comm.allgather(triangle))
-            _, singular, axes = np.linalg.svd(stacked, full_matrices=False)
+            _, singular, axes = np.linalg.svd(layout.gather(triangle.T).T, full_matrices=False)
             kept = singular > RANK_TOLERANCE
             self._mix(axes[kept] / singular[kept, None])
             if np.all(singular[kept] > WELL_SEPARATED):

@@ -6,8 +6,8 @@ from enum import Enum, auto
 import numpy as np
 
 from ..linalg.layout import EPSILON, Array
-from .budget import FACTORISATION, PASS
 from .face import Face, FaceBasis, FaceRows
+from .failures import FACTORISATION, PASS
 from .preconditioner import LinearAlgebra, SparseInverse, bordered_inverse, dense_inverse
 from .projection import project_nodes
 from .quadratic import Point, Quadratic
@@ -41,7 +41,7 @@ class FaceSolver:
 
     def __init__(self, algebra: LinearAlgebra) -> None:
         self._algebra = algebra
-        self._inverse: SparseInverse | None = None
+        self.inverse: SparseInverse | None = None
         self.ending = Ending.CONVERGED
 
     def minimise(
@@ -83,27 +83,20 @@ class FaceSolver:
         multipliers[active] -= rows.components(gradient) @ rows.mixing
         return point, multipliers
 
-    @property
-    def complaint(self) -> str:
-        return "" if self._inverse is None else self._inverse.complaint
-
     def close(self) -> None:
-        if self._inverse is not None:
-            self._inverse.destroy()
-            self._inverse = None
+        if self.inverse is not None:
+            self.inverse.destroy()
+            self.inverse = None
 
     def _inverse_on(self, problem: Quadratic, free: Array) -> SparseInverse:
         operator = problem.operator
-        if self._inverse is not None and self._inverse.matrix is operator.sparse:
-            if not operator.layout.any(free != self._inverse.basis.free):
-                return self._inverse
+        if self.inverse is not None and self.inverse.matrix is operator.sparse:
+            if not operator.layout.any(free != self.inverse.basis.free):
+                return self.inverse
         self.close()
-        low_rank = 0 if operator.columns is None else len(operator.columns)
         basis = FaceBasis(problem.admissible, free)
-        self._inverse = SparseInverse(
-            operator.sparse, basis, self._algebra, low_rank, problem.budget
-        )
-        return self._inverse
+        self.inverse = SparseInverse(operator, basis, self._algebra, problem.budget)
+        return self.inverse
 
 
 def _conjugate_gradients(

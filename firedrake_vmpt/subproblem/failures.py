@@ -1,21 +1,25 @@
-"""PETSc's errors and reasons, in words."""
+"""What ends a solve early: the limits on its work, and PETSc's failures, put into words."""
 
 import re
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import cast
 
 from petsc4py import PETSc
 
 from ..linalg.factor import failed_reason
-from .budget import Breakdown
 
+PRODUCT, FACTORISATION, PASS = "operator products", "factorisations", "projection passes"
+# Several times what the hardest solvable problems take, with a poor preconditioner or with TAO.
+MOST_WORK = {PRODUCT: 20_000, FACTORISATION: 1_000, PASS: 50_000}
+# This fraction of each limit is kept back, to make an admissible step of an unfinished search.
+RESERVE = 0.05
 # PETSc's codes for an unsupported operation, an unknown type and a package that lacks a solver.
 BAD_CHOICES = (56, 86, 92)
 
 _PC = PETSc.PC.FailedReason
 _KSP = PETSc.KSP.ConvergedReason
-_TAO = PETSc.TAO.ConvergedReason
 PIVOT_FAILURES = (_PC.FACTOR_NUMERIC_ZEROPIVOT, _PC.FACTOR_STRUCT_ZEROPIVOT)
 FACTOR_WORDS = {
     _PC.FACTOR_OUTMEMORY: "ran out of memory. Raise mat_mumps_icntl_14 or mat_mumps_icntl_23, "
@@ -31,13 +35,53 @@ KSP_WORDS = {
     _KSP.DIVERGED_INDEFINITE_MAT: "found the metric indefinite. Add an L2 term to it.",
     _KSP.DIVERGED_INDEFINITE_PC: "found its preconditioner indefinite. Choose another pc_type.",
 }
-TAO_WORDS = {
-    _TAO.DIVERGED_MAXITS: "reached its limit on iterations. Raise tao_max_it.",
-    _TAO.DIVERGED_MAXFCN: "reached its limit on evaluations. Raise tao_max_funcs.",
-    _TAO.DIVERGED_NAN: 'met a NaN or an infinity. Use the subproblem solver "pdas".',
-    _TAO.DIVERGED_LS_FAILURE: "found no lower point on its line. Raise subproblem_rtol.",
-    _TAO.DIVERGED_TR_REDUCTION: "shrank its trust region to nothing. Raise subproblem_rtol.",
-}
+
+
+class Unfinished(RuntimeError):
+    """A limit or rounding has ended the search. The message says which."""
+
+
+class Interrupted(Unfinished):
+    """The caller has asked to stop."""
+
+
+class Breakdown(RuntimeError):
+    """The data are not finite, or the linear algebra has failed."""
+
+
+def never() -> bool:
+    return False
+
+
+class Budget:
+    """Counts the work of one solve. All ranks spend alike, so they all stop together.
+
+    Parameters
+    ----------
+    should_stop
+        A collective question, asked before each piece of work.
+    """
+
+    def __init__(self, should_stop: Callable[[], bool] = never) -> None:
+        self.spent: Counter[str] = Counter()
+        self._should_stop = should_stop
+        self._usable = 1 - RESERVE
+
+    def spend(self, kind: str) -> None:
+        """Count one piece of work that is about to start, or raise `Unfinished`."""
+        if self._should_stop():
+            raise Interrupted("The subproblem was asked to stop.")
+        if self.spent[kind] + 1 > self._usable * MOST_WORK[kind]:
+            raise Unfinished(
+                f"The subproblem reached its limit of {MOST_WORK[kind]:,} {kind}. Use a metric "
+                "that is better conditioned, a stronger preconditioner or a larger subproblem_rtol."
+            )
+        self.spent[kind] += 1
+
+    def open_reserve(self) -> None:
+        """Allow the last work, which nothing interrupts."""
+        self._should_stop = never
+        self._usable = 1.0
 
 
 def factor_failure(reason: int) -> Breakdown:
@@ -58,15 +102,10 @@ def ksp_complaint(ksp: PETSc.KSP) -> str:
     return complaint
 
 
-def tao_complaint(tao: PETSc.TAO) -> str:
-    """Say why the last solve fell short, if it did."""
-    reason = cast(int, tao.getConvergedReason())
-    words = TAO_WORDS.get(reason, f"gave up with PETSc's reason {reason}. Change tao_type.")
-    return f"TAO {words}" if reason < 0 else ""
-
-
 def plain_error(error: Exception) -> Exception:
     """Return the error that stands for one of PETSc's or LAPACK's."""
+    if isinstance(error, Breakdown):
+        return error
     if getattr(error, "ierr", None) in BAD_CHOICES:
         return _refusal(error)
     return Breakdown(

@@ -7,20 +7,18 @@ starts at the solution, and it ends at the minimiser of a face. There are finite
 q never rises, so the method ends, for any A that is positive definite on the admissible steps.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from ..linalg.layout import Array
 from ..linalg.operator import SparseMatrix
 from .admissible import ON_LIMIT, SUM_ROUND_OFF
-from .budget import Unfinished, never
 from .face import Face
 from .face_solver import Ending, FaceSolver, clip_on_face
-from .preconditioner import LinearAlgebra
-from .quadratic import Point, Quadratic, Solution
-from .search import ROUNDING, Search, solve_by_working_sets
+from .failures import Unfinished
+from .quadratic import ROUNDING, Point, Quadratic, SubproblemSolver
 
 # Active-set steps that converge take about 5, so by now a descent cycle is the better bet.
 MOST_ACTIVE_SET_STEPS = 60
@@ -37,42 +35,22 @@ MOST_SHORTENINGS = 25
 MOST_REPEATS = 2
 
 
-class ActiveSetSolver:
-    """Solves subproblems, starting from the bounds that are active at the current iterate.
+class ActiveSetSolver(SubproblemSolver):
+    """Starts from the bounds that are active at the current iterate."""
 
-    ``should_stop`` is that of `Budget`.
-    """
-
-    def __init__(self, algebra: LinearAlgebra, should_stop: Callable[[], bool] = never) -> None:
-        self._faces = FaceSolver(algebra)
-        self._should_stop = should_stop
-
-    def solve(self, problem: Quadratic, accuracy: float) -> Solution:
-        return solve_by_working_sets(
-            problem,
-            lambda part: _ActiveSetSearch(part, self._should_stop, self._faces, accuracy**2),
-        )
+    @cached_property
+    def faces(self) -> FaceSolver:
+        return FaceSolver(self.algebra)
 
     def close(self) -> None:
-        self._faces.close()
+        self.faces.close()
 
+    def complaint(self) -> str:
+        return "" if self.faces.inverse is None else self.faces.inverse.complaint
 
-class _ActiveSetSearch(Search):
-    """The two ways to improve the best admissible point."""
-
-    def __init__(
-        self,
-        problem: Quadratic,
-        should_stop: Callable[[], bool],
-        faces: FaceSolver,
-        tolerance: float,
-    ) -> None:
-        super().__init__(problem, should_stop)
-        self.faces = faces
-        self.tolerance = tolerance
+    def improve(self, accuracy: float) -> None:
+        self.tolerance = accuracy**2
         self._projected_multipliers = self.multipliers  # Those of a wrong face can be far off.
-
-    def improve(self) -> None:
         if self.take_active_set_steps():
             return
         # Clipping raises q along A's dominant modes, so from here on projections include them.
@@ -94,9 +72,6 @@ class _ActiveSetSearch(Search):
                 return
         if self._gradient_step(self.best)[1] > self._least_resolved():
             raise Unfinished(ROUNDING)
-
-    def complaint(self) -> str:
-        return self.faces.complaint
 
     def fall_back(self) -> None:
         self.multipliers = self._projected_multipliers
@@ -126,14 +101,13 @@ class _ActiveSetSearch(Search):
         failures = 0
         fewest_changes = np.inf
         for _ in range(MOST_ACTIVE_SET_STEPS):
-            minimiser, self.multipliers = self._minimise(face, point)
+            minimiser = self._minimise(face, point)
             if problem.modes is None:
                 point = clip_on_face(problem, minimiser, face.sides)
             else:
                 point = self._admissible_near(minimiser, face.sides)
-            sides = Face.through(self.admissible, point.v).sides
-            violated_rows = Face.through(self.admissible, minimiser.v).row_sides
-            reached = Face(sides, face.row_sides).joined(Face(sides, violated_rows))
+            violated = face.joined(Face.through(self.admissible, minimiser.v))
+            reached = Face(Face.through(self.admissible, point.v).sides, violated.row_sides)
             released, layers = release(problem, reached, point, self.multipliers)
             best = self.best
             changes = released.distance(face, self.layout)
@@ -178,13 +152,13 @@ class _ActiveSetSearch(Search):
         face = Face.through(self.admissible, point.v)
         shrinking = True
         while shrinking:
-            minimiser, self.multipliers = self._minimise(face, point)
+            minimiser = self._minimise(face, point)
             if self._is_feasible(minimiser.v):
                 point = minimiser
                 break
             point = self._projected_search(point, minimiser, face)
             previous, face = face, face.joined(Face.through(self.admissible, point.v))
-            shrinking = face.size(self.layout) > previous.size(self.layout)
+            shrinking = face.distance(previous, self.layout) > 0
         if point.value >= start.value or not self.keep(point):
             return False
         released, layers = release(problem, face, point, self.multipliers)
@@ -193,14 +167,14 @@ class _ActiveSetSearch(Search):
             changes += 1
         return self._is_stationary(self.tolerance * abs(point.value), layers, changes)
 
-    def _minimise(self, face: Face, start: Point) -> tuple[Point, Array]:
+    def _minimise(self, face: Face, start: Point) -> Point:
         self.steps += 1
         tolerance = FACE_FRACTION * self.tolerance
-        point, multipliers = self.faces.minimise(
+        point, self.multipliers = self.faces.minimise(
             self.problem, face, start, self.multipliers, tolerance
         )
         self.latest = point.v
-        return point, multipliers
+        return point
 
     def _gradient_step(self, point: Point) -> tuple[Array, float]:
         """Return P(v - D⁻¹∇q) and its squared distance from v, and update the multipliers."""
@@ -221,10 +195,7 @@ class _ActiveSetSearch(Search):
 
     def _is_feasible(self, v: Array) -> bool:
         admissible = self.admissible
-        values = admissible.row_values(v)
-        slack = ON_LIMIT * admissible.row_round_off(v)
-        violated = (values < admissible.row_lower - slack) | (values > admissible.row_upper + slack)
-        if violated.any():
+        if np.any(admissible.row_violations(v) > ON_LIMIT * admissible.row_round_off(v)):
             return False
         return not self.layout.any((v < admissible.lower) | (v > admissible.upper))
 
@@ -245,18 +216,14 @@ class _ActiveSetSearch(Search):
         limits = np.where(move < 0, admissible.lower, admissible.upper)
         blocked = np.where(entries <= first, limits, admissible.move(start.v, first * move))
         point = self._admissible_near(problem.at(blocked), face.sides)
-        active_count = face.size(self.layout)
         for length in SHORTENING ** np.arange(MOST_SHORTENINGS):
             if length <= first:
                 break
             trial = problem.nearest_on_face(start.v + length * move, face.sides)
             reached = Face.through(admissible, trial.v)
             stays = face.joined(reached).distance(reached, self.layout) == 0
-            if (
-                stays
-                and reached.size(self.layout) > active_count
-                and problem.change(point, trial) < 0
-            ):
+            is_smaller = stays and reached.distance(face, self.layout) > 0
+            if is_smaller and problem.change(point, trial) < 0:
                 return trial
         return point
 

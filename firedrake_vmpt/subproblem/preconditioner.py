@@ -11,11 +11,18 @@ from petsc4py import PETSc
 
 from ..linalg.factor import MUMPS, LinearSolver, cholesky_parameters, options_manager
 from ..linalg.layout import EPSILON, Array, Layout, set_option
-from ..linalg.operator import NegativeCurvatureError, Operator, SparseMatrix
+from ..linalg.operator import NegativeCurvatureError, Operator
 from .admissible import SUM_ROUND_OFF
-from .budget import FACTORISATION, Budget
 from .face import FaceBasis, FaceRows
-from .failures import PIVOT_FAILURES, factor_failure, ksp_complaint, plain_error, reading_options
+from .failures import (
+    FACTORISATION,
+    PIVOT_FAILURES,
+    Budget,
+    factor_failure,
+    ksp_complaint,
+    plain_error,
+    reading_options,
+)
 
 # Multiples of the diagonal to add, in turn. The first lets a seminorm be factorised.
 SHIFTS = (1e-11, 1e-6, 1e-4, 1e-2, 1.0, 1e2)
@@ -103,14 +110,9 @@ class SparseInverse:
     """The inverse of ZᵀSZ: by division, by Cholesky factors, or by one multigrid cycle."""
 
     def __init__(
-        self,
-        matrix: SparseMatrix,
-        basis: FaceBasis,
-        algebra: LinearAlgebra,
-        columns: int,
-        budget: Budget,
+        self, operator: Operator, basis: FaceBasis, algebra: LinearAlgebra, budget: Budget
     ) -> None:
-        self.matrix = matrix
+        self.matrix = matrix = operator.sparse
         self.basis = basis
         self.diagonal = basis.restrict_diagonal(matrix.diagonal)
         self._solver: LinearSolver | None = None
@@ -120,7 +122,7 @@ class SparseInverse:
         layout = basis.layout
         if matrix.is_diagonal or layout.global_size == 0:
             return
-        parameters = algebra.choose(layout.global_size, layout.comm.size, columns)
+        parameters = algebra.choose(layout.global_size, layout.comm.size, len(operator.middle))
         reduced = basis.restrict_matrix(matrix)
         set_option(reduced, PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
         self._input, self._output = reduced.createVecRight(), reduced.createVecLeft()

@@ -11,7 +11,7 @@ import scipy.optimize
 
 from ..linalg.layout import EPSILON, Array
 from .admissible import FEW_ROWS, NEAR_LIMIT, ON_LIMIT, SUM_ROUND_OFF, AdmissibleSet
-from .budget import PASS, Budget
+from .failures import PASS, Budget
 
 # An inequality is an equality with a bounded slack variable. This is the slack's weight.
 SLACK_WEIGHT = 1e-2
@@ -114,10 +114,10 @@ class DiagonalProjection:
             The dual's value is a lower bound on that distance, and is unbounded if the set is
             empty.
         """
-        if self._count <= FEW_ROWS:
-            return self._by_newton(target, anchor, guess, fallback)
-        whole = self.admissible.with_rows(np.arange(self._count))
         multipliers = np.zeros(self._count) if guess is None else guess.copy()
+        if self._count <= FEW_ROWS:
+            return self._by_newton(target, anchor, multipliers, fallback)
+        whole = self.admissible.with_rows(np.arange(self._count))
         rows = whole.equalities | (multipliers != 0)
         while True:
             part = DiagonalProjection(
@@ -131,11 +131,11 @@ class DiagonalProjection:
             rows = larger
 
     def _by_newton(
-        self, target: Array, anchor: Array, guess: Array | None, fallback: Array | None
+        self, target: Array, anchor: Array, guess: Array, fallback: Array | None
     ) -> Projected:
         admissible = self.admissible
         multipliers = np.zeros(len(admissible.rows))
-        multipliers[: self._count] = 0.0 if guess is None else guess
+        multipliers[: self._count] = guess
         if not len(multipliers):
             return Projected(self._pass(target)[0], multipliers)
         floor = EPSILON * admissible.row_round_off(target)
@@ -177,9 +177,8 @@ class DiagonalProjection:
         admissible = self.admissible
         if not self._count:
             return True
-        values = admissible.row_values(x)
         round_off = admissible.row_round_off(x)
-        violation = np.abs(values - values.clip(admissible.row_lower, admissible.row_upper))
+        violation = admissible.row_violations(x)
         if np.all(violation <= ON_LIMIT * round_off):
             return True
         # An entry on a bound is exact, so no rounding spreads through it.

@@ -1,16 +1,21 @@
-"""The subproblem, min q(v) = ½ vᵀAv + gᵀv over a set that contains 0, and its solvers' protocol."""
+"""The subproblem, min q(v) = ½ vᵀAv + gᵀv over a set that contains 0, and its solvers' base."""
 
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from enum import Enum, auto
-from functools import cached_property
-from typing import Protocol
+from enum import Enum
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
+from petsc4py import PETSc
 
-from ..linalg.layout import Array
+from ..linalg.layout import Array, T
 from ..linalg.operator import NegativeCurvatureError, Operator
-from .admissible import AdmissibleSet
-from .budget import PRODUCT, Breakdown, Budget
+from .admissible import FEW_ROWS, AdmissibleSet
+from .face import Face
+from .failures import PRODUCT, Breakdown, Budget, Interrupted, Unfinished, never, plain_error
+from .preconditioner import LinearAlgebra
 from .projection import DiagonalProjection
 
 # Relative to the diagonal. Rounding in the sparse part cannot explain a curvature below this.
@@ -23,27 +28,20 @@ MOST_DENSE_ENTRIES = 64
 NOT_SMOOTH = "Keep the control away from points where the model is not smooth, with bounds."
 BAD_PRODUCT = f"A product with the metric or the Hessian is NaN or infinite. {NOT_SMOOTH}"
 OVERFLOW = "The subproblem's step overflows. Scale the objective down, or the metric up."
+ROUNDING = (
+    "Rounding ended the subproblem short of its accuracy: the metric is singular or badly "
+    "conditioned, or the constraints are nearly dependent. Add an L2 term to the metric, or "
+    "remove redundant constraints."
+)
 
 
 class Status(Enum):
-    """How a solve ended.
+    """How a solve ended."""
 
-    Attributes
-    ----------
-    SOLVED
-        The step has the accuracy that was asked for.
-    INEXACT
-        The limit on the work, or rounding, came first. The step is admissible, with q ≤ 0.
-    FAILED
-        The data are not finite, or the linear algebra failed. The step is zero.
-    INTERRUPTED
-        The solver was asked to stop. The step is the best admissible one so far.
-    """
-
-    SOLVED = auto()
-    INEXACT = auto()
-    FAILED = auto()
-    INTERRUPTED = auto()
+    SOLVED = "The step has the accuracy that was asked for."
+    INEXACT = "The limit on the work, or rounding, came first. The step is admissible, with q ≤ 0."
+    FAILED = "The data are not finite, or the linear algebra failed. The step is zero."
+    INTERRUPTED = "The solver was asked to stop. The step is the best admissible one so far."
 
 
 @dataclass(frozen=True)
@@ -181,11 +179,124 @@ class Quadratic:
         return vector
 
 
-class SubproblemSolver(Protocol):
-    """What the loop asks of a subproblem solver."""
+class SubproblemSolver:
+    """Solves one subproblem after another. ``should_stop`` is that of `Budget`.
 
-    def solve(self, problem: Quadratic, accuracy: float) -> Solution:
-        """Minimise q, to a relative error of about ``accuracy`` in the norm of A."""
+    Attributes
+    ----------
+    best
+        The admissible point with the lowest q so far, in the solve that is under way.
+    first_step, latest
+        The projected gradient step from 0, and the last iterate, which may not be admissible.
+        A solve that ends early falls back on them.
+    """
+
+    def __init__(self, algebra: LinearAlgebra, should_stop: Callable[[], bool] = never) -> None:
+        self.algebra = algebra
+        self._should_stop = should_stop
+
+    def improve(self, accuracy: float) -> None:
+        """Make `best` the solution of `problem`, or raise `Unfinished`."""
+        raise NotImplementedError
+
+    def complaint(self) -> str:
+        """Say how PETSc's linear solver last fell short, if it did."""
+        return ""
 
     def close(self) -> None:
-        """Free the factors and work space."""
+        """Free any factors that are kept between solves."""
+
+    def solve(self, problem: Quadratic, accuracy: float) -> Solution:
+        """Minimise q, to a relative error of about ``accuracy`` in the norm of A.
+
+        Of many rows, it starts with those that are active at 0, and adds those that are violated.
+        """
+        whole = problem.admissible
+        if len(whole.rows) <= FEW_ROWS:
+            return self._solve(problem, accuracy)
+        rows = Face.through(whole, problem.origin.v).row_sides != 0
+        multipliers = np.zeros(len(rows))
+        work = 0
+        while True:
+            solution = self._solve(replace(problem, admissible=whole.with_rows(rows)), accuracy)
+            multipliers[rows] = solution.multipliers
+            work += solution.work
+            solution = replace(solution, multipliers=multipliers, work=work)
+            larger = whole.working_set(rows, solution.step, problem.operator.diagonal)
+            if larger is None:
+                return solution
+            if solution.status is Status.INTERRUPTED:
+                return replace(solution, step=problem.origin.v)
+            rows = larger
+
+    def _solve(self, problem: Quadratic, accuracy: float) -> Solution:
+        self.callers_error: BaseException | None = None
+        call = partial(self._call_back, np.geterr())
+        operator = problem.operator
+        if operator.action is not None:
+            operator = replace(operator, action=partial(call, operator.action))
+        budget = Budget(partial(call, self._should_stop))
+        self.problem = replace(problem, operator=operator, budget=budget)
+        self.admissible = problem.admissible
+        self.layout = problem.admissible.layout
+        self.best = problem.origin
+        self.first_step = self.latest = problem.origin.v
+        self.multipliers = np.zeros(len(self.admissible.rows))
+        self.steps = 0
+        try:
+            with np.errstate(all="ignore"):  # Overflow is found by its results.
+                status, detail = self._search(accuracy)
+        except (Breakdown, PETSc.Error, np.linalg.LinAlgError) as error:
+            failure = self.callers_error or plain_error(error)
+            if not isinstance(failure, Breakdown):
+                raise failure from failure.__cause__
+            zeros = np.zeros_like(self.multipliers)
+            return Solution(problem.origin.v, zeros, self.steps, Status.FAILED, str(failure))
+        finally:
+            # These lead back to the solver, and such a cycle would keep the tape alive.
+            del self.problem, self.callers_error
+        return Solution(self.best.v, self.multipliers, self.steps, status, detail)
+
+    def _search(self, accuracy: float) -> tuple[Status, str]:
+        try:
+            self.problem.check_finite()
+            self.improve(accuracy)
+        except Unfinished as ending:
+            self.problem.budget.open_reserve()
+            with suppress(Unfinished):
+                self.fall_back()
+            status = Status.INTERRUPTED if isinstance(ending, Interrupted) else Status.INEXACT
+            return status, f"{ending} {self.complaint()}".rstrip()
+        return Status.SOLVED, ""
+
+    def keep(self, candidate: Point) -> bool:
+        """Make a point within the bounds the best, if it is lower and meets the rows."""
+        problem = self.problem
+        noise = problem.operator.low_rank_round_off(candidate.v)
+        is_lower = candidate.value < -noise and problem.change(self.best, candidate) < 0
+        is_kept = is_lower and problem.project.meets_rows(candidate.v)
+        if is_kept:
+            self.best = candidate
+        return is_kept
+
+    def fall_back(self) -> None:
+        """Improve `best` from the first step and the latest iterate, if either is lower."""
+        problem = self.problem
+        if self.layout.any(self.first_step):
+            self.keep(problem.along(problem.origin, self.first_step))
+        if self.layout.any(self.latest):
+            sides = Face.through(self.admissible, self.latest).sides
+            point = problem.nearest_on_face(self.latest, sides)
+            problem.curvature(point.v, point.gradient - problem.linear)
+            self.keep(point)
+
+    def _call_back(
+        self, error_state: Mapping[str, Any], function: Callable[..., T], *arguments: Array
+    ) -> T:
+        """Run a function of the caller's, whose exceptions may have the types of PETSc's own."""
+        try:
+            with np.errstate(**error_state):
+                return function(*arguments)
+        except BaseException as error:
+            self.callers_error = error
+            raise

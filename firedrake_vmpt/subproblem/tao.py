@@ -5,7 +5,7 @@ the nodal sums. TAO's own ALMM is not used, since it hands its inner solver no H
 the work grows with the mesh. A last projection makes the step admissible to round-off.
 """
 
-from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 import petsctools
@@ -14,12 +14,9 @@ from petsc4py import PETSc
 
 from ..linalg.factor import options_manager
 from ..linalg.layout import EPSILON, Array, owned_rows, set_option
-from .budget import FACTORISATION, PASS, Unfinished, never
-from .failures import ksp_complaint, reading_options, tao_complaint
-from .preconditioner import LinearAlgebra
+from .failures import FACTORISATION, PASS, Unfinished, ksp_complaint, reading_options
 from .projection import project_nodes
-from .quadratic import Quadratic, Solution
-from .search import ROUNDING, Search, solve_by_working_sets
+from .quadratic import ROUNDING, Quadratic, SubproblemSolver
 
 # The weight of a constraint's square, relative to the metric's diagonal.
 PENALTY = 10.0
@@ -48,50 +45,28 @@ DEFAULTS: dict[str, object] = {
 # The line search of bqnkls shifts its matrix after a poor step, and TAO then cannot solve with it.
 # So it gets no shift, and BFGS in place of SR1, which would need one.
 WITHOUT_SHIFT: dict[str, object] = {"tao_bnk_imax": 0, "tao_bqnk_mat_type": "lmvmbfgs"}
+_TAO = PETSc.TAO.ConvergedReason
+TAO_WORDS = {
+    _TAO.DIVERGED_MAXITS: "reached its limit on iterations. Raise tao_max_it.",
+    _TAO.DIVERGED_MAXFCN: "reached its limit on evaluations. Raise tao_max_funcs.",
+    _TAO.DIVERGED_NAN: 'met a NaN or an infinity. Use the subproblem solver "pdas".',
+    _TAO.DIVERGED_LS_FAILURE: "found no lower point on its line. Raise subproblem_rtol.",
+    _TAO.DIVERGED_TR_REDUCTION: "shrank its trust region to nothing. Raise subproblem_rtol.",
+}
 
 
-class TaoSolver:
-    """Solves subproblems with TAO. ``solver_parameters`` may hold its ``tao_`` options.
-
-    ``should_stop`` is that of `Budget`.
-    """
-
-    def __init__(self, algebra: LinearAlgebra, should_stop: Callable[[], bool] = never) -> None:
-        self._algebra = algebra
-        self._should_stop = should_stop
-
-    def solve(self, problem: Quadratic, accuracy: float) -> Solution:
-        return solve_by_working_sets(
-            problem, lambda part: _TaoSearch(part, self._should_stop, self._algebra, accuracy)
-        )
-
-    def close(self) -> None:
-        """Do nothing: TAO keeps no factors between solves."""
-
-
-class _TaoSearch(Search):
+class TaoSolver(SubproblemSolver):
     """TAO's solves, with an update of the multipliers after each."""
 
-    def __init__(
-        self,
-        problem: Quadratic,
-        should_stop: Callable[[], bool],
-        algebra: LinearAlgebra,
-        accuracy: float,
-    ) -> None:
-        super().__init__(problem, should_stop)
-        self._algebra = algebra
-        self._accuracy = accuracy
+    def improve(self, accuracy: float) -> None:
         self._complaint = ""
-
-    def improve(self) -> None:
         lagrangian = _Lagrangian(self.problem)
         self.first_step = lagrangian.first_step
         self.multipliers = lagrangian.multipliers
         if not self.layout.any(self.first_step):
             return
         scaled = np.zeros(self.layout.size)
-        allowed = self._accuracy / GRADIENT_MARGIN * lagrangian.first_residual
+        allowed = accuracy / GRADIENT_MARGIN * lagrangian.first_residual
         change = np.inf
         stalls = 0
         tao = PETSc.TAO().create(self.layout.petsc_comm)
@@ -101,33 +76,37 @@ class _TaoSearch(Search):
             options = self._read_options(tao)
             for _ in range(MOST_UPDATES):
                 try:
-                    self._solve(tao, options)
+                    self._run(tao, options)
                 finally:
                     self.steps += tao.getIterationNumber()
                     self.latest = self.admissible.move(self.best.v, lagrangian.units * scaled)
                 previous, change = change, lagrangian.update(lagrangian.units * scaled)
                 self.multipliers = lagrangian.multipliers
-                complaint = tao_complaint(tao)
-                if complaint and change > previous / 2:
+                reason = cast(int, tao.getConvergedReason())
+                if reason < 0 and change > previous / 2:
                     stalls += 1
                 if change <= allowed or stalls == MOST_STALLS:
                     break
         finally:
             tao.destroy()
-        if change > allowed or complaint:
-            raise Unfinished(complaint or ROUNDING)
+        if reason < 0:
+            unknown = f"gave up with PETSc's reason {reason}. Change tao_type."
+            raise Unfinished(f"TAO {TAO_WORDS.get(reason, unknown)}")
+        if change > allowed:
+            raise Unfinished(ROUNDING)
         self.fall_back()
 
     def complaint(self) -> str:
         return self._complaint
 
-    def _solve(self, tao: PETSc.TAO, options: petsctools.OptionsManager) -> None:
+    def _run(self, tao: PETSc.TAO, options: petsctools.OptionsManager) -> None:
         try:
             with options.inserted_options():
                 tao.solve()
         except PETSc.Error as error:
-            if self.callback_error(error):
-                raise
+            cause = self.callers_error or error.__cause__
+            if cause is not None:  # PETSc wraps what its callbacks raise.
+                raise cause from cause.__cause__
             self._watch(tao)
             # The line search raises an error when rounding has made its data inconsistent.
             if "TaoLineSearchApply" in str(error):
@@ -141,7 +120,7 @@ class _TaoSearch(Search):
             self._complaint = ksp_complaint(ksp)
 
     def _read_options(self, tao: PETSc.TAO) -> petsctools.OptionsManager:
-        algebra = self._algebra
+        algebra = self.algebra
         layout = self.layout
         chosen = DEFAULTS | algebra.choose(layout.global_size, layout.comm.size, columns=1)
         if "ksp_type" not in algebra.given:  # TAO's own Krylov method sees the whole Hessian.
@@ -215,9 +194,8 @@ class _Lagrangian:
         total = product + linear + extra @ self.admissible.rows
         gradient.array[:] = self._scales * total / self._gradient_unit
         value = self._layout.dot(v, product / 2 + linear) - self.multipliers @ slack
-        return float(value + extra @ (extra / self._row_weights) / 2) / (
-            self._gradient_unit * self._unit
-        )
+        value += extra @ (extra / self._row_weights) / 2
+        return float(value) / (self._gradient_unit * self._unit)
 
     def linearise(self, _: PETSc.TAO, scaled: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         self.problem.budget.spend(FACTORISATION)

@@ -49,7 +49,7 @@ class InStep:
             # A hook has its own block, since the solves that follow it are collective.
             attributes = getattr(self._rf, "__dict__", {})
             hooks = {hook: attributes[hook] for hook in HOOKS if hook in attributes}
-            wrapped = {hook: self._hooks[hook].around(hooks[hook]) for hook in hooks}
+            wrapped = {hook: self._hooks[hook](hooks[hook]) for hook in hooks}
             attributes.update(wrapped)
             try:
                 with self._work[name]:

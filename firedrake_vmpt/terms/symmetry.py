@@ -23,8 +23,7 @@ from ..problem.assembly import check_shared
 from ..problem.box import Box, Part
 from ..problem.problem import SmoothPoint
 from ..problem.term import Feature, PointTerm, Term, moments
-from ..subproblem.admissible import AdmissibleSet
-from ..subproblem.prolongation import Prolongation
+from ..subproblem.admissible import AdmissibleSet, Prolongation
 from ..tape.model import Model
 
 # Two points are the same within this fraction of the mesh's extent, and a weight below it is 0.
