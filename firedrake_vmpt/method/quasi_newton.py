@@ -18,7 +18,7 @@ LEAST_CURVATURE = EPSILON ** (2 / 3)
 # Pairs that repeat each other make N singular, to within this much rounding.
 DEPENDENT = 64 * EPSILON
 # A pair is made conjugate if its asymmetry is at most this fraction of the curvature that is left.
-MOST_ASYMMETRY = 0.03
+MOST_ASYMMETRY = 0.15
 
 
 def has_positive_curvature(layout: Layout, s: Array, y: Array) -> bool:

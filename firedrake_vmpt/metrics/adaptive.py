@@ -22,17 +22,12 @@ from ..problem.problem import TapedPoint
 
 # A part is expected to move by at most this many times its size at the start.
 MOST_GROWTH = 10
-# More numbers than this, or more fields, are a series. Its members share a unit, unless their
-# sizes differ by the second factor.
-SERIES, UNLIKE = 12, 100
+# More numbers than this, or more fields, are a series. Its members share a unit.
+SERIES = 12
 # θ·N keeps this fraction of sᵀy where R explains all of it, since the next step may be softer.
 LEAST_REMAINDER = 1e-3
 # Later steps take softer directions, so θ is this fraction of what the last one has met.
-ANTICIPATION = 0.7
-# Each step multiplies f by this power of the squared cosine between N·s and the response.
-TRANSFER = 0.25
-# After a step without positive curvature, θ falls by this factor.
-SOFTENING = 0.5
+ANTICIPATION = 0.5
 # A gradient term counts if it explains this fraction of a response that L² cannot explain.
 LEAST_GRADIENT_TERM = 0.3
 
@@ -107,7 +102,8 @@ def _units(point: TapedPoint, rates: Array) -> tuple[Array, Array]:
             rates[kind & ~is_known] = np.sqrt(np.mean(rates[kind & ~is_known] ** 2))
         left = kind & is_known
         while left.any():
-            alike = left & (UNLIKE * units > units[left].max())
+            # Each unit may be off by MOST_GROWTH, so only a wider gap tells two of them apart.
+            alike = left & (MOST_GROWTH**2 * units > units[left].max())
             units[alike] = units[alike].max()
             left &= ~alike
     # Each other part gains as much as the known ones do. If j ignores it, it cancels a constraint.
@@ -147,8 +143,8 @@ def refitted(fit: Fit, parts: Parts, s: Array, y: Array, images: Images) -> Fit:
     stiffest = np.maximum(np.sqrt(quotient(responses, squares)), fit.theta)
     softest[squares == 0] = stiffest[squares == 0] = fit.theta[squares == 0]
     if not curvature > 0:
-        theta = np.maximum(SOFTENING * fit.theta, softest)
-        return replace(fit, theta=theta, kappa=kappa, tau=SOFTENING * fit.tau)
+        theta = np.maximum(ANTICIPATION * fit.theta, softest)
+        return replace(fit, theta=theta, kappa=kappa, tau=ANTICIPATION * fit.tau)
     remainder = products.sum()
     least = min(LEAST_REMAINDER * curvature, modelled)
     fraction = fit.fraction
@@ -159,11 +155,13 @@ def refitted(fit: Fit, parts: Parts, s: Array, y: Array, images: Images) -> Fit:
         kept = np.maximum(1 - theta * squares / remainder, LEAST_REMAINDER)
         theta = kept * theta + responses / remainder
         theta *= remainder / (theta @ squares)
-        lengths = gram[0, 0] * responses
-        cosines = np.divide(products**2, lengths, out=np.ones_like(lengths), where=lengths > 0)
-        fraction = np.maximum(fraction * cosines**TRANSFER, LEAST_REMAINDER)
+        lengths = np.sqrt(gram[0, 0] * responses)
+        cosines = np.divide(np.abs(products), lengths, out=np.ones_like(lengths), where=lengths > 0)
+        fraction = np.clip(fraction * cosines, LEAST_REMAINDER, 1.0)
     rest = (1 - fraction) * theta * squares
     tau = np.divide(rest, priors, out=fit.tau.copy(), where=priors > 0)
+    # That swings by a factor of 10 from step to step, so it is averaged with the last.
+    tau = np.where(fit.tau > 0, np.sqrt(tau * fit.tau), tau)
     return Fit(np.clip(ANTICIPATION * theta, softest, stiffest), kappa, tau, fraction)
 
 

@@ -10,12 +10,12 @@ from pyadjoint import Control
 from ..linalg.layout import Array
 from ..problem.problem import TapedProblem
 from ..shape.elasticity import MeshStiffness
-from ..shape.term import MOST_STRAIN, shape_term
+from ..shape.term import shape_term
 from .base import BaseMetric, Block, Site, Suggestion, WeightedBase, Weights
 from .prior import LocalTerms
 
-# The first step strains the cells at the boundary by about this much.
-FIRST_STRAIN = 0.3
+# A long step, such as the first, strains the cells at the boundary by about this much.
+LONG_STRAIN = 0.3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,9 +43,9 @@ class Shape(WeightedBase):
         return np.asarray(np.sqrt(float(self.weight)) * rows)
 
     def _pairs_to_keep(self, site: Site, s: Array, y: Array) -> float:
-        """A step near the longest one outdates what was learned on the earlier meshes."""
+        """A long step outdates what was learned on the earlier meshes."""
         strain = _stiffness(site).strain(site.evaluate().evaluation, s)
-        return 1 if strain > MOST_STRAIN / 2 else math.inf
+        return 1 if strain > LONG_STRAIN else math.inf
 
     @classmethod
     def _suggest(cls, site: Site, terms: LocalTerms) -> Suggestion | None:
@@ -94,5 +94,5 @@ def first_weight(site: Site) -> float:
         sizes = np.abs(forces * ~admissible.fixed)[site.entries]
         total = admissible.layout.sum(sizes.sum())
         if total > 0:
-            return float(admissible.layout.dot(sizes, sizes / resistance) / total / FIRST_STRAIN)
+            return float(admissible.layout.dot(sizes, sizes / resistance) / total / LONG_STRAIN)
     return 1.0
