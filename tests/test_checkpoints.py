@@ -1,8 +1,10 @@
 """Saving and resuming."""
 
 import shutil
+import time
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 from firedrake import *
@@ -201,3 +203,41 @@ def test_a_j_that_has_fallen_to_rounding_resumes_on_other_ranks(folder):
 
     assert solve_on(COMM_WORLD, checkpoint=folder / "run.h5").objective < 1e-20
     assert solve_on(COMM_SELF, resume=folder / "run.h5").objective < 1e-20
+
+
+@pytest.mark.parallel(2)
+def test_many_controls_share_one_table_and_resume_on_other_ranks(folder):
+    def solve(comm, maxiter, **options):
+        mesh = UnitIntervalMesh(7, comm=comm)
+        (x,) = SpatialCoordinate(mesh)
+        fields = [Function(FunctionSpace(mesh, "CG", 1)) for _ in range(12)]
+        with taping():
+            j = sum(assemble((Constant(k) + x) * (f - x) ** 2 * dx) for k, f in enumerate(fields))
+            rf = ReducedFunctional(j, [Control(f) for f in fields])
+        return run(rf, FAST | {"maxiter": maxiter, **options}, metric=vmpt.LBFGS(vmpt.L2(20)))
+
+    solve(COMM_WORLD, 2, checkpoint=folder / "run.h5")
+    with h5py.File(folder / "run.h5") as file:
+        assert [table.shape for table in file["firedrake_vmpt_tables"].values()] == [(12, 8, 5)]
+    resumed, whole = solve(COMM_SELF, 4, resume=folder / "run.h5"), solve(COMM_WORLD, 4)
+    assert resumed.objective_evaluations < whole.objective_evaluations
+    for ours, theirs in zip(resumed.control, whole.control, strict=True):
+        assert assemble(ours * ours * dx) == pytest.approx(assemble(theirs * theirs * dx), rel=1e-9)
+
+
+@pytest.mark.parametrize("resumes", [False, True])
+def test_max_time_leaves_room_for_the_last_write(folder, monkeypatch, resumes):
+    """On this clock, a write takes 1,000 s and an iteration 1,500 s."""
+
+    def slow_finish(*arguments):
+        finish(*arguments)
+        spent.append(1000)
+
+    options = {"checkpoint": folder / "run.h5", "resume": True}
+    if resumes:
+        slowly(fit(), options | {"maxiter": 1})
+    spent, finish = [], atomic_file._finish
+    monkeypatch.setattr(time, "perf_counter", lambda: sum(spent))
+    monkeypatch.setattr(atomic_file, "_finish", slow_finish)
+    result = slowly(fit(), options | {"max_time": 5200}, callback=lambda _: spent.append(1500))
+    assert result.reason is vmpt.Reason.MAX_TIME and spent == [1000, 1500, 1500, 1000]

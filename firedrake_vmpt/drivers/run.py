@@ -39,6 +39,9 @@ from ..tape.snapshot import TapeValues
 from .options import Options
 from .result import UNKNOWN, Result
 
+# max_time leaves room for a write that takes this many times as long as the last one.
+WRITE_MARGIN = 2.0
+
 SUBPROBLEM_SOLVERS: dict[str, Callable] = {"pdas": ActiveSetSolver, "tao": TaoSolver}
 
 
@@ -73,7 +76,8 @@ class Run:
         self._diagnosis = ""
         self._missing_derivative = ""
         self._callback_seconds = 0.0
-        self._is_checkpoint_due = False
+        self._write_seconds = 0.0
+        self._is_checkpoint_due = math.isfinite(options.max_time)  # To time a write.
         self._callbacks.begin(self._history.records)
 
     def finish(self, keep: Callable[[Result], None]) -> Result:
@@ -118,7 +122,7 @@ class Run:
             started = time.perf_counter()
             self._callbacks.show(self._shown(), state.index == self._history.first_index)
             self._callback_seconds += time.perf_counter() - started
-            self._is_checkpoint_due = state.index % self._options.checkpoint_every == 0
+            self._is_checkpoint_due |= state.index % self._options.checkpoint_every == 0
         return self._callbacks.stop or self._exhausted(state)
 
     def finds_changed(self, ending: Reason | None = None) -> bool:
@@ -138,7 +142,8 @@ class Run:
             self._is_checkpoint_due = False
             started = time.perf_counter()
             self._save()
-            self._callback_seconds += time.perf_counter() - started
+            self._write_seconds = time.perf_counter() - started
+            self._callback_seconds += self._write_seconds
         return False
 
     @property
@@ -149,6 +154,11 @@ class Run:
     def _known_direction(self) -> Direction | None:
         """The last one whose subproblem was finished: one that is cut short may be 0."""
         return None if self._finished is None else self._finished[1]
+
+    @property
+    def _is_out_of_time(self) -> bool:
+        """By this rank's clock."""
+        return self._history.seconds + WRITE_MARGIN * self._write_seconds >= self._options.max_time
 
     def _first_state(self, problem: TapedProblem, metric: Choice, source: Path | None) -> State:
         say = self._progress.say
@@ -178,8 +188,7 @@ class Run:
 
     def _must_stop(self) -> bool:
         """Tell whether Ctrl-C or the clock ends the run, in the middle of a subproblem."""
-        is_late = self._interrupt.is_requested or self._history.seconds >= self._options.max_time
-        return bool(self._comm.allreduce(is_late))
+        return bool(self._comm.allreduce(self._interrupt.is_requested or self._is_out_of_time))
 
     def _explained(self, ending: Ending) -> Reason:
         """Name a cause for the end. What the terms know may turn it into a failure."""
@@ -315,7 +324,7 @@ class Run:
             Reason.INTERRUPTED: self._interrupt.is_requested,
             Reason.MAX_ITERATIONS: state.index >= self._options.maxiter,
             Reason.MAX_EVALUATIONS: self._model.counts["objective"] >= self._options.maxfun,
-            Reason.MAX_TIME: self._history.seconds >= self._options.max_time,
+            Reason.MAX_TIME: self._is_out_of_time,
         }
         anywhere = np.any(self._comm.allgather(list(reached.values())), axis=0)
         reasons = [reason for reason, holds in zip(reached, anywhere, strict=True) if holds]

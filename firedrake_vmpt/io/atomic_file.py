@@ -32,7 +32,7 @@ POINT_BYTES = 128
 CHUNK_BYTES = 2**20
 
 # For each kind of file: its newest format, and what to do with a damaged one.
-VERSIONS = {"checkpoint": 2, "result": 1}
+VERSIONS = {"checkpoint": 3, "result": 1}
 REMEDIES = {"checkpoint": "give another path to start afresh", "result": "run the problem again"}
 
 
@@ -58,7 +58,7 @@ def write(
             for mesh in meshes:
                 save_mesh(file, mesh)
             for space, vectors in contents:
-                save_vectors(file, space, vectors)
+                save_vectors(file, space, vectors, in_tables=kind == "checkpoint")
         on_first_rank(comm, lambda: _finish(partial, path, kind, text))
     except Exception as error:
         with suppress(OSError):
@@ -127,7 +127,7 @@ def _most_bytes(space: ControlSpace, count: int) -> int:
     fields = [field for field in space.fields if field.space is not None]
     points = sum(f.mesh.topology_dm.getChart()[1] for f in fields if f.mesh.topological_dimension)
     numbers = sum(field.mesh.coordinates.dat.data_ro.size for field in fields)
-    numbers += count * space.layout.size
+    numbers += (count + 2) * space.layout.size
     own_bytes = POINT_BYTES * points + 8 * numbers
     return MESH_BYTES * max(len(fields), 1) + space.comm.allreduce(own_bytes)
 

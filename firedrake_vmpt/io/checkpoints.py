@@ -130,14 +130,14 @@ class Checkpoints:
             "fits": self.weights,
             "continuation": self._files.progress,
         }
-        header |= vectors_header(self._space, vectors)
+        header |= vectors_header(self._space, vectors, in_tables=True)
         contents: list[tuple[ControlSpace, Sequence[Array]]] = [(self._space, vectors)]
         for term in point.problem.terms:
             if (saved := term.saved()) is not None:
                 header[term.name], own = saved
                 if term.space is not None:
                     contents.append((term.space, own))
-                    header[term.name] |= vectors_header(term.space, own)
+                    header[term.name] |= vectors_header(term.space, own, in_tables=True)
         comm = self._model.functional.comm
         with CollectiveErrors(comm, "the writing of a checkpoint"), placed(self._model.reference):
             if 0 in self._space.comm.allgather(comm.rank):  # In an ensemble, one member writes.

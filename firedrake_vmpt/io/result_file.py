@@ -146,7 +146,7 @@ def _described(space: ControlSpace, vector: Array) -> Header:
         if isinstance(control.control, fd.Function):
             parts = [[f.mesh.name, repr(f.space.ufl_element())] for f in space.fields_of(index)]
             controls[index] = {"name": control.control.name(), "parts": parts}
-    return {"controls": controls} | vectors_header(space, [vector])
+    return {"controls": controls} | vectors_header(space, [vector], in_tables=False)
 
 
 def _blank(file: fd.CheckpointFile, described: Header | None) -> Value:

@@ -3,14 +3,19 @@
 A Lagrange field is stored by node. One on a point cloud is stored in the order in which the user
 gave the points. One that ``CheckpointFile`` would round or refuse is stored as each cell's own
 numbers, with the cell's vertices, since their order depends on the partition.
+
+Each such function takes milliseconds to write. So a checkpoint has all vectors of a space in one
+table, in the writer's numbering, and a function that holds the table's row of each entry.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
 import ufl
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..compat import parent_mesh
@@ -35,17 +40,22 @@ WHOLE = 1e-2
 # Vertices are the same if they are within this fraction of their cell's size.
 SAME_VERTEX = 1e-6
 POINTS_GROUP = "/firedrake_vmpt_points"
+TABLES_GROUP = "/firedrake_vmpt_tables"
+# Beside a table, the first vector of so many fields is stored as a function, for other programs.
+MOST_FUNCTIONS = 10
 # Points are the same if they are within this fraction of their coordinates' size.
 SAME_POINT = 1e-12
 
 Header: TypeAlias = dict[str, Any]
+# From a stored function's name and index to its numbers, in the order of our nodes or cells.
+Reader: TypeAlias = Callable[[str, int], Array]
 
 
 class OtherMeshError(ValueError):
     """The stored nodes are not those of the control."""
 
 
-def vectors_header(space: ControlSpace, vectors: Sequence[Array]) -> Header:
+def vectors_header(space: ControlSpace, vectors: Sequence[Array], in_tables: bool) -> Header:
     """Return what `load_vectors` needs, with the numbers and Real parts, which need no mesh."""
     numbers: Header = {
         "by_cell": [_name(field) for field in space.fields if _goes_by_cell(field)],
@@ -53,7 +63,10 @@ def vectors_header(space: ControlSpace, vectors: Sequence[Array]) -> Header:
     }
     for field in space.fields:
         if field.is_global:
-            numbers[_name(field)] = [space.field_values(field, v).tolist() for v in vectors]
+            numbers[_name(field)] = space.comm.bcast([v[field.entries].tolist() for v in vectors])
+    if in_tables:
+        by_space = _by_space(space).items()
+        numbers["tables"] = {_name(f): [t, n] for t, same in by_space for n, f in enumerate(same)}
     return {"vectors": len(vectors), "numbers": numbers}
 
 
@@ -67,29 +80,75 @@ def save_mesh(file: fd.CheckpointFile, mesh: fd.MeshGeometry) -> None:
     file.save_mesh(mesh)
 
 
-def save_vectors(file: fd.CheckpointFile, space: ControlSpace, vectors: Sequence[Array]) -> None:
-    for field in (field for field in space.fields if not field.is_global):
-        save = _save_by_cell if _goes_by_cell(field) else _save_by_node
-        if not field.mesh.topological_dimension:
+def save_vectors(
+    file: fd.CheckpointFile, space: ControlSpace, vectors: Sequence[Array], in_tables: bool
+) -> None:
+    """Without tables, only the first vector is saved."""
+    for name, fields in _by_space(space).items():
+        mesh = fields[0].mesh
+        save = _save_by_cell if _goes_by_cell(fields[0]) else _save_by_node
+        if not mesh.topological_dimension:
             save = _save_by_point
-        save(file, field, [vector[field.entries] for vector in vectors])
+            mesh = parent_mesh(mesh)  # An adaptive stage resumes on it.
+        save_mesh(file, mesh)
+        for field in fields[:MOST_FUNCTIONS] if in_tables else fields:
+            save(file, field, _name(field), vectors[0][field.entries])
+        if in_tables:
+            layout = Layout(space.comm, fields[0].size)
+            save(file, fields[0], f"{name}_rows", layout.start + np.arange(layout.size))
+            shape = (len(fields), layout.global_size, len(vectors))
+            path = f"{TABLES_GROUP}/{name}"
+            file.h5pyfile.create_dataset(path, shape, float)
+            for number, field in enumerate(fields):
+                rows = np.column_stack([vector[field.entries] for vector in vectors])
+                file.h5pyfile[path][number, layout.start : layout.start + layout.size] = rows
 
 
 def load_vectors(file: fd.CheckpointFile, space: ControlSpace, header: Header) -> list[Array]:
-    count = header.get("vectors", 1)
     numbers = header["numbers"]
-    vectors = np.zeros((count, space.layout.size))
-    for field in space.fields:
-        name = _name(field)
-        if field.is_global:
-            vectors[:, field.entries] = np.array(numbers[name])[:, : field.size]
-        elif not field.mesh.topological_dimension:
-            vectors[:, field.entries] = _load_by_point(file, field, count)
-        else:
-            mesh = file.load_mesh(numbers["meshes"][name])
-            load = _load_by_cell if name in numbers.get("by_cell", ()) else _load_by_node
-            vectors[:, field.entries] = load(file, mesh, field, count)
+    comm = space.comm
+    vectors = np.zeros((header.get("vectors", 1), space.layout.size))
+    for field in (field for field in space.fields if field.is_global):
+        vectors[:, field.entries] = np.array(numbers[_name(field)])[:, : field.size]
+    for fields in _by_space(space).values():
+        reader_for = cache(partial(_reader, file, fields[0], numbers))
+        for field in fields:
+            if "tables" in numbers:
+                name, number = numbers["tables"][_name(field)]
+                read, corners = reader_for(name)
+                path = f"{TABLES_GROUP}/{name}"
+                count = file.h5pyfile[path].shape[1]
+                first, stop = np.array([comm.rank, comm.rank + 1]) * count // comm.size
+                piece = file.h5pyfile[path][number, first:stop]
+                stored = _rows_at(piece, read(f"{name}_rows", 0), comm).T
+            else:
+                read, corners = reader_for(_name(field))
+                stored = np.array([read(_name(field), index) for index in range(len(vectors))])
+            own = stored if corners is None else _from_cells(field, stored, corners)
+            vectors[:, field.entries] = own
     return list(vectors)
+
+
+def _reader(
+    file: fd.CheckpointFile, field: Field, numbers: Header, name: str
+) -> tuple[Reader, Array | None]:
+    """Match the field with a stored one. If that goes by cell, also return the cells' corners."""
+    if not field.mesh.topological_dimension:
+        return _point_reader(file, field, name), None
+    mesh = file.load_mesh(numbers["meshes"][name])
+    if name in numbers.get("by_cell", ()):
+        return _cell_reader(file, mesh, field, name)
+    nodes = _stored_nodes(file.load_function(mesh, name, 0).function_space(), field.space)
+    return partial(_read, file, mesh, nodes), None
+
+
+def _by_space(space: ControlSpace) -> dict[str, list[Field]]:
+    """Return the fields that share a function space, under the name of the first of them."""
+    found: dict[tuple[int, object], list[Field]] = {}
+    for field in space.fields:
+        if not field.is_global:
+            found.setdefault((id(field.mesh), field.space.ufl_element()), []).append(field)
+    return {_name(fields[0]): fields for fields in found.values()}
 
 
 def _name(field: Field) -> str:
@@ -108,31 +167,43 @@ def _goes_by_cell(field: Field) -> bool:
     return not (is_nodal(field) and (is_polynomial or element in ufl.H1))
 
 
-def _save_by_node(file: fd.CheckpointFile, field: Field, rows: Sequence[Array]) -> None:
-    save_mesh(file, field.mesh)
-    function = fd.Function(field.space, name=_name(field))
-    for index, row in enumerate(rows):
-        field.write(function, row)
-        file.save_function(function, idx=index)
+def _function(field: Field, name: str, values: Array) -> fd.Function:
+    function = fd.Function(field.space, name=name)
+    field.write(function, values)
+    return function
 
 
-def _load_by_node(
-    file: fd.CheckpointFile, mesh: fd.MeshGeometry, field: Field, count: int
-) -> list[Array]:
-    functions = [file.load_function(mesh, _name(field), index) for index in range(count)]
-    nodes = _stored_nodes(functions[0].function_space(), field.space)
-    return [_at(function, nodes).ravel() for function in functions]
+def _save_by_node(file: fd.CheckpointFile, field: Field, name: str, values: Array) -> None:
+    file.save_function(_function(field, name, values), idx=0)
 
 
-def _at(function: fd.Function, nodes: Array) -> Array:
-    """Return a row of values for each of the nodes, whichever rank owns it."""
-    width = function.function_space().block_size
-    values = np.empty((len(nodes), width))
-    chosen = PETSc.IS().createBlock(width, nodes.astype(PETSc.IntType), function.comm)  # type: ignore
-    target = Layout(function.comm, values.size).wrap(values.ravel())
-    with function.dat.vec_ro as source:
-        PETSc.Scatter().create(source, chosen, target, None)(source, target)
-    return values
+def _read(
+    file: fd.CheckpointFile, mesh: fd.MeshGeometry, nodes: Array, name: str, index: int | None
+) -> Array:
+    function = file.load_function(mesh, name, index)
+    rows = function.dat.data_ro.reshape(-1, function.function_space().block_size)
+    return _rows_at(rows, nodes, mesh.comm).ravel()
+
+
+def _rows_at(rows: Array, numbers: Array, comm: MPI.Intracomm) -> Array:
+    """Return the rows with these global numbers, of an array that the ranks hold in pieces."""
+    starts = Layout(comm, len(rows)).starts
+    owners = np.searchsorted(starts, numbers, "right") - 1
+    forest = PETSc.SF().create(comm)  # type: ignore[arg-type]
+    forest.setGraph(len(rows), None, np.c_[owners, numbers - starts[owners]].astype(PETSc.IntType))
+    found = broadcast_rows(forest, rows, len(numbers))
+    forest.destroy()
+    return found
+
+
+def broadcast_rows(forest: PETSc.SF, roots: Array, count: int) -> Array:
+    """Send a row from each root of a star forest to its ``count`` leaves on this rank."""
+    leaves = np.empty((count, *roots.shape[1:]))
+    unit = MPI.DOUBLE.Create_contiguous(int(np.prod(roots.shape[1:]))).Commit()
+    forest.bcastBegin(unit, roots, leaves, MPI.REPLACE)
+    forest.bcastEnd(unit, roots, leaves, MPI.REPLACE)
+    unit.Free()
+    return leaves
 
 
 def _stored_nodes(stored: fd.FunctionSpace, space: fd.FunctionSpace) -> Array:
@@ -166,37 +237,35 @@ def _numbering(space: fd.FunctionSpace) -> list[Array]:
     return [cells, places, space.cell_node_list, np.array(space.dof_dset.layout_vec.sizes)]
 
 
-def _save_by_cell(file: fd.CheckpointFile, field: Field, rows: Sequence[Array]) -> None:
-    save_mesh(file, field.mesh)
-    function = fd.Function(field.space)
-    file.save_function(_as_function(field.mesh, _vertices(field.mesh), f"{_name(field)}_vertices"))
-    for index, row in enumerate(rows):
-        field.write(function, row)
-        values = cell_values(function)[owned_cells(field.mesh)]
-        file.save_function(_as_function(field.mesh, values, _name(field)), idx=index)
+def _save_by_cell(file: fd.CheckpointFile, field: Field, name: str, values: Array) -> None:
+    by_cell = cell_values(_function(field, name, values))[owned_cells(field.mesh)]
+    file.save_function(_as_function(field.mesh, _vertices(field.mesh), f"{name}_vertices"))
+    file.save_function(_as_function(field.mesh, by_cell, name), idx=0)
 
 
-def _load_by_cell(
-    file: fd.CheckpointFile, mesh: fd.MeshGeometry, field: Field, count: int
-) -> list[Array]:
-    space = field.space
+def _cell_reader(
+    file: fd.CheckpointFile, mesh: fd.MeshGeometry, field: Field, name: str
+) -> tuple[Reader, Array]:
+    """Also return the places of our cells' vertices in the stored reference cells."""
     constants = discontinuous_scalars(field.mesh)
     order = cell_nodes(constants)[owned_cells(field.mesh), 0]
-    cells = _stored_nodes(discontinuous_scalars(mesh), constants)[order]
+    read = partial(_read, file, mesh, _stored_nodes(discontinuous_scalars(mesh), constants)[order])
     ours = _vertices(field.mesh)
-    theirs = _at(file.load_function(mesh, f"{_name(field)}_vertices"), cells).reshape(ours.shape)
+    theirs = read(f"{name}_vertices", None).reshape(ours.shape)
     distances = np.linalg.norm(ours[:, :, None] - theirs[:, None], axis=3)
     is_other = distances.min(axis=2).max(axis=1) > SAME_VERTEX * distances.max(axis=(1, 2))
     if any(mesh.comm.allgather(is_other.any())):
         raise OtherMeshError
-    corners = reference_vertices(space)[distances.argmin(axis=2)]
-    _check_basis(field, corners, count)
+    return read, reference_vertices(field.space)[distances.argmin(axis=2)]
+
+
+def _from_cells(field: Field, stored: Array, corners: Array) -> list[Array]:
+    _check_basis(field, corners, len(stored))
     rows = []
-    function = fd.Function(space)
-    shape = (len(ours), space.cell_node_list.shape[1], field.width)
-    for index in range(count):
-        values = _at(file.load_function(mesh, _name(field), index), cells).reshape(shape)
-        set_cell_values(function, carried(space, values, corners))
+    function = fd.Function(field.space)
+    shape = (len(corners), field.space.cell_node_list.shape[1], field.width)
+    for values in stored:
+        set_cell_values(function, carried(field.space, values.reshape(shape), corners))
         rows.append(field.read(function).copy())
     return rows
 
@@ -230,26 +299,21 @@ def _as_function(mesh: fd.MeshGeometry, values: Array, name: str) -> fd.Function
     return function
 
 
-def _save_by_point(file: fd.CheckpointFile, field: Field, rows: Sequence[Array]) -> None:
-    def save(function: fd.Function, suffix: object) -> None:
-        with function.dat.vec_ro as vector:
-            vector.setName(f"{_name(field)}_{suffix}")
-            vector.view(file.viewer)
-
-    save_mesh(file, parent_mesh(field.mesh))  # An adaptive stage resumes on it.
-    function = fd.Function(field.space)
-    as_given = fd.Function(field.space.reconstruct(mesh=field.mesh.input_ordering))
+def _save_by_point(file: fd.CheckpointFile, field: Field, name: str, values: Array) -> None:
+    given = field.mesh.input_ordering
+    as_given = fd.Function(field.space.reconstruct(mesh=given))
+    as_given.interpolate(_function(field, name, values))
     file.viewer.pushGroup(POINTS_GROUP)
-    save(field.mesh.input_ordering.coordinates, "points")
-    for index, row in enumerate(rows):
-        field.write(function, row)
-        save(as_given.interpolate(function), index)
+    for suffix, function in (("points", given.coordinates), ("0", as_given)):
+        with function.dat.vec_ro as vector:
+            vector.setName(f"{name}_{suffix}")
+            vector.view(file.viewer)
     file.viewer.popGroup()
 
 
-def _load_by_point(file: fd.CheckpointFile, field: Field, count: int) -> list[Array]:
-    def load(space: fd.FunctionSpace, suffix: object) -> fd.Function:
-        path = f"{POINTS_GROUP}/{_name(field)}_{suffix}"
+def _point_reader(file: fd.CheckpointFile, field: Field, name: str) -> Reader:
+    def load(space: fd.FunctionSpace, key: str) -> fd.Function:
+        path = f"{POINTS_GROUP}/{key}"
         if file.h5pyfile[path].size != space.dim():  # A dataset in a variable would block closing.
             raise OtherMeshError
         first, stop = np.array(space.dof_dset.layout_vec.getOwnershipRange()) // space.block_size
@@ -258,11 +322,13 @@ def _load_by_point(file: fd.CheckpointFile, field: Field, count: int) -> list[Ar
         function.dat.data_wo[...] = values.reshape(function.dat.data_ro.shape)
         return function
 
+    def read(name: str, index: int) -> Array:
+        as_given = load(field.space.reconstruct(mesh=field.mesh.input_ordering), f"{name}_{index}")
+        return field.read(fd.Function(field.space).interpolate(as_given))
+
     ours = field.mesh.input_ordering.coordinates
-    theirs = load(ours.function_space(), "points")
+    theirs = load(ours.function_space(), f"{name}_points")
     is_same = np.allclose(ours.dat.data_ro, theirs.dat.data_ro, SAME_POINT, 0.0)
     if not all(field.mesh.comm.allgather(is_same)):
         raise OtherMeshError
-    as_given = field.space.reconstruct(mesh=field.mesh.input_ordering)
-    stored = (load(as_given, index) for index in range(count))
-    return [field.read(fd.Function(field.space).interpolate(function)) for function in stored]
+    return read

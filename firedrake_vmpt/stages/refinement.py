@@ -11,7 +11,6 @@ from dataclasses import dataclass
 import firedrake as fd
 import numpy as np
 from finat.physically_mapped import NeedsCoordinateMappingElement
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from .. import compat
@@ -20,6 +19,7 @@ from ..fem.elements import discontinuous_space, is_on_facets, scalar_element, st
 from ..fem.measures import filling_cells
 from ..fem.numbering import cell_nodes
 from ..fem.reference import carried, cell_values, reference_vertices, set_cell_values
+from ..io.stored_vectors import broadcast_rows
 from ..linalg.layout import Array
 
 # With a period this many times the true one, no cell seems to cross the seam.
@@ -198,12 +198,7 @@ def _migrated(mesh: fd.MeshGeometry, rows: Array) -> Array:
     """Return the row of each of the mesh's points, given those from before it was distributed."""
     if not mesh.sfBC:
         return rows
-    result = np.empty((mesh.topology_dm.getChart()[1], *rows.shape[1:]))
-    unit = MPI.DOUBLE.Create_contiguous(int(np.prod(rows.shape[1:]))).Commit()
-    mesh.sfBC.bcastBegin(unit, rows, result, MPI.REPLACE)
-    mesh.sfBC.bcastEnd(unit, rows, result, MPI.REPLACE)
-    unit.Free()
-    return result
+    return broadcast_rows(mesh.sfBC, rows, mesh.topology_dm.getChart()[1])
 
 
 def moved(value: Controls, mesh: fd.MeshGeometry) -> fd.Function:
