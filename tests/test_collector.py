@@ -14,6 +14,7 @@ from firedrake import *
 from firedrake.adjoint import *
 from problems import run, taping
 from pyadjoint import Tape, set_working_tape
+from pyop2.global_kernel import GlobalKernel
 
 import firedrake_vmpt as vmpt
 
@@ -128,6 +129,25 @@ def test_a_run_and_its_result_do_not_keep_the_tape_alive():
         assert variable() is None
     finally:
         gc.enable()
+
+
+def test_shapes_on_one_mesh_add_no_kernels_from_run_to_run():
+    """Firedrake never frees them, so they would add up in a sweep."""
+    mesh = UnitSquareMesh(3, 3)
+    reference = Function(mesh.coordinates.function_space()).assign(mesh.coordinates)
+    x = SpatialCoordinate(mesh)
+    counts, values = [], []
+    for _ in range(3):
+        move = Function(reference.function_space())
+        with taping():
+            control = Control(move)
+            mesh.coordinates.assign(reference + move)
+            rf = ReducedFunctional(assemble((inner(x, x) - 1) * dx), control)
+        values.append(run(rf, TWO_STEPS).objective)
+        gc.collect()
+        counts.append(sum(type(item) is GlobalKernel for item in gc.get_objects()))
+    assert counts[1] == counts[2] > 0
+    assert np.allclose(values, values[0], rtol=1e-9)
 
 
 @pytest.mark.parallel(2)

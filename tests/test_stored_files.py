@@ -4,6 +4,7 @@ import shutil
 from pathlib import Path
 
 import pytest
+from firedrake import COMM_WORLD
 from problems import run
 from stored_problems import PROBLEMS
 
@@ -16,6 +17,20 @@ SAVED = {
     "with_terms": (9.975040935143383, 21, "LBFGS(Prior(1.01), memory=100)"),
     "shape": (-1.5700771838333973, 22, "LBFGS(Shape(3.24), memory=100)"),
 }
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_checkpoint_of_format_3_resumes_to_the_stored_optimum(folder):
+    """The file holds three iterations, with the metric's pairs and a Pointwise's multipliers."""
+    if COMM_WORLD.rank == 0:
+        shutil.copy(STORED / "checkpoint_3_with_terms.h5", folder / "run.h5")
+    COMM_WORLD.barrier()
+    rf, keywords = PROBLEMS["with_terms"]()
+    seen = []
+    options = {"checkpoint": folder / "run.h5", "resume": True}
+    resumed = run(rf, options, callback=lambda it: seen.append(it.index), **keywords)
+    assert resumed.converged and seen[0] == 4
+    assert resumed.objective == pytest.approx(SAVED["with_terms"][0], rel=1e-4)
 
 
 @pytest.mark.parametrize("name", PROBLEMS)

@@ -1,6 +1,7 @@
 """A mesh that the controls move: the quality of its cells, and how it resists being deformed."""
 
 from collections.abc import Callable
+from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import numpy as np
@@ -27,6 +28,10 @@ UNIFORM = 0.03
 # The modulus goes with this power of 1/h, and of the factor by which h has grown or shrunk.
 SIZE_POWER = 2
 
+# Firedrake keeps the kernels of every mesh for good, so all runs on a mesh share one twin. An entry
+# lasts as long as its mesh, so the ranks agree on whether a mesh that they hold has one.
+_TWINS: WeakKeyDictionary[fd.MeshGeometry, fd.MeshGeometry] = WeakKeyDictionary()
+
 
 class MovingMesh:
     """Measures any coordinates of ``mesh``, on a twin that the tape does not see.
@@ -42,7 +47,9 @@ class MovingMesh:
     def __init__(self, mesh: fd.MeshGeometry, reference: fd.Function) -> None:
         self.mesh = mesh
         self.reference = duplicate(reference)
-        self.twin = fd.Mesh(duplicate(reference))
+        if mesh not in _TWINS:
+            _TWINS[mesh] = fd.Mesh(duplicate(reference))
+        self.twin = _TWINS[mesh]
         is_simplex = mesh.ufl_cell().is_simplex
         degree = reference.ufl_element().embedded_superdegree
         # The Jacobian is constant on a straight simplex. Otherwise it is worst at a corner, or
@@ -72,7 +79,7 @@ class MovingMesh:
 
     def _covered(self, coordinates: fd.Function) -> int:
         """Count the boundary nodes that have a cell just outside them."""
-        mesh = fd.Mesh(duplicate(coordinates))
+        mesh = self.twin_at(coordinates)
         test = fd.TestFunction(mesh.coordinates.function_space())
         normals = fd.assemble(fd.dot(test, fd.FacetNormal(mesh)) * fd.ds).dat.data_ro
         areas = np.linalg.norm(normals, axis=1, keepdims=True)
