@@ -18,7 +18,7 @@ import numpy as np
 from ..linalg.layout import EPSILON, Array, Layout
 from .direction import ROUGH, Solve, Subproblem
 from .interfaces import InnerProgress, Residuals
-from .kkt import PATIENCE, quotient
+from .kkt import quotient
 from .parts import Parts
 from .settings import ROUNDING, Settings
 
@@ -114,18 +114,21 @@ class AugmentedLagrangian:
     def sizes(self, u: Array) -> Array:
         """Return the size that each value's distance to its nearest limit l is measured against.
 
-        It is the range of u in the group, but between |l|/100 and |l|. Where l is 0, there is no
+        It is the range of u in the group, but between f·|l| and |l|. Where l is 0, there is no
         upper end, and the lesser of u's magnitude so far and its terms' size stands in for |l|.
+        A number has no range, and f = 10⁻². For a field f = 10⁻⁴, so that an offset hides little.
         """
-        ranges = np.maximum(self._largest(u) + self._largest(-u), 0.0)[self.groups.labels]
+        labels = self.groups.labels
+        least = 1 / np.where(self.groups.is_number, ONE_SCALE, ONE_SCALE**2)[labels]
+        ranges = np.maximum(self._largest(u) + self._largest(-u), 0.0)[labels]
         limits = np.abs(self._nearest_limits(u))
         # A limit that passes through 0 between two nodes has no size of its own near there.
-        floor = np.minimum(ranges, self._largest(limits)[self.groups.labels]) / ONE_SCALE**2
-        sizes = np.maximum(np.clip(ranges, limits / ONE_SCALE, limits), floor)
+        floor = least * np.minimum(ranges, self._largest(limits)[labels])
+        sizes = np.maximum(np.clip(ranges, least * limits, limits), floor)
         # An offset in the control inflates the terms, and a far start the magnitudes.
         terms = np.clip(self.magnitudes, self.term_sizes / ONE_SCALE**2, self.term_sizes)
-        terms = np.maximum(terms, self._largest(np.abs(u)))[self.groups.labels]
-        at_zero = np.maximum(ranges, terms / ONE_SCALE)
+        terms = np.maximum(terms, self._largest(np.abs(u)))[labels]
+        at_zero = np.maximum(ranges, least * terms)
         return np.asarray(np.where(limits > ROUNDING * ranges, sizes, at_zero))
 
     def kkt_residuals(self, u: Array, settings: Settings) -> Residuals:
@@ -186,7 +189,7 @@ class AugmentedLagrangian:
 
     def next(self, x: Array, u: Array, pull_back: PullBack, progress: InnerProgress) -> Self | None:
         """Return the next multipliers, if these are wrong and the inner iteration is far enough."""
-        if progress.is_finished or progress.index >= self.index + PATIENCE:
+        if progress.is_finished or progress.index > self.index:
             softened = self._softened(u)
             if softened is not None:
                 return replace(softened, index=progress.index)
@@ -227,7 +230,8 @@ class AugmentedLagrangian:
         is_stiff &= self._pooled(1.0 * self.was_raised) == 0
         if not is_stiff.any():
             return None
-        penalties = np.where(is_stiff, STIFFNESS * natural, self.penalties)
+        # Far from a minimum, a violation may be small by chance, so ρ falls by degrees.
+        penalties = np.where(is_stiff, self.penalties / STIFFNESS, self.penalties)
         return replace(self, penalties=penalties, multipliers=self.estimates(u), residuals=np.inf)
 
     def _updated(self, u: Array, rtol: float, index: int) -> Self:

@@ -60,7 +60,8 @@ class _PointwiseTerm(Term):
             own = slice(space.entries_of(items[0]).start, own.stop)
             if not space.layout.any(np.isfinite([lower[own], upper[own]])):
                 raise ValueError(f"{feature!r} limits no node. Check its limits and its where=.")
-        groups = Parts(space.layout, labels, np.zeros(len(owners), bool))
+        is_number = [field.is_global for field in space.fields for _ in range(field.width)]
+        groups = Parts(space.layout, labels, np.array(is_number))
         self.constraints = Parts(
             space.layout, np.array(owners)[labels], np.zeros(len(features), bool)
         )
