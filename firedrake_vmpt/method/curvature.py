@@ -134,6 +134,17 @@ class HessianProbes:
         self.changes.append(y)
         return True
 
+    def random_direction(self) -> Array:
+        """Return the problem's random vector, turned inwards where a bound would cut a probe off.
+
+        Otherwise the entries that one escape from a saddle has left behind would never be probed.
+        """
+        problem = self._phase.problem
+        steps = problem.admissible.steps_from(self._point.x)
+        inwards = 1.0 * (steps.lower > -self._radii) - (steps.upper < self._radii)
+        noise = problem.random_vector
+        return np.where(inwards == 0, noise, inwards * np.abs(noise))
+
     def operator(self) -> Operator:
         """Return a metric that has the size of the measured curvature."""
         base = Operator(self._sparse.scaled(self.factors))

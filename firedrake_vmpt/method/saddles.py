@@ -66,7 +66,7 @@ def leave_saddle(plan: Plan, probes: HessianProbes) -> State | Reason | None:
 def _search(plan: Plan, probes: HessianProbes, operator: Operator) -> Status:
     """Add probes until one of the rules above ends the search."""
     layout = operator.layout
-    rhs = plan.state.phase.problem.random_vector * np.sqrt(operator.diagonal)
+    rhs = probes.random_direction() * np.sqrt(operator.diagonal)
     for term in plan.state.phase.terms(plan.state.point):
         rhs = term.modelled_part(rhs)
     first = len(probes.steps)
