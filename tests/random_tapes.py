@@ -693,7 +693,9 @@ def is_sound(recipe):
 
 
 def replay_differs(recipe, tolerance):
-    rf = record(recipe)[1]
+    """Whether the replay that a run uses does. pyadjoint's own may, by a defect that is mended."""
+    with tape_warnings():
+        rf = vmpt.CachedReducedFunctional(record(recipe)[1])
     return not np.isclose(rf(rf.controls[0].tape_value()), rf.functional, rtol=tolerance, atol=0)
 
 

@@ -10,7 +10,8 @@ def test_a_random_tape_is_right_or_warned_of(seed):
     assert not outcome.faulty, str(outcome)
 
 
-@pytest.mark.parametrize("seed", range(8))
+# In the last, a solve fails while the check seeks the earlier values of the constants.
+@pytest.mark.parametrize("seed", [*range(8), 845])
 def test_a_random_tape_with_untaped_steps_is_right_or_warned_of(seed):
     outcome = trial_with_edits(seed)
     assert not outcome.faulty, str(outcome)

@@ -147,14 +147,15 @@ class Recording:
         blocks = [block for block in self._blocks if unknown.isdisjoint(block.get_dependencies())]
         found = []
         for checkpoints in [earlier, {}] if earlier else [{}]:
-            with replaced(checkpoints), self._recorded_conditions():
+            # A replay that fails at the earlier values explains nothing.
+            with suppress(fd.ConvergenceError), replaced(checkpoints), self._recorded_conditions():
                 found.append(self._wrong(blocks))
                 if found[-1]:
                     found.append(self._wrong_at_any_constants(found[-1], blocks))
-            if not found[-1]:
-                self._notes.append(CHANGED)
-                return ""
-        block = min(found, key=len)[0]
+                if not found[-1]:
+                    self._notes.append(CHANGED)
+                    return ""
+        block = min(found, key=len, default=graph.feeding[-1:])[0]
         return f"{graph.name(block)} {BOUNDARY if self._at_boundary(block) else OTHER}"
 
     def _misfits(self, blocks: Sequence[Block]) -> Iterator[tuple[Block, Array]]:
@@ -247,8 +248,13 @@ class Recording:
             """Return a few random sums of each block's misfit, which are equal on all ranks."""
             assign(values)
             rng = np.random.default_rng(graph.comm.rank)
-            sums = [rng.normal(size=(len(now), len(m))) @ m for _, m in self._misfits(fitted)]
-            return graph.comm.allreduce(np.nan_to_num(np.concatenate(sums), nan=1 / ROUNDING))
+            sums = np.zeros((len(fitted), len(now)))
+            try:
+                for row, (_, misfit) in enumerate(self._misfits(fitted)):
+                    sums[row] = rng.normal(size=(len(now), len(misfit))) @ misfit
+            except fd.ConvergenceError:
+                sums[:] = np.nan
+            return graph.comm.allreduce(np.nan_to_num(sums.ravel(), nan=1 / ROUNDING))
 
         try:
             options = {"x_scale": "jac", "ftol": 1e-3, "max_nfev": MOST_STEPS * (len(now) + 1)}
