@@ -66,3 +66,14 @@ def test_numbers_of_a_series_recover_from_a_wrong_common_unit():
     result = run(ReducedFunctional(j, controls))
     assert np.allclose(np.array(result.control, float), units, rtol=1e-5)
     assert result.iterations <= 60
+
+
+def test_a_series_shares_its_unit_also_where_j_hardly_sees_its_members():
+    """By their own slopes, the early rates would get units that are 1e9 times too large."""
+    rates = [AdjFloat(0.0) for _ in range(30)]
+    with taping():
+        controls = list(map(Control, rates))
+        level = sum(rate / 2**age for age, rate in enumerate(rates))
+        j = (level - 1) ** 2 + sum(rate**2 for rate in rates)
+    result = run(ReducedFunctional(j, controls))
+    assert result.objective == pytest.approx(3 / 7) and result.iterations <= 5
