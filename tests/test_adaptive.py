@@ -10,6 +10,9 @@ from suite.families import FAMILIES, SET_ASIDE, TUNING
 from suite.runs import Case, geometric_mean
 
 import firedrake_vmpt as vmpt
+from firedrake_vmpt.linalg.layout import Layout
+from firedrake_vmpt.method.parts import Parts
+from firedrake_vmpt.metrics.adaptive import Fit, Images, refitted
 
 GO_ON = {"error_on_nonconvergence": False}
 
@@ -77,3 +80,17 @@ def test_a_series_shares_its_unit_also_where_j_hardly_sees_its_members():
         j = (level - 1) ** 2 + sum(rate**2 for rate in rates)
     result = run(ReducedFunctional(j, controls))
     assert result.objective == pytest.approx(3 / 7) and result.iterations <= 5
+
+
+@pytest.mark.parametrize("showing", [1, 20])
+def test_a_series_gains_a_gradient_term_only_if_most_of_its_fields_show_one(showing):
+    """Each of 20 fields has 8 nodes on a ring, and a step along two of the ring's modes."""
+    labels = np.repeat(np.arange(20), 8)
+    parts = Parts(Layout(COMM_SELF, len(labels)), labels, np.zeros(20, bool))
+    smooth, rough = np.ones(len(labels)), (-1.0) ** np.arange(len(labels))
+    s = smooth + rough
+    images = Images(0 * s, s, stiffness=4 * rough, diagonal=smooth, is_fitted=smooth)
+    y = s + 3 * images.stiffness * (labels < showing)
+    ones = np.ones(20)
+    fit = refitted(Fit(ones, 0 * ones, 0 * ones, ones), parts, s, y, images)
+    assert np.allclose(fit.kappa, 3 if showing == 20 else 0)

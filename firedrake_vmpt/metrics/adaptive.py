@@ -129,7 +129,13 @@ def refitted(fit: Fit, parts: Parts, s: Array, y: Array, images: Images) -> Fit:
     found = gradient_weights(gram)
     # Where R explains most of the curvature, z is mostly the error of lumping R's masses.
     is_found = (found > 0) & (parts.sums(s * (z - images.prior)) > 0)
-    kappa = np.where(is_found, found, fit.kappa)
+    # Among the many fields of a series, some always show one by chance, and would keep it for good.
+    fields = np.count_nonzero(~parts.is_number)
+    is_found &= fields <= SERIES or 2 * np.count_nonzero(is_found) >= fields
+    # A κ that was only the response to other parts falls, once a step shows far less curvature.
+    own = parts.sums(s * y)
+    most = np.where(own > 0, quotient(MOST_GROWTH * own, parts.sums(s * images.stiffness)), np.inf)
+    kappa = np.where(is_found, found, np.minimum(fit.kappa, np.abs(most)))
     z = z - kappa[parts.labels] * images.stiffness
     terms = (s * images.norm, s * images.prior, s * z, z**2 / images.diagonal)
     squares, priors, products, responses = map(parts.sums, terms)
@@ -138,7 +144,7 @@ def refitted(fit: Fit, parts: Parts, s: Array, y: Array, images: Images) -> Fit:
     if not modelled > 0:
         return fit
     # Each θ moves only towards what its own part has shown, or those that rest would drift off.
-    shown = np.maximum(products, LEAST_REMAINDER * np.abs(parts.sums(s * y)))
+    shown = np.maximum(products, LEAST_REMAINDER * np.abs(own))
     softest = np.minimum(ANTICIPATION * quotient(shown, squares), fit.theta)
     stiffest = np.maximum(np.sqrt(quotient(responses, squares)), fit.theta)
     softest[squares == 0] = stiffest[squares == 0] = fit.theta[squares == 0]

@@ -16,7 +16,7 @@ from ..fem.controls import ControlSpace
 from ..fem.measures import lumped
 from ..fem.nodal import component_masks
 from ..fem.placement import placed
-from ..linalg.layout import EPSILON, Array, owned_rows
+from ..linalg.layout import EPSILON, Array, owned_rows, round_off
 from ..linalg.operator import NegativeCurvatureError, Operator, SparseMatrix
 from ..problem.problem import TapedPoint
 from ..subproblem.admissible import SUM_ROUND_OFF, AdmissibleSet
@@ -113,6 +113,9 @@ class AssembledBase:
         if not self.is_adaptive:
             return memory
         self.operator(point, memory)
+        # A part that has moved only by rounding shows no curvature, and yet it has some.
+        largest = self._parts.largest
+        s = s * (largest(np.abs(s)) > round_off(1.0) * largest(np.abs(point.x)))[self._parts.labels]
         is_fitted = self._adapts & ~self._admissible.fixed
         image = self.matrix(s) * is_fitted
         images = Images(
