@@ -60,7 +60,7 @@ class AugmentedLagrangian:
     term_sizes
         For each group with a limit of 0, the size Σ|u'·x| of the terms in u where the limits act.
     was_raised
-        For each group, whether its ρ has had to be raised. It is not lowered after that.
+        For each group, whether its ρ has had to be raised.
     failed_increases
         The increases of ρ in a row that together have not halved the residual.
     index
@@ -190,7 +190,7 @@ class AugmentedLagrangian:
     def next(self, x: Array, u: Array, pull_back: PullBack, progress: InnerProgress) -> Self | None:
         """Return the next multipliers, if these are wrong and the inner iteration is far enough."""
         if progress.is_finished or progress.index > self.index:
-            softened = self._softened(u)
+            softened = self._softened(u, progress.settings.pointwise_rtol)
             if softened is not None:
                 return replace(softened, index=progress.index)
         residuals = self.kkt_residuals(u, progress.settings)
@@ -222,12 +222,15 @@ class AugmentedLagrangian:
         np.maximum.at(natural, self._pools, own)
         return natural[self._pools]
 
-    def _softened(self, u: Array) -> Self | None:
-        """Lower each first ρ that is far larger than its multipliers call for, if there is any."""
+    def _softened(self, u: Array, rtol: float) -> Self | None:
+        """Lower each ρ that is far larger than its multipliers call for, if there is any.
+
+        One that has had to be raised stays, unless they need less than the tolerated violation.
+        """
         assert self.penalties is not None
         natural = self._natural_penalties(u)
-        is_stiff = (natural > 0) & (ONE_SCALE * natural < self.penalties)
-        is_stiff &= self._pooled(1.0 * self.was_raised) == 0
+        least = np.where(self._pooled(1.0 * self.was_raised) > 0, rtol, 1 / ONE_SCALE)
+        is_stiff = (natural > 0) & (natural < least * self.penalties)
         if not is_stiff.any():
             return None
         # Far from a minimum, a violation may be small by chance, so ρ falls by degrees.

@@ -71,7 +71,12 @@ class HessianProbes:
         self._base = base
         self._sparse = base.operator.sparse
         self._layout = base.operator.layout
-        self._radii = radii[parts.labels]
+        # A part that has never moved has only a guess for a scale, which its bounds may refute.
+        admissible = self._phase.problem.admissible
+        widths = parts.largest(admissible.upper - admissible.lower)
+        longest = np.where(widths > 0, widths / VISIBLE**2, np.inf)
+        has_moved = plan.measure.progress.largest_steps > 0
+        self._radii = np.where(has_moved, radii, np.minimum(radii, longest))[parts.labels]
         diagonal = self._sparse.diagonal
         self._weights = diagonal / parts.sums(diagonal)[parts.labels] / self._radii**2
         self.face, self.is_one_sided = self._critical_subspace()

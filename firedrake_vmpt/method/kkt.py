@@ -209,7 +209,7 @@ class ConvergenceMeasure:
         moved = weights * (TRAVELLED * self.progress.largest_steps) ** 2
         is_open = self._ratios(self.distances) > self.settings.relative_tolerance
         energies = np.where(self._is_constant, moved, varied)[is_open]
-        return operator.scale * float(energies.min()) if len(energies) else 0.0
+        return operator.scale * max(float(energies.min()), 0.0) if len(energies) else 0.0
 
     @property
     def scales(self) -> Array:

@@ -104,8 +104,8 @@ class ShapeTerm(Term):
 def guard_moving_meshes(model: Model) -> list[Feature]:
     """Return the feature if the controls move a mesh, and keep j from spoiling its cells."""
     cache = model.cache
-    moves = [v for v in cache.graph.meshes if v in cache.graph.moving] if cache else []
-    if not any(model.functional.comm.allgather(bool(moves))) or cache is None:
+    moves = [v for v in cache.graph.meshes if v in cache.graph.moving]
+    if not any(model.functional.comm.allgather(bool(moves))):
         return []
     motion = Motion(cache, model.space, moves)
     model.guard_meshes(motion)
