@@ -9,14 +9,17 @@ import gc
 import sys
 from contextlib import ExitStack
 from functools import partial
+from pathlib import Path
 from unittest.mock import patch
 
 import classic
 import numpy as np
 from harness import Table
 
-# isort: split
-import random_terms
+# The generator needs the tests' random_fields, and not the benchmark of that name.
+sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
+
+import random_terms  # noqa: E402
 
 
 def of_classic(name):
