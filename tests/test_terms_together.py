@@ -131,7 +131,7 @@ def test_a_checkpoint_is_refused_if_any_term_is_another(changed, folder):
     assert (folder / "run.h5").read_bytes() == saved
 
 
-@pytest.mark.parametrize("seed", [*range(24), 355, 568, 1034, 1046, 1694])
+@pytest.mark.parametrize("seed", [*range(24), 355, 515, 568, 1034, 1046, 1694])
 def test_a_random_problem_with_terms_is_solved(seed):
     outcome = random_terms.trial(seed)
     assert not outcome.faulty, str(outcome)

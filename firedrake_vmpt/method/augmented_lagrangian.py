@@ -235,7 +235,8 @@ class AugmentedLagrangian:
             return None
         # Far from a minimum, a violation may be small by chance, so ρ falls by degrees.
         penalties = np.where(is_stiff, self.penalties / STIFFNESS, self.penalties)
-        return replace(self, penalties=penalties, multipliers=self.estimates(u), residuals=np.inf)
+        lowered = replace(self, penalties=penalties, multipliers=self.estimates(u))
+        return replace(lowered, residuals=np.inf, failed_increases=0)
 
     def _updated(self, u: Array, rtol: float, index: int) -> Self:
         assert self.penalties is not None
