@@ -172,8 +172,8 @@ def _dual_subproblem(m, n, _, low, high, least, most, p0, q0, p, q, a0, a, b, c,
 
 
 @patch("mmapy.mma.subsolv", _dual_subproblem)
-def mma(arrays):
-    """Svanberg's method with a move limit of 0.2. It needs bounds."""
+def mma(arrays, move=0.2):
+    """Svanberg's method, with this move limit. It needs bounds."""
     count = max(len(arrays.limits), 1)
     lower, upper = arrays.lower[:, None], arrays.upper[:, None]
     x = previous = earlier = arrays.start[:, None]
@@ -188,9 +188,14 @@ def mma(arrays):
         new, *_, low, high = mmapy.mmasub(
             count, len(x), iteration, x, lower, upper, previous, earlier,
             100 * value, 100 * derivative[:, None], excess, rows, low, high,
-            1.0, 0 * ones, 1e3 * ones, ones, move=0.2,
+            1.0, 0 * ones, 1e3 * ones, ones, move=move,
         )  # fmt: skip
         earlier, previous, x = previous, x, new
+
+
+def mma_with_shorter_moves(arrays):
+    """How often this reaches MMA's own design shows how much of that is chance."""
+    mma(arrays, move=0.1)
 
 
 PEERS = {"L-BFGS-B": l_bfgs_b, "TAO": tao, "ROL": rol, "MMA": mma}

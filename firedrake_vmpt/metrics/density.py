@@ -20,20 +20,22 @@ LEAST_SLOPE = 0.1
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Density(WeightedBase):
-    """a(p, y) = weight·Σᵢ 2(gᵢ + ḡᵢ/10)/dᵢ·pᵢyᵢ, for a density between bounds or on the simplex.
+    """a(p, y) = weight·Σᵢ 2(gᵢ + hᵢ + ḡᵢ/10)/dᵢ·pᵢyᵢ, for a density in a box or on the simplex.
 
-    Here gᵢ is the size of an entry of j'(φ), and ḡ the mean of g spread by the nodal volumes. dᵢ
+    Here gᵢ is the size of an entry of j'(φ), and ḡ the mean of g spread by the nodal volumes. h is
+    g for the nonlinear constraints, scaled to the same sum, since at a solution they balance j'. dᵢ
     is the distance to the bound that lies uphill, plus half the distance between the bounds. That
-    is the curvature of Svanberg's approximation of j, with asymptotes that stay where they are.
+    is the curvature of Svanberg's approximation of the Lagrangian, with fixed asymptotes.
     """
 
     def _blocks(self, site: Site) -> list[Block]:
         admissible = site.problem.admissible
         widths = site.once(_widths)
         own = site.entries
-        gradient = np.concatenate([_slopes(site, field) for field in site.fields])
+        gradient = _slopes(site, site.evaluate().gradient)
         means = _mean_densities(site, np.abs(gradient))
-        sizes = np.abs(gradient) + LEAST_SLOPE * site.once_per_space(masses) * means
+        added = _constraint_slopes(site) + LEAST_SLOPE * site.once_per_space(masses)
+        sizes = np.abs(gradient) + means * added
         below = site.x[own] - admissible.lower[own]
         above = admissible.upper[own] - site.x[own]
         distances = np.where(gradient <= 0, below, above) + ASYMPTOTE * widths
@@ -57,13 +59,29 @@ class Density(WeightedBase):
         return cls() if all(part.get("density") for part in weights) else None
 
 
-def _slopes(site: Site, field: Field) -> Array:
-    """Return j' on a field. On the simplex, only the differences between a node's phases matter."""
-    gradient = site.evaluate().gradient[field.entries]
-    if not _is_on_simplex(site, field):
-        return gradient
-    phases = gradient.reshape(-1, field.width)
-    return np.ravel(phases - phases.max(axis=1, keepdims=True))
+def _slopes(site: Site, derivative: Array) -> Array:
+    """Return a derivative on the control. On the simplex, only differences of phases matter."""
+    slopes = []
+    for field in site.fields:
+        phases = derivative[field.entries].reshape(-1, field.width)
+        if _is_on_simplex(site, field):
+            phases = phases - phases.max(axis=1, keepdims=True)
+        slopes.append(phases.ravel())
+    return np.concatenate(slopes)
+
+
+def _constraint_slopes(site: Site) -> Array | float:
+    """Return the sizes of the nonlinear constraints' derivatives, added up to a mean density of 1.
+
+    Without them, the first step would empty every region where j' is small, and for good.
+    """
+    jacobian = site.evaluate().jacobian
+    if not len(jacobian):
+        return 0.0
+    sizes = np.abs([_slopes(site, row) for row in jacobian])
+    totals = site.problem.admissible.layout.sum(sizes.sum(axis=1))
+    added = 1 / np.where(totals > 0, totals, np.inf) @ sizes
+    return np.asarray(added / _mean_densities(site, added))
 
 
 def _is_on_simplex(site: Site, field: Field) -> bool:
