@@ -9,6 +9,7 @@ from itertools import count, product
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.sparse
 from firedrake.petsc import PETSc
 from manual import ROOT
 from mpi4py import MPI
@@ -24,13 +25,14 @@ from random_subproblems import (
     solve,
 )
 
-from firedrake_vmpt.linalg.layout import owned_rows
-from firedrake_vmpt.linalg.operator import NegativeCurvatureError, SparseMatrix
+from firedrake_vmpt.linalg.layout import Layout, owned_rows
+from firedrake_vmpt.linalg.operator import NegativeCurvatureError, Operator, SparseMatrix
 from firedrake_vmpt.subproblem import failures, projection
+from firedrake_vmpt.subproblem.admissible import AdmissibleSet
 from firedrake_vmpt.subproblem.face import FaceBasis
 from firedrake_vmpt.subproblem.pdas import ActiveSetSolver
 from firedrake_vmpt.subproblem.preconditioner import LinearAlgebra
-from firedrake_vmpt.subproblem.quadratic import Status
+from firedrake_vmpt.subproblem.quadratic import Quadratic, Status
 from firedrake_vmpt.subproblem.tao import BOUNDED_TYPES, TaoSolver
 
 # Dozens of rows, most of them active and many redundant.
@@ -413,9 +415,49 @@ def test_options_reach_the_linear_solver(solver, parameters, expected, folder):
     assert expected in viewed(solver, parameters, folder)
 
 
+def banded(stencil, size=100, comm=MPI.COMM_SELF):
+    """Return the symmetric matrix whose rows have these entries, from the diagonal outwards."""
+    layout = Layout(comm, size // comm.size)
+    offsets = range(1 - len(stencil), len(stencil))
+    entries = [float(stencil[abs(offset)]) for offset in offsets]
+    rows = scipy.sparse.diags_array(entries, offsets=offsets, shape=(size, size), format="csr")
+    return SparseMatrix(layout, layout.matrix(rows[layout.start : layout.start + layout.size]))
+
+
 def test_naming_a_package_asks_for_factors_at_any_size():
     algebra = LinearAlgebra(3, {"pc_factor_mat_solver_type": "mumps"})
-    assert algebra.choose(10**6, ranks=1, columns=0)["pc_type"] == "cholesky"
+    assert algebra.choose(banded([2, -1]), 10**6)["pc_type"] == "cholesky"
+
+
+@pytest.mark.parametrize(
+    ("stencil", "size", "kinds"),
+    [
+        ([2, -1], 4_000, ["cholesky"]),
+        ([2, -1], 6_000, ["hypre", "gamg"]),
+        ([6, -4, 1], 6_000, ["cholesky"]),
+        ([6, -4, 1], 10**6, ["hypre", "gamg"]),
+        ([4, 1], 6_000, ["jacobi"]),
+    ],
+)
+def test_the_preconditioner_suits_the_matrix(stencil, size, kinds):
+    assert LinearAlgebra(2).choose(banded(stencil), size)["pc_type"] in kinds
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("stencil", [[2.001, -1], [4, 1]])
+def test_a_large_face_is_solved_without_factors(stencil):
+    matrix = banded(stencil, 12_000, MPI.COMM_WORLD)
+    layout = matrix.layout
+    places = (layout.start + np.arange(layout.size)) / layout.global_size
+    exact = np.maximum(np.cos(5 * places) + 0.5, 0)
+    linear = (exact == 0) * 0.1 - matrix(exact)
+    bounds = (np.zeros(layout.size), np.full(layout.size, np.inf))
+    steps = AdmissibleSet(layout, *bounds, np.zeros((0, layout.size)), np.zeros(0), np.zeros(0))
+    with closing(ActiveSetSolver(LinearAlgebra(2))) as solver:
+        solution = solver.solve(Quadratic(Operator(matrix), linear, steps), 1e-8)
+        assert not solver.faces.inverse.is_exact
+    assert solution.status is Status.SOLVED
+    assert layout.max(np.abs(solution.step - exact)) < 1e-5
 
 
 def test_the_users_tolerance_for_tao_stands():

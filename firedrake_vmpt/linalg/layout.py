@@ -91,13 +91,17 @@ class Layout:
     def matrix(
         self, rows: "Array | scipy.sparse.sparray", columns: "Layout | None" = None
     ) -> PETSc.Mat:
-        """Build a PETSc matrix from this rank's sparse ``rows``, with global column numbers."""
+        """Build a PETSc matrix from this rank's sparse ``rows``, with global column numbers.
+
+        In serial, it takes over their arrays without a copy.
+        """
         columns = columns or self
         rows = scipy.sparse.csr_array(rows)
         rows.sort_indices()
-        csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
+        pointers = np.asarray(rows.indptr, PETSc.IntType)
+        csr = (pointers, np.asarray(rows.indices, PETSc.IntType), rows.data)
         sizes = ((self.size, self.global_size), (columns.size, columns.global_size))
-        return PETSc.Mat().createAIJ(sizes, csr=csr, comm=self.petsc_comm)
+        return PETSc.Mat().createAIJWithArrays(sizes, csr, comm=self.petsc_comm)
 
     def diagonal(self, entries: Array) -> scipy.sparse.csr_array:
         """Return this rank's rows of a diagonal matrix, with global column numbers."""

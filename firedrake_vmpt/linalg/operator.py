@@ -16,6 +16,12 @@ from .layout import EPSILON, Array, Layout, owned_rows, set_option
 GRAM_RANK_TOLERANCE = 1e-12
 # An eigenvalue above this, relative to the diagonal, would leave a projection too few digits.
 LARGEST_EIGENVALUE = EPSILON**-0.5
+# A Laplacian's row has as much off its diagonal as on it, or a little more at obtuse angles. In
+# elasticity, where multigrid is several times slower, that ratio is 1.3 to 2 on average.
+LAPLACIAN_RATIO = 1.25
+# If each row of an H¹ matrix sums to this fraction of its diagonal, that scales it to a condition
+# number of at most 8.
+MASS_RATIO = 0.25
 
 
 class Couplings:
@@ -98,11 +104,15 @@ class SparseMatrix:
     def norm(self, vector: Array) -> float:
         return float(np.sqrt(max(self.layout.dot(vector, self(vector)), 0.0)))
 
-    def scaled(self, factors: Array) -> "SparseMatrix":
-        """Return √F·S·√F, for the diagonal matrix F of the factors."""
+    def scaled(self, factors: Array, plus: Array | None = None) -> "SparseMatrix":
+        """Return √F·S·√F + P, for the diagonal matrices of the ``factors`` and of ``plus``."""
         matrix = self.petsc.copy()
         self._input.array[:] = np.sqrt(factors)
         matrix.diagonalScale(self._input, self._input)
+        if plus is not None:
+            set_option(matrix, PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+            self._input.array[:] = plus
+            matrix.setDiagonal(self._input, PETSc.InsertMode.ADD_VALUES)
         return SparseMatrix(self.layout, matrix)
 
     def plus(self, rows: scipy.sparse.csr_array) -> "SparseMatrix":
@@ -110,11 +120,25 @@ class SparseMatrix:
         return SparseMatrix(self.layout, self.layout.matrix(owned_rows(self.petsc) + rows))
 
     def plus_diagonal(self, entries: Array) -> "SparseMatrix":
-        matrix = self.petsc.copy()
-        set_option(matrix, PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-        self._input.array[:] = entries
-        matrix.setDiagonal(self._input, PETSc.InsertMode.ADD_VALUES)
-        return SparseMatrix(self.layout, matrix)
+        return self.scaled(np.ones_like(entries), plus=entries)
+
+    def off_diagonal_sums(self) -> Array:
+        """Return Σ|S_ij| over j ≠ i, for each row i."""
+        rows = owned_rows(self.petsc)
+        np.abs(rows.data, out=rows.data)
+        self.petsc.getDiagonal(self._output)
+        return np.asarray(rows.sum(axis=1) - np.abs(self._output.array_r))
+
+    @cached_property
+    def is_like_laplacian(self) -> bool:
+        """Whether the diagonal is about as large as the rest, as for linear elements in H¹."""
+        ratios = self.off_diagonal_sums() / self.diagonal
+        return bool(self.layout.sum(ratios.sum()) <= LAPLACIAN_RATIO * self.layout.global_size)
+
+    @cached_property
+    def is_like_mass(self) -> bool:
+        """Whether constants are about as stiff as single entries, so that no mode is soft."""
+        return self.layout.min(self.row_sums / self.diagonal) >= MASS_RATIO
 
     @cached_property
     def diagonal(self) -> Array:

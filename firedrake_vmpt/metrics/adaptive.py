@@ -15,7 +15,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..linalg.layout import EPSILON, Array
-from ..linalg.operator import SparseMatrix
 from ..method.kkt import quotient
 from ..method.parts import Parts
 from ..problem.problem import TapedPoint
@@ -53,7 +52,7 @@ class Images:
     is_fitted: Array
 
 
-def first_fit(point: TapedPoint, gradient: Array, norm: SparseMatrix) -> Fit:
+def first_fit(point: TapedPoint, gradient: Array, diagonal: Array) -> Fit:
     """Return the weights of Polyak's step, along which a parabola would bring j down to 0.
 
     The parts get θₚ = c/(uₚ²·‖1‖ₚ²), so that all have the same weight in their own units u. The
@@ -63,11 +62,13 @@ def first_fit(point: TapedPoint, gradient: Array, norm: SparseMatrix) -> Fit:
     ----------
     gradient
         N⁻¹j' on the entries that can follow it, and 0 on the others.
+    diagonal
+        That of N.
     """
     parts = point.problem.parts
     energies = np.abs(parts.sums(gradient * point.gradient))
-    squares = parts.means(gradient**2, norm.diagonal)
-    volumes = np.divide(energies, squares, out=parts.sums(norm.diagonal), where=energies > 0)
+    squares = parts.means(gradient**2, diagonal)
+    volumes = np.divide(energies, squares, out=parts.sums(diagonal), where=energies > 0)
     rates = np.sqrt(energies * volumes)
     units, is_known = _units(point, rates)
     gains = units * rates

@@ -166,10 +166,10 @@ class AssembledBase:
         if not memory and not self.is_adaptive:
             return self.matrix
         layout = self._space.layout
-        matrix = self.matrix.scaled(self._factors(memory))
+        masses = None
         if layout.any(self._has_prior):
-            weights = self._vector(memory, "fraction") * self._vector(memory, "theta")
-            matrix = matrix.plus_diagonal(weights * self._masses)
+            masses = self._vector(memory, "fraction") * self._vector(memory, "theta") * self._masses
+        matrix = self.matrix.scaled(self._factors(memory), plus=masses)
         if self.is_adaptive and layout.any(self._vector(memory, "kappa")):
             stiffness = self._stiffness.scaled(self._vector(memory, "kappa"))
             matrix = matrix.plus(owned_rows(stiffness.petsc))
@@ -193,19 +193,18 @@ class AssembledBase:
         return weights, block_diagonal(self._space, blocks)
 
     def _first_fit(self, start: TapedPoint) -> Fit:
-        norm = self.matrix
-        if self._space.layout.any(self._has_prior):
-            norm = norm.scaled(1.0 * ~self._has_prior).plus_diagonal(self._masses)
+        diagonal = np.where(self._has_prior, self._masses, self.matrix.diagonal)
         steps = self._admissible.steps_from(start.x)
         room = np.where(start.gradient > 0, steps.lower, steps.upper)
         is_free = self._adapts & (room != 0)
-        if norm.is_diagonal or not self._space.layout.any(~self._has_prior):
-            return first_fit(start, is_free * start.gradient / norm.diagonal, norm)
+        if self.matrix.is_diagonal or not self._space.layout.any(~self._has_prior):
+            return first_fit(start, is_free * start.gradient / diagonal, diagonal)
+        norm = self.matrix.scaled(1.0 * ~self._has_prior, plus=self._masses)
         free = np.where(is_free, np.inf, 0.0)
         steps = replace(steps, lower=-free, upper=free, simplices=())
         steps = steps.with_rows(np.zeros(len(steps.rows), bool))
         gradient = _minimiser(Quadratic(Operator(norm), -start.gradient, steps), self._algebra)
-        return first_fit(start, gradient, norm)
+        return first_fit(start, gradient, diagonal)
 
     def _sites_at(self, point: TapedPoint) -> list[Site]:
         return [replace(site, x=point.x, evaluate=lambda: point) for site in self._sites]
@@ -306,14 +305,11 @@ def is_definite(matrix: SparseMatrix, steps: AdmissibleSet, algebra: LinearAlgeb
     diagonal = matrix.petsc.getDiagonal().array_r
     if layout.any(diagonal < 0):
         return False
-    rows = owned_rows(matrix.petsc)
-    np.abs(rows.data, out=rows.data)
-    lack = np.maximum(rows.sum(axis=1) - 2 * diagonal, 0.0)
-    del rows
+    lack = np.maximum(matrix.off_diagonal_sums() - diagonal, 0.0)
     if not layout.any(lack > ROUNDING * diagonal):
         return True  # By Gershgorin's theorem.
     operator = Operator(matrix)
-    chosen = algebra.choose(layout.count(~steps.fixed), layout.comm.size, 0)
+    chosen = algebra.choose(matrix, layout.count(~steps.fixed))
     if chosen.get("pc_type") != "cholesky":
         # Multigrid would invert the negative modes too, and so hide them from conjugate gradients.
         operator = Operator(matrix.plus_diagonal(2 * lack)).plus_action(lambda v: -2 * lack * v)

@@ -21,6 +21,7 @@ from ..fem.elements import discontinuous_scalars
 from ..fem.nodal import marked
 from ..linalg.factor import LinearSolver
 from ..linalg.layout import Array, Layout
+from ..linalg.operator import SparseMatrix
 from ..subproblem.admissible import AdmissibleSet
 from ..subproblem.preconditioner import LinearAlgebra
 from ..tape.forms import reads_geometry, without_loads
@@ -196,10 +197,9 @@ class TangentialPart:
         held = nodal(scales[:, None, None] * (np.eye(self._width) - projections))
         matrix = stiffness.ptap(projection)
         matrix.axpy(1.0, held)
-        algebra = LinearAlgebra(self._width).choose(
-            layout.global_size, layout.comm.size, len(forces)
-        )
-        solver = LinearSolver(matrix, algebra | SOLVER)
+        algebra = LinearAlgebra(self._width)
+        parameters = algebra.choose(SparseMatrix(layout, matrix), layout.global_size)
+        solver = LinearSolver(matrix, parameters | SOLVER)
         rests = np.zeros_like(forces)
         load = matrix.createVecLeft()
         slide = matrix.createVecRight()

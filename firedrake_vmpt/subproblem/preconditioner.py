@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from ..linalg.factor import MUMPS, LinearSolver, cholesky_parameters, options_manager
 from ..linalg.layout import EPSILON, Array, Layout, set_option
-from ..linalg.operator import NegativeCurvatureError, Operator
+from ..linalg.operator import NegativeCurvatureError, Operator, SparseMatrix
 from .admissible import SUM_ROUND_OFF
 from .face import FaceBasis, FaceRows
 from .failures import (
@@ -27,9 +27,9 @@ from .failures import (
 # Multiples of the diagonal to add, in turn. The first lets a seminorm be factorised.
 SHIFTS = (1e-11, 1e-6, 1e-4, 1e-2, 1.0, 1e2)
 # By mesh dimension, the most free entries for which Cholesky beats multigrid.
-DIRECT_LIMITS = {1: np.inf, 2: 50_000, 3: 5_000}
-# Exact factors also invert a low-rank term, which saves enough CG steps to raise those limits.
-LOW_RANK_GAIN = 6
+DIRECT_LIMITS = {1: np.inf, 2: 300_000, 3: 30_000}
+# Multigrid is at its best on a Laplacian, where it wins from this size on, unless the mesh is 1D.
+LAPLACIAN_LIMIT = 5_000
 # On several ranks the limits fall by this factor, since MUMPS analyses each face on one of them.
 PARALLEL_LOSS = 25
 # For one factorisation of a face, minimum degree orders five times as fast as METIS.
@@ -79,20 +79,27 @@ class LinearAlgebra:
             pairs += options_manager({}, self.prefix).parameters.items()
         return {TAO_LINEAR_PREFIX.sub("", key): value for key, value in pairs}
 
-    def choose(self, size: int, ranks: int, columns: int) -> dict[str, object]:
-        """Return PETSc options for ``size`` unknowns, with a term of rank ``columns``."""
-        limit = DIRECT_LIMITS.get(self.dimension, np.inf) * (LOW_RANK_GAIN if columns else 1)
-        is_small = size <= (limit if ranks == 1 else limit / PARALLEL_LOSS)
+    def choose(self, matrix: SparseMatrix, size: int) -> dict[str, object]:
+        """Return PETSc options for a part of a matrix, with ``size`` unknowns."""
+        ranks = matrix.layout.comm.size
         defaults: Mapping[str, object]
         if "pc_type" in self.given:
             defaults = MUMPS if self.given["pc_type"] in ("lu", "cholesky") else {}
         elif any(key.startswith("mat_mumps_") for key in self.given):
             defaults = {**MUMPS, "pc_type": "cholesky"}
-        elif is_small or "pc_factor_mat_solver_type" in self.given:
+        elif "pc_factor_mat_solver_type" in self.given or self._suits_cholesky(matrix, size):
             defaults = cholesky_parameters(ranks) | (MINIMUM_DEGREE if ranks > 1 else SIMPLICIAL)
+        elif matrix.is_like_mass and not self.given:
+            defaults = {"pc_type": "jacobi"}
         else:
             defaults = self._multigrid()
         return {"ksp_type": "preonly", **defaults, **self.given}
+
+    def _suits_cholesky(self, matrix: SparseMatrix, size: int) -> bool:
+        limit = DIRECT_LIMITS.get(self.dimension, np.inf)
+        if size > (limit if matrix.layout.serial else limit / PARALLEL_LOSS):
+            return False
+        return limit == np.inf or size <= LAPLACIAN_LIMIT or not matrix.is_like_laplacian
 
     def _multigrid(self) -> dict[str, object]:
         if not PETSc.Sys.hasExternalPackage("hypre"):
@@ -109,7 +116,7 @@ class LinearAlgebra:
 
 
 class SparseInverse:
-    """The inverse of ZᵀSZ: by division, by Cholesky factors, or by one multigrid cycle."""
+    """The inverse of ZᵀSZ: by its diagonal, by Cholesky factors, or by one multigrid cycle."""
 
     def __init__(
         self, operator: Operator, basis: FaceBasis, algebra: LinearAlgebra, budget: Budget
@@ -124,7 +131,10 @@ class SparseInverse:
         layout = basis.layout
         if matrix.is_diagonal or layout.global_size == 0:
             return
-        parameters = algebra.choose(layout.global_size, layout.comm.size, len(operator.middle))
+        parameters = algebra.choose(matrix, layout.global_size)
+        if parameters["pc_type"] == "jacobi" and not algebra.given:
+            self.is_exact = False
+            return
         reduced = basis.restrict_matrix(matrix)
         set_option(reduced, PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
         self._input, self._output = reduced.createVecRight(), reduced.createVecLeft()

@@ -121,8 +121,7 @@ class TaoSolver(SubproblemSolver):
 
     def _read_options(self, tao: PETSc.TAO) -> petsctools.OptionsManager:
         algebra = self.algebra
-        layout = self.layout
-        chosen = DEFAULTS | algebra.choose(layout.global_size, layout.comm.size, columns=1)
+        chosen = DEFAULTS | algebra.choose(self.problem.operator.sparse, self.layout.global_size)
         if "ksp_type" not in algebra.given:  # TAO's own Krylov method sees the whole Hessian.
             del chosen["ksp_type"]
         if chosen["tao_type"] not in BOUNDED_TYPES:

@@ -71,7 +71,7 @@ class Locality:
             if kind_of(block) == ASSEMBLE_BLOCK and _is_integral(*taped_forms(block)):
                 moving = {v.output for v in inputs if v in graph.moving}
                 (whole,) = taped_forms(block)
-                key = (id(whole), frozenset(state), frozenset(moving))
+                key = (whole, frozenset(state), frozenset(moving))
                 if key not in local_parts:
                     local_parts[key] = _without(state, moving, whole)
                 form = local_parts[key]
