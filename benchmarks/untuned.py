@@ -15,6 +15,8 @@ from suite.families import KIND_OF, SET_ASIDE, TUNING
 from suite.profiles import draw_profiles
 from suite.runs import MOST_SOLVES, Case, geometric_mean
 
+OTHER_MMA = "MMA, move limit 0.1"
+
 
 def all_solves(case):
     """Return each method's solves until each goal. MMA needs bounds, and alone takes limits."""
@@ -22,6 +24,7 @@ def all_solves(case):
     for name, method in methods.PEERS.items():
         if case.kind == "limited" and name == "MMA":
             found[name] = case.solves(case.stored(method, -np.inf))
+            found[OTHER_MMA] = case.solves(case.stored(methods.mma_with_shorter_moves, -np.inf))
         elif case.kind != "limited" and (name != "MMA" or case.arrays.problem.bounds):
             with silence():
                 found[name] = case.solves(case.stored(method))
@@ -56,7 +59,7 @@ def compare_with_all(solves):
 def compare_with_mma(rows):
     columns = ("Problems", "Within 1% of MMA", "Solves: geometric mean", "Mean")
     table = Table("With nonlinear limits", "Method", *columns)
-    for name in ("VMPT", "MMA"):
+    for name in ("VMPT", "MMA", OTHER_MMA):
         solves = np.array([row[name][0] for row in rows])
         charged = np.minimum(solves, MOST_SOLVES)
         means = (f"{mean:.0f}" for mean in (geometric_mean(charged), charged.mean()))

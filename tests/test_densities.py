@@ -80,6 +80,22 @@ def test_the_first_step_has_the_formulas_length():
     assert np.allclose(result.control.dat.data_ro, 1 - slope / curvature)
 
 
+@pytest.mark.parallel([1, 2])
+def test_a_nonlinear_limit_adds_its_slopes_to_the_curvature():
+    x, _ = SpatialCoordinate(mesh := UnitSquareMesh(4, 1, quadrilateral=True))
+    rho = Function(FunctionSpace(mesh, "DG", 0)).assign(1.0)
+    with taping():
+        control = Control(rho)
+        rf = ReducedFunctional(assemble((x - 0.5) * rho * dx), control)
+        slack = vmpt.Limit(ReducedFunctional(assemble(x * rho**2 * dx), control), at_most=100)
+    places = Function(rho.function_space()).interpolate(x).dat.data_ro
+    metric = vmpt.LBFGS(vmpt.Density(5))
+    result = run(rf, GO_ON | {"maxiter": 1}, bounds=(0, 4), constraints=slack, metric=metric)
+    slope = places - 0.5  # Its mean size is 1/4, and the mean of the places is 1/2.
+    curvature = 5 * 2 * (abs(slope) + places / 2 + 1 / 40) / (np.where(slope < 0, 1, 3) + 2)
+    assert np.allclose(result.control.dat.data_ro, 1 - slope / curvature)
+
+
 def test_a_bounded_source_is_no_density_and_a_density_needs_bounds():
     rf = poisson_control(alpha=0.0).rf
     assert isinstance(run(rf, GO_ON | {"maxiter": 1}, bounds=(0, 1)).metric.base, vmpt.L2)
