@@ -150,6 +150,29 @@ def test_a_kink_without_its_model_is_no_success():
     assert not result.converged
 
 
+@pytest.mark.parametrize("way", ["plain", "pointwise", "hook", "form"])
+def test_a_modelled_use_of_an_eigenvalue_does_not_excuse_a_hidden_one(way):
+    """The eigenvalues are 1 ± t/2. j has the least at its kink, and a slack limit reads it too."""
+    mesh = UnitIntervalMesh(1)
+    t = Function(FunctionSpace(mesh, "DG", 0)).assign(0.3)
+    space = VectorFunctionSpace(mesh, "DG", 0, dim=2)
+    u, v = TrialFunction(space), TestFunction(space)
+    a = (inner(u, v) + Constant(0.5) * t * (u[0] * v[0] - u[1] * v[1])) * dx
+    with taping():
+        (least,) = design.eigenvalues(a, inner(u, v) * dx)
+        rf = ReducedFunctional(-least, Control(t))
+        limited = least
+        if way == "form":
+            limited = assemble(Function(FunctionSpace(mesh, "R", 0)).assign(least) * dx)
+        hooks = {"eval_cb_post": lambda *_: None} if way == "hook" else {}
+        limit = vmpt.Limit(ReducedFunctional(limited, Control(t), **hooks), at_least=0.1)
+    if way == "pointwise":
+        limit = vmpt.Pointwise(least, at_least=0.1)
+    result = run(rf, GO_ON, bounds=(-1, 1), constraints=limit)
+    assert result.objective == pytest.approx(-1)
+    assert result.reason is (vmpt.Reason.CONVERGED if way == "plain" else vmpt.Reason.STALLED)
+
+
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_double_eigenvalue_that_could_be_parted_is_no_minimum(sign):
     """The eigenvalues are 1 ± t/2, so the least is largest at the start t = 0."""

@@ -30,12 +30,12 @@ from ..method.reason import Reason
 from ..method.settings import NEAR
 from ..problem.problem import SmoothPoint
 from ..problem.term import PointTerm, Term
-from ..risk.term import RiskTerm
 from ..subproblem.projection import DiagonalProjection
 from ..subproblem.quadratic import Status
 from ..tape.graph import arithmetic_slopes
 from ..tape.model import Model
-from ..tape.outputs import Output, Seeds
+from ..tape.outputs import Output
+from .uses import Use, has_hidden_use, uses
 
 # Eigenvalues within this factor of each other may meet in a step.
 CLOSE = 1.1
@@ -148,46 +148,29 @@ class _ClustersAtPoint(PointTerm):
         """Without its model, a kink can pass for a minimum, of j or of the violation."""
         if not (reason.converged or reason is Reason.INFEASIBLE):
             return None
-        model = self._point.problem.model
-        model.settle(self._point.evaluation)
+        problem = self._point.problem
+        problem.model.settle(self._point.evaluation)
         used = [n for cut in self._linearisations for n in np.flatnonzero(cut.slopes)]
-        modelled = {self._slots[n].block for n in used} if reason.converged else ()
-        if self._is_on_a_ridge():
+        # The restoration, which is what finds a problem infeasible, has no model of clusters.
+        modelled = {self._slots[n].block for n in used} if reason.converged else set()
+        is_unsure = self._is_on_a_ridge()
+        for block in self._term.features:
+            values = [mode.value for mode in block.modes[: block.count + 1]]
+            if block.is_differentiated and np.any(np.diff(np.log(values)) < NEAR):
+                is_unsure |= block not in modelled
+                is_unsure |= has_hidden_use(block, problem, self._uses, bool(self._term.j))
+        if problem.model.functional.comm.allreduce(is_unsure):
             return Reason.STALLED, UNMODELLED
-        blocks = (b for b in self._term.features if b.is_differentiated and b not in modelled)
-        logarithms = (np.log([mode.value for mode in b.modes[: b.count + 1]]) for b in blocks)
-        is_multiple = any(np.any(np.diff(own) < NEAR) for own in logarithms)
-        return (
-            (Reason.STALLED, UNMODELLED) if model.functional.comm.allreduce(is_multiple) else None
-        )
+        return None
 
     @cached_property
-    def _functions(self) -> list[tuple[int, int, list[tuple[Output, Seeds]]]]:
-        """Each piece of the objective and each limit, with the taped numbers that it sums."""
-        problem = self._point.problem
-
-        def sums(owner: Any) -> list[list[tuple[Output, Seeds]]]:
-            if not isinstance(owner, RiskTerm):
-                return [[(output, output.seeds)] for output in owner.outputs]
-            weights = owner.sign * owner.smoothed(owner.cases.values(self._point.x))[1]
-            return [[(first, owner.cases.seeds(first, weights)) for first in owner.outputs]]
-
-        terms = {term.name: term for term in problem.terms}
-        pieces = [[(output, output.seeds) for output in self._term.j]]
-        pieces += sums(terms["maximum"]) if "maximum" in terms else []
-        # A risk in a Limit has a number after its name.
-        pieces = sums(terms["risk"]) if "risk" in terms else pieces
-        found = [(place, 0, own) for place, own in enumerate(pieces)]
-        for given, function in zip(problem.constraints.nonlinear, problem.nonlinear, strict=True):
-            for row, own in enumerate(sums(function.term or function)):
-                sides = np.array([-1, 1])[np.isfinite([function.lower[row], function.upper[row]])]
-                found += [(problem.first_row(given) + row, side, own) for side in sides]
-        return [] if problem.model.functional.ensemble else found
+    def _uses(self) -> list[Use]:
+        return uses(self._point, self._term.j)
 
     @cached_property
     def _slots(self) -> list[Any]:
         """Each block's, padded with None so that all iterates agree and no cluster spans two."""
-        outputs = [own for *_, sums in self._functions for own, _ in sums if own.seeds]
+        outputs = [own for use in self._uses for own, _ in use.numbers if own.seeds]
         slots: list[Slot | None] = []
         for block in self._term.features:
             if readers := [own for own in outputs if block in own.cache.graph.positions]:
@@ -221,7 +204,7 @@ class _ClustersAtPoint(PointTerm):
         """Those of the functions that depend on an eigenvalue, if any two are close."""
         variables = [slot.variable if slot else BlockVariable(None) for slot in self._slots]
         cuts = []
-        for place, side, sums in self._functions if self._is_close.any() else ():
+        for place, side, sums in self._uses if self._is_close.any() else ():
             slopes = np.zeros(len(variables))
             for output, seeds in sums:
                 blocks = output.cache.graph.computing(dict(seeds))
