@@ -96,6 +96,19 @@ def test_a_nonlinear_limit_adds_its_slopes_to_the_curvature():
     assert np.allclose(result.control.dat.data_ro, 1 - slope / curvature)
 
 
+def test_the_sign_of_a_limit_does_not_change_the_step_on_the_simplex():
+    def step(sign, **limit):
+        rf = conductor(True)
+        (control,) = rf.controls
+        continue_annotation()
+        amount = ReducedFunctional(sign * assemble(control.control[0] ** 2 * dx), control)
+        pause_annotation()
+        limits = [vmpt.Simplex(), vmpt.Limit(amount, **limit)]
+        return run(rf, GO_ON | {"maxiter": 1}, constraints=limits).control.dat.data_ro
+
+    assert np.allclose(step(1, at_most=0.1), step(-1, at_least=-0.1))
+
+
 def test_a_bounded_source_is_no_density_and_a_density_needs_bounds():
     rf = poisson_control(alpha=0.0).rf
     assert isinstance(run(rf, GO_ON | {"maxiter": 1}, bounds=(0, 1)).metric.base, vmpt.L2)

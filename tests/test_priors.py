@@ -161,3 +161,27 @@ def test_a_j_without_a_prior_says_so():
     rf, _ = with_state(lambda m, _: assemble(m * dx))
     with pytest.raises(ValueError, match="Prior finds no term"):
         run(rf, metric=vmpt.Prior())
+
+
+def test_the_soft_half_of_a_vector_field_is_as_accurate_as_asked():
+    """The prior hardly sees a field without divergence, and the data see little of it."""
+    mesh = UnitSquareMesh(8, 8)
+    states, space = FunctionSpace(mesh, "CG", 1), FunctionSpace(mesh, "RT", 1)
+    x, y = SpatialCoordinate(mesh)
+    data = Function(states).interpolate(0.05 * sin(pi * x) * sin(2 * pi * y) + 0.03 * x)
+
+    def equation(u, f, v):
+        return (inner(grad(u) - f, grad(v)) + 10 * u * v) * dx
+
+    def cost(u, f):
+        return ((u - data) ** 2 + 1e-5 * (div(f) ** 2 + 0.01 * f**2)) * dx
+
+    exact = Function(states * space * states)
+    state, control, adjoint = split(exact)
+    solve(derivative(cost(state, control) + equation(state, control, adjoint), exact) == 0, exact)
+    u, f = Function(states), Function(space)
+    with taping():
+        solve(equation(u, f, TestFunction(states)) == 0, u)
+        rf = ReducedFunctional(assemble(cost(u, f)), Control(f))
+    best = exact.subfunctions[1]
+    assert errornorm(best, run(rf, {"rtol": 1e-4}).control) < 3e-4 * norm(best)

@@ -424,6 +424,14 @@ def banded(stencil, size=100, comm=MPI.COMM_SELF):
     return SparseMatrix(layout, layout.matrix(rows[layout.start : layout.start + layout.size]))
 
 
+def test_a_matrix_can_gain_entries():
+    layout = Layout(MPI.COMM_SELF, 3)
+    matrix = layout.matrix(np.diag([2.0, 0.0, 0.0]))
+    matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+    matrix.setDiagonal(layout.wrap(np.ones(3)), PETSc.InsertMode.ADD_VALUES)
+    assert np.array_equal(owned_rows(matrix).toarray(), np.diag([3, 1, 1]))
+
+
 def test_naming_a_package_asks_for_factors_at_any_size():
     algebra = LinearAlgebra(3, {"pc_factor_mat_solver_type": "mumps"})
     assert algebra.choose(banded([2, -1]), 10**6)["pc_type"] == "cholesky"

@@ -114,11 +114,15 @@ def unit_values(field: Field) -> Array:
     nodes = point_values(field.space)
     if nodes is not None and np.allclose(nodes[1], 1.0):
         return np.ones(field.size)
-    ones = fd.Constant(np.ones(field.space.value_shape))
+    return entries_for(field, fd.Constant(np.ones(field.space.value_shape)))
+
+
+def entries_for(field: Field, expression: ufl.classes.Expr) -> Array:
+    """Return the entries that stand for an expression, whatever the degrees of freedom are."""
     try:
-        return field.read(fd.Function(field.space).interpolate(ones))
+        return field.read(fd.Function(field.space).interpolate(expression))
     except NotImplementedError:  # An enriched element may have no dual basis.
-        return field.read(fd.project(ones, field.space))
+        return field.read(fd.project(expression, field.space))
 
 
 def filling_cells(function: fd.Function) -> fd.Function:

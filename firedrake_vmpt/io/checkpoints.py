@@ -139,7 +139,8 @@ class Checkpoints:
                     header[term.name] |= vectors_header(term.space, own, in_tables=True)
         comm = self._model.functional.comm
         with CollectiveErrors(comm, "the writing of a checkpoint"), placed(self._model.reference):
-            if 0 in self._space.comm.allgather(comm.rank):  # In an ensemble, one member writes.
+            is_first_member = 0 in self._space.comm.allgather(comm.rank)
+            if is_first_member:  # In an ensemble, one member writes.
                 atomic_file.write(self._files.target, "checkpoint", header, contents)
 
     def load(self, source: Path) -> tuple[TapedProblem, Array, Header]:
@@ -281,7 +282,10 @@ class Identity:
         terms = self._space.layout.sum(np.abs(point.jacobian) @ np.abs(point.x))
         return fingerprint(self._model) | {
             "j": point.objective,
-            "nonlinear": [_lasting(point).tolist(), (np.abs(point.constraints) + terms).tolist()],
+            "nonlinear": [
+                _constraints_without_terms(point).tolist(),
+                (np.abs(point.constraints) + terms).tolist(),
+            ],
             "linear": self._moments(point.x).tolist(),
             "terms": {name: own.tolist() for name, own in self._term_moments(point).items()},
         }
@@ -317,7 +321,9 @@ class Identity:
         is_same = math.isclose(point.objective, j, rel_tol=self._noise, abs_tol=floor)
         if not is_same or "numbers" in signature and not self._reads(signature):
             return "j has other constants, data or values"
-        if "nonlinear" in signature and not self._agree(_lasting(point), *signature["nonlinear"]):
+        if "nonlinear" in signature and not self._agree(
+            _constraints_without_terms(point), *signature["nonlinear"]
+        ):
             return "its nonlinear constraints have other values"
         ours = self._term_moments(point) if "terms" in signature else {}
         for name, (values, _) in ours.items():
@@ -349,7 +355,7 @@ class Identity:
         return bool(np.all(np.abs(ours - theirs) <= allowed))
 
 
-def _lasting(point: TapedPoint) -> Array:
+def _constraints_without_terms(point: TapedPoint) -> Array:
     """Return the constraints' values, but 0 for those that change with a term, which knows them."""
     return point.constraints * [f.term is None for f in point.problem.nonlinear for _ in f.lower]
 

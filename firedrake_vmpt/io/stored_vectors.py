@@ -1,10 +1,10 @@
 """Control vectors in a ``CheckpointFile``, whatever the numbering and the number of ranks.
 
-A Lagrange field is stored by node. One on a point cloud is stored in the order in which the user
-gave the points. One that ``CheckpointFile`` would round or refuse is stored as each cell's own
-numbers, with the cell's vertices, since their order depends on the partition.
+A Lagrange field is stored by node. A field on a point cloud is stored in the order in which the
+user gave the points. A field that ``CheckpointFile`` would round or refuse is stored as each cell's
+own numbers, with the cell's vertices, since their order depends on the partition.
 
-Each such function takes milliseconds to write. So a checkpoint has all vectors of a space in one
+Each ``Function`` takes milliseconds to write. So a checkpoint has all vectors of a space in one
 table, in the writer's numbering, and a function that holds the table's row of each entry.
 """
 

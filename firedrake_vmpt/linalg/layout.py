@@ -91,17 +91,15 @@ class Layout:
     def matrix(
         self, rows: "Array | scipy.sparse.sparray", columns: "Layout | None" = None
     ) -> PETSc.Mat:
-        """Build a PETSc matrix from this rank's sparse ``rows``, with global column numbers.
-
-        In serial, it takes over their arrays without a copy.
-        """
+        """Build a PETSc matrix from this rank's sparse ``rows``, with global column numbers."""
         columns = columns or self
         rows = scipy.sparse.csr_array(rows)
-        rows.sort_indices()
+        rows.sum_duplicates()
         pointers = np.asarray(rows.indptr, PETSc.IntType)
         csr = (pointers, np.asarray(rows.indices, PETSc.IntType), rows.data)
         sizes = ((self.size, self.global_size), (columns.size, columns.global_size))
-        return PETSc.Mat().createAIJWithArrays(sizes, csr, comm=self.petsc_comm)
+        # This copies. A matrix that shared SciPy's arrays would crash once it gained an entry.
+        return PETSc.Mat().createAIJ(sizes, csr=csr, comm=self.petsc_comm)
 
     def diagonal(self, entries: Array) -> scipy.sparse.csr_array:
         """Return this rank's rows of a diagonal matrix, with global column numbers."""

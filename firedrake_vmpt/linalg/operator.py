@@ -19,8 +19,8 @@ LARGEST_EIGENVALUE = EPSILON**-0.5
 # A Laplacian's row has as much off its diagonal as on it, or a little more at obtuse angles. In
 # elasticity, where multigrid is several times slower, that ratio is 1.3 to 2 on average.
 LAPLACIAN_RATIO = 1.25
-# If each row of an H¹ matrix sums to this fraction of its diagonal, that scales it to a condition
-# number of at most 8.
+# If each row sums to this fraction of its diagonal, and no entry off it is positive, then Jacobi's
+# preconditioner leaves a condition number below 8. It does so for a mass matrix too.
 MASS_RATIO = 0.25
 
 
@@ -104,14 +104,14 @@ class SparseMatrix:
     def norm(self, vector: Array) -> float:
         return float(np.sqrt(max(self.layout.dot(vector, self(vector)), 0.0)))
 
-    def scaled(self, factors: Array, plus: Array | None = None) -> "SparseMatrix":
-        """Return √F·S·√F + P, for the diagonal matrices of the ``factors`` and of ``plus``."""
+    def scaled(self, factors: Array, added: Array | None = None) -> "SparseMatrix":
+        """Return √F·S·√F + D, for the diagonal matrices F of ``factors`` and D of ``added``."""
         matrix = self.petsc.copy()
         self._input.array[:] = np.sqrt(factors)
         matrix.diagonalScale(self._input, self._input)
-        if plus is not None:
+        if added is not None:
             set_option(matrix, PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-            self._input.array[:] = plus
+            self._input.array[:] = added
             matrix.setDiagonal(self._input, PETSc.InsertMode.ADD_VALUES)
         return SparseMatrix(self.layout, matrix)
 
@@ -120,7 +120,7 @@ class SparseMatrix:
         return SparseMatrix(self.layout, self.layout.matrix(owned_rows(self.petsc) + rows))
 
     def plus_diagonal(self, entries: Array) -> "SparseMatrix":
-        return self.scaled(np.ones_like(entries), plus=entries)
+        return self.scaled(np.ones_like(entries), added=entries)
 
     def off_diagonal_sums(self) -> Array:
         """Return Σ|S_ij| over j ≠ i, for each row i."""
@@ -131,13 +131,14 @@ class SparseMatrix:
 
     @cached_property
     def is_like_laplacian(self) -> bool:
-        """Whether the diagonal is about as large as the rest, as for linear elements in H¹."""
+        """Whether the rows that couple have, on average, about as much on the diagonal as off."""
         ratios = self.off_diagonal_sums() / self.diagonal
-        return bool(self.layout.sum(ratios.sum()) <= LAPLACIAN_RATIO * self.layout.global_size)
+        total, count = self.layout.sum([ratios.sum(), np.count_nonzero(ratios)])
+        return bool(total <= LAPLACIAN_RATIO * count)
 
     @cached_property
     def is_like_mass(self) -> bool:
-        """Whether constants are about as stiff as single entries, so that no mode is soft."""
+        """Whether smooth modes are nearly as stiff as single entries, so multigrid has no work."""
         return self.layout.min(self.row_sums / self.diagonal) >= MASS_RATIO
 
     @cached_property

@@ -24,7 +24,7 @@ from ..subproblem.face_solver import FaceSolver
 from ..subproblem.preconditioner import LinearAlgebra
 from ..subproblem.quadratic import Quadratic
 from .adaptive import Fit, Images, first_fit, refitted
-from .base import BaseMetric, Block, Site, assembled, is_continuous, masses, sobolev_form
+from .base import BaseMetric, Block, Site, assembled, constants, is_continuous, masses, sobolev_form
 from .updates import Memory
 
 # Relative to the diagonal, a product or a residual of this size is rounding.
@@ -102,9 +102,11 @@ class AssembledBase:
         is_field = ~self._parts.is_number[self._parts.labels]
         if not layout.any(self._has_prior) or layout.any(is_field & ~self._has_prior):
             return None
-        prior = np.abs(self._parts.sums(self.matrix.row_sums * self._has_prior))
+        ones = np.concatenate([site.once_per_space(constants) for site in self._sites])
+        terms = (ones * self.matrix(ones) * self._has_prior, ones**2 * self._masses)
+        prior, volume = np.abs(self._parts.sums_of(terms))
         fit = self._fit(memory)
-        whole = (1 + fit.tau) * prior + fit.fraction * fit.theta * self._parts.sums(self._masses)
+        whole = (1 + fit.tau) * prior + fit.fraction * fit.theta * volume
         return float(np.min(prior[prior > 0] / whole[prior > 0], initial=1.0))
 
     def learn(self, point: TapedPoint, memory: Memory, s: Array, y: Array) -> Memory:
@@ -169,7 +171,7 @@ class AssembledBase:
         masses = None
         if layout.any(self._has_prior):
             masses = self._vector(memory, "fraction") * self._vector(memory, "theta") * self._masses
-        matrix = self.matrix.scaled(self._factors(memory), plus=masses)
+        matrix = self.matrix.scaled(self._factors(memory), added=masses)
         if self.is_adaptive and layout.any(self._vector(memory, "kappa")):
             stiffness = self._stiffness.scaled(self._vector(memory, "kappa"))
             matrix = matrix.plus(owned_rows(stiffness.petsc))
@@ -199,7 +201,7 @@ class AssembledBase:
         is_free = self._adapts & (room != 0)
         if self.matrix.is_diagonal or not self._space.layout.any(~self._has_prior):
             return first_fit(start, is_free * start.gradient / diagonal, diagonal)
-        norm = self.matrix.scaled(1.0 * ~self._has_prior, plus=self._masses)
+        norm = self.matrix.scaled(1.0 * ~self._has_prior, added=self._masses)
         free = np.where(is_free, np.inf, 0.0)
         steps = replace(steps, lower=-free, upper=free, simplices=())
         steps = steps.with_rows(np.zeros(len(steps.rows), bool))
@@ -311,7 +313,8 @@ def is_definite(matrix: SparseMatrix, steps: AdmissibleSet, algebra: LinearAlgeb
     operator = Operator(matrix)
     chosen = algebra.choose(matrix, layout.count(~steps.fixed))
     if chosen.get("pc_type") != "cholesky":
-        # Multigrid would invert the negative modes too, and so hide them from conjugate gradients.
+        # Only Cholesky fails on negative modes. Others may invert them, and so hide them from
+        # conjugate gradients, unless they get a matrix whose diagonal dominates.
         operator = Operator(matrix.plus_diagonal(2 * lack)).plus_action(lambda v: -2 * lack * v)
     noise = np.random.default_rng(layout.comm.rank).normal(size=layout.size)
     try:

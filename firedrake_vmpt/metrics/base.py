@@ -15,7 +15,7 @@ from pyadjoint import Control
 
 from ..fem.controls import Field
 from ..fem.elements import has_gradient
-from ..fem.measures import Weight, as_coefficient, integral, is_zero, lumped
+from ..fem.measures import Weight, as_coefficient, integral, is_zero, lumped, unit_values
 from ..linalg.layout import Array
 from ..problem.problem import TapedPoint, TapedProblem
 from ..tape.snapshot import detached
@@ -196,6 +196,10 @@ def shown(weight: Weight) -> str:
 
 def masses(site: Site) -> Array:
     return np.concatenate([lumped(field) for field in site.fields])
+
+
+def constants(site: Site) -> Array:
+    return np.concatenate([unit_values(field) for field in site.fields])
 
 
 def is_continuous(space: fd.FunctionSpace) -> bool:

@@ -1,6 +1,7 @@
 """`Density`: the curvature of the method of moving asymptotes (Svanberg, 1987)."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,20 +23,20 @@ LEAST_SLOPE = 0.1
 class Density(WeightedBase):
     """a(p, y) = weight·Σᵢ 2(gᵢ + hᵢ + ḡᵢ/10)/dᵢ·pᵢyᵢ, for a density in a box or on the simplex.
 
-    Here gᵢ is the size of an entry of j'(φ), and ḡ the mean of g spread by the nodal volumes. h is
-    g for the nonlinear constraints, scaled to the same sum, since at a solution they balance j'. dᵢ
-    is the distance to the bound that lies uphill, plus half the distance between the bounds. That
-    is the curvature of Svanberg's approximation of the Lagrangian, with fixed asymptotes.
+    Here gᵢ is the size of an entry of j'(φ), and ḡ the mean of g spread by the nodal volumes. h
+    adds up the sizes of the nonlinear constraints' derivatives, and has the same sum as g, since at
+    a solution they balance j'. dᵢ is the distance to the bound that lies uphill, plus half the
+    distance between the bounds. That is modelled on Svanberg's curvature, with fixed asymptotes.
     """
 
     def _blocks(self, site: Site) -> list[Block]:
         admissible = site.problem.admissible
         widths = site.once(_widths)
         own = site.entries
-        gradient = _slopes(site, site.evaluate().gradient)
+        gradient = _slopes(site, site.evaluate().gradient, np.max)
         means = _mean_densities(site, np.abs(gradient))
-        added = _constraint_slopes(site) + LEAST_SLOPE * site.once_per_space(masses)
-        sizes = np.abs(gradient) + means * added
+        floor = LEAST_SLOPE * site.once_per_space(masses)
+        sizes = np.abs(gradient) + means * (_constraint_slopes(site) + floor)
         below = site.x[own] - admissible.lower[own]
         above = admissible.upper[own] - site.x[own]
         distances = np.where(gradient <= 0, below, above) + ASYMPTOTE * widths
@@ -59,13 +60,13 @@ class Density(WeightedBase):
         return cls() if all(part.get("density") for part in weights) else None
 
 
-def _slopes(site: Site, derivative: Array) -> Array:
-    """Return a derivative on the control. On the simplex, only differences of phases matter."""
+def _slopes(site: Site, derivative: Array, level: Callable[..., Array]) -> Array:
+    """Return a derivative on the control, and on the simplex its excess over each node's level."""
     slopes = []
     for field in site.fields:
         phases = derivative[field.entries].reshape(-1, field.width)
         if _is_on_simplex(site, field):
-            phases = phases - phases.max(axis=1, keepdims=True)
+            phases = phases - level(phases, axis=1, keepdims=True)
         slopes.append(phases.ravel())
     return np.concatenate(slopes)
 
@@ -78,10 +79,10 @@ def _constraint_slopes(site: Site) -> Array | float:
     jacobian = site.evaluate().jacobian
     if not len(jacobian):
         return 0.0
-    sizes = np.abs([_slopes(site, row) for row in jacobian])
+    sizes = np.abs([_slopes(site, row, np.mean) for row in jacobian])  # Their signs are arbitrary.
     totals = site.problem.admissible.layout.sum(sizes.sum(axis=1))
-    added = 1 / np.where(totals > 0, totals, np.inf) @ sizes
-    return np.asarray(added / _mean_densities(site, added))
+    combined = (1 / np.where(totals > 0, totals, np.inf)) @ sizes
+    return np.asarray(combined / _mean_densities(site, combined))
 
 
 def _is_on_simplex(site: Site, field: Field) -> bool:

@@ -7,13 +7,14 @@ from typing import cast
 
 import firedrake as fd
 import numpy as np
+import ufl
 from petsc4py import PETSc
 from pyadjoint import Control
 
 from ..fem.controls import Field
-from ..fem.measures import length_scale
+from ..fem.measures import entries_for, length_scale
 from ..fem.nodal import is_nodal, shaped_for
-from ..linalg.layout import Array, Layout, owned_rows, set_option
+from ..linalg.layout import Array, Layout, owned_rows, round_off, set_option
 from ..linalg.operator import SparseMatrix
 from ..subproblem.preconditioner import LinearAlgebra
 from .adaptive import gradient_weights
@@ -26,6 +27,7 @@ from .base import (
     WeightedBase,
     Weights,
     assembled,
+    constants,
     is_continuous,
     masses,
     sobolev_form,
@@ -204,21 +206,32 @@ def _is_proper(matrix: PETSc.Mat) -> bool:
 def _shifted(matrix: PETSc.Mat, site: Site) -> PETSc.Mat:
     """Add a multiple of the diagonal in place, since a prior may not see constants or ramps.
 
-    On one wave across the mesh, that adds a small fraction to the curvature.
+    On one wave across the mesh, that adds a small fraction to the curvature. In H(div) and H(curl),
+    half of all fields are as soft as a constant, so that takes the wave's place if it is seen.
     """
     comm = site.problem.model.space.comm
-    wave = matrix.createVecRight()
-    wave.array[:] = site.once_per_space(_wave)
-    image = matrix.createVecLeft()
-    matrix.mult(wave, image)
     diagonal = matrix.getDiagonal()
     sizes = np.abs(diagonal.array_r)
     sizes[sizes == 0] = comm.allreduce(sizes.sum()) / diagonal.getSize()
-    total = comm.allreduce(wave.array_r**2 @ sizes)
-    diagonal.array[:] = MARGIN * abs(image.dot(wave)) / (total or 1.0) * sizes
+
+    def relative_curvature(entries: Array) -> float:
+        probe, image = matrix.createVecs()
+        probe.array[:] = entries
+        matrix.mult(probe, image)
+        return abs(image.dot(probe)) / (comm.allreduce(entries**2 @ sizes) or 1.0)
+
+    curvature = relative_curvature(site.once_per_space(_wave))
+    if any(map(_has_large_kernel, site.fields)):
+        of_constants = relative_curvature(site.once_per_space(constants))
+        curvature = of_constants if of_constants > round_off(1.0) else curvature
+    diagonal.array[:] = MARGIN * curvature * sizes
     set_option(matrix, PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
     matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
     return matrix
+
+
+def _has_large_kernel(field: Field) -> bool:
+    return field.space.ufl_element().sobolev_space in (ufl.HDiv, ufl.HCurl)
 
 
 def _wave(site: Site) -> Array:
@@ -231,13 +244,20 @@ def _wave_on(field: Field) -> Array:
     corners = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
     lows = np.min(mesh.comm.allgather(corners.min(axis=0, initial=np.inf)), axis=0)
     highs = np.max(mesh.comm.allgather(corners.max(axis=0, initial=-np.inf)), axis=0)
+    lengths = np.where(highs > lows, highs - lows, 1.0)
+    position = fd.SpatialCoordinate(mesh)
+    if not is_nodal(field):
+        shape = field.space.value_shape
+        amplitudes = np.cos(2.0 * np.arange(field.space.value_size) + 0.3).reshape(shape)
+        formula = ufl.as_ufl(1.0)
+        for place, low, length in zip(position, lows, lengths, strict=True):
+            formula *= fd.sin(2 * np.pi * (place - fd.Constant(low)) / fd.Constant(length) + 0.5)
+        return entries_for(field, formula * fd.Constant(amplitudes))
     wave = np.cos(2.0 * (np.arange(field.size) % field.width) + 0.3)
-    if not is_nodal(field):  # The entries have no places, and their signs are arbitrary anyway.
-        return wave
-    for axis, length in enumerate(np.where(highs > lows, highs - lows, 1.0)):
-        coordinate = shaped_for(field, [fd.SpatialCoordinate(mesh)[axis]] * field.width)
+    for place, low, length in zip(position, lows, lengths, strict=True):
+        coordinate = shaped_for(field, [place] * field.width)  # Its kernel is compiled already.
         places = field.read(fd.Function(field.space).interpolate(coordinate))
-        wave *= np.sin(2 * np.pi * (places - lows[axis]) / length + 0.5)
+        wave *= np.sin(2 * np.pi * (places - low) / length + 0.5)
     return wave
 
 

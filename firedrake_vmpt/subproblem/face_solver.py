@@ -87,16 +87,16 @@ class FaceSolver:
     ) -> tuple[Face, Array]:
         """Return the face with the rows that are active at the minimiser under its bounds.
 
-        Rows that overlap are violated together, and yet only a few of them should be active. Let
-        K be the preconditioner under the bounds and the equalities, and Cv ≤ b the other rows.
+        Linear constraints that overlap are violated together, and yet only a few should be active.
+        Let K ≈ A⁻¹ be the preconditioner under the bounds and equalities, and Cv ≤ b the others.
         Their multipliers, which are returned in the place of ``guess``, solve the dual problem
 
             min ½ μᵀCKCᵀμ - μᵀ(Cv - b - CK∇q)   over μ ≥ 0.
         """
         admissible = problem.admissible
         limits = np.array([admissible.row_lower, admissible.row_upper])
-        is_upper, numbers = np.nonzero(np.isfinite(limits) & ~admissible.equalities)
-        if len(set(numbers)) < 2:
+        is_upper, row_of_limit = np.nonzero(np.isfinite(limits) & ~admissible.equalities)
+        if len(set(row_of_limit)) < 2:
             return face, guess
         inverse = self._inverse_on(problem, face.sides == 0)
         basis = inverse.basis
@@ -104,8 +104,8 @@ class FaceSolver:
             return face, guess
         diagonal = problem.operator.diagonal
         equalities = FaceRows(basis, admissible.with_rows(admissible.equalities), diagonal)
-        units = (2 * is_upper - 1) / admissible.row_lengths(diagonal)[numbers]
-        normals = basis.restrict(admissible.rows)[numbers] * units[:, None]
+        signed_scales = (2 * is_upper - 1) / admissible.row_lengths(diagonal)[row_of_limit]
+        normals = basis.restrict(admissible.rows)[row_of_limit] * signed_scales[:, None]
         values = admissible.row_values(start.v)
         missing = (admissible.row_lower - values)[admissible.equalities]
         onto_equalities = equalities.step_for(missing)
@@ -114,7 +114,7 @@ class FaceSolver:
             gradient = gradient + problem.product(basis.extend(onto_equalities))
         solved = _preconditioner(problem, inverse, equalities)(normals)
         changes = normals @ onto_equalities - solved @ basis.restrict(gradient)
-        violations = (values[numbers] - limits[is_upper, numbers]) * units
+        violations = (values[row_of_limit] - limits[is_upper, row_of_limit]) * signed_scales
         violations += basis.layout.sum(changes)
         curvatures, axes = np.linalg.eigh(basis.layout.sum(normals @ solved.T))
         roots = np.sqrt(np.abs(curvatures) + DUAL_SHIFT * max(curvatures[-1], 1.0))
@@ -122,11 +122,10 @@ class FaceSolver:
             amounts = scipy.optimize.nnls((axes * roots).T, violations @ axes / roots)[0]
         except (RuntimeError, ValueError):  # It has cycled, or something has overflowed.
             return face, guess
-        multipliers = np.bincount(numbers, amounts * units, len(values))
+        multipliers = np.bincount(row_of_limit, amounts * signed_scales, len(values))
         row_sides = np.where(admissible.equalities, face.row_sides, np.sign(multipliers))
-        return Face(
-            face.sides, row_sides.astype(np.int8)
-        ), multipliers + guess * admissible.equalities
+        chosen = Face(face.sides, row_sides.astype(np.int8))
+        return chosen, multipliers + guess * admissible.equalities
 
     def close(self) -> None:
         if self.inverse is not None:

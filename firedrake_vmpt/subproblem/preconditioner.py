@@ -28,8 +28,8 @@ from .failures import (
 SHIFTS = (1e-11, 1e-6, 1e-4, 1e-2, 1.0, 1e2)
 # By mesh dimension, the most free entries for which Cholesky beats multigrid.
 DIRECT_LIMITS = {1: np.inf, 2: 300_000, 3: 30_000}
-# Multigrid is at its best on a Laplacian, where it wins from this size on, unless the mesh is 1D.
-LAPLACIAN_LIMIT = 5_000
+# On a Laplacian or a mass matrix, Cholesky loses from this size on, unless the mesh is 1D.
+EASY_LIMIT = 5_000
 # On several ranks the limits fall by this factor, since MUMPS analyses each face on one of them.
 PARALLEL_LOSS = 25
 # For one factorisation of a face, minimum degree orders five times as fast as METIS.
@@ -80,7 +80,7 @@ class LinearAlgebra:
         return {TAO_LINEAR_PREFIX.sub("", key): value for key, value in pairs}
 
     def choose(self, matrix: SparseMatrix, size: int) -> dict[str, object]:
-        """Return PETSc options for a part of a matrix, with ``size`` unknowns."""
+        """Return PETSc options for a face of ``size`` unknowns, by the whole matrix's kind."""
         ranks = matrix.layout.comm.size
         defaults: Mapping[str, object]
         if "pc_type" in self.given:
@@ -89,7 +89,7 @@ class LinearAlgebra:
             defaults = {**MUMPS, "pc_type": "cholesky"}
         elif "pc_factor_mat_solver_type" in self.given or self._suits_cholesky(matrix, size):
             defaults = cholesky_parameters(ranks) | (MINIMUM_DEGREE if ranks > 1 else SIMPLICIAL)
-        elif matrix.is_like_mass and not self.given:
+        elif matrix.is_like_mass and not any(key.startswith("pc_") for key in self.given):
             defaults = {"pc_type": "jacobi"}
         else:
             defaults = self._multigrid()
@@ -99,7 +99,9 @@ class LinearAlgebra:
         limit = DIRECT_LIMITS.get(self.dimension, np.inf)
         if size > (limit if matrix.layout.serial else limit / PARALLEL_LOSS):
             return False
-        return limit == np.inf or size <= LAPLACIAN_LIMIT or not matrix.is_like_laplacian
+        if limit == np.inf or size <= EASY_LIMIT:
+            return True
+        return not (matrix.is_like_mass or matrix.is_like_laplacian)
 
     def _multigrid(self) -> dict[str, object]:
         if not PETSc.Sys.hasExternalPackage("hypre"):
@@ -133,7 +135,7 @@ class SparseInverse:
             return
         parameters = algebra.choose(matrix, layout.global_size)
         if parameters["pc_type"] == "jacobi" and not algebra.given:
-            self.is_exact = False
+            self.is_exact = False  # Without a solver, a call divides by the diagonal.
             return
         reduced = basis.restrict_matrix(matrix)
         set_option(reduced, PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
