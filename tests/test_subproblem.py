@@ -453,16 +453,18 @@ def test_the_preconditioner_suits_the_matrix(stencil, size, kinds):
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("stencil", [[2.001, -1], [4, 1]])
-def test_a_large_face_is_solved_without_factors(stencil):
-    matrix = banded(stencil, 12_000, MPI.COMM_WORLD)
+@pytest.mark.parametrize("level", [0.5, -0.3])
+def test_a_large_face_is_solved_without_factors(stencil, level):
+    """With the lower level, most entries are on their bound, and products leave them out."""
+    matrix = banded(stencil, 24_000, MPI.COMM_WORLD)
     layout = matrix.layout
     places = (layout.start + np.arange(layout.size)) / layout.global_size
-    exact = np.maximum(np.cos(5 * places) + 0.5, 0)
-    linear = (exact == 0) * 0.1 - matrix(exact)
-    bounds = (np.zeros(layout.size), np.full(layout.size, np.inf))
-    steps = AdmissibleSet(layout, *bounds, np.zeros((0, layout.size)), np.zeros(0), np.zeros(0))
+    operator = Operator(matrix, 2.0).plus_low_rank(places[None], np.array([[1e-5]]))
+    exact = np.maximum(np.cos(5 * places) + level, 0)
+    linear = (exact == 0) * 0.1 - operator(exact)
+    steps = replace(AdmissibleSet.unconstrained(layout), lower=np.zeros(layout.size))
     with closing(ActiveSetSolver(LinearAlgebra(2))) as solver:
-        solution = solver.solve(Quadratic(Operator(matrix), linear, steps), 1e-8)
+        solution = solver.solve(Quadratic(operator, linear, steps), 1e-8)
         assert not solver.faces.inverse.is_exact
     assert solution.status is Status.SOLVED
     assert layout.max(np.abs(solution.step - exact)) < 1e-5

@@ -117,6 +117,11 @@ class AdmissibleSet:
     total: float = 1.0
     prolongation: Prolongation | None = None
 
+    @classmethod
+    def unconstrained(cls, layout: Layout) -> "AdmissibleSet":
+        far = np.full(layout.size, np.inf)
+        return cls(layout, -far, far, np.zeros((0, layout.size)), np.zeros(0), np.zeros(0))
+
     @cached_property
     def fixed(self) -> Array:
         return self.lower >= self.upper

@@ -1,12 +1,14 @@
 """Minimisation of the quadratic on one face, by projected conjugate gradients."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from enum import Enum, auto
 
 import numpy as np
 import scipy.optimize
 
 from ..linalg.layout import EPSILON, Array
+from .admissible import AdmissibleSet
 from .face import Face, FaceBasis, FaceRows
 from .failures import FACTORISATION, PASS
 from .preconditioner import LinearAlgebra, SparseInverse, bordered_inverse, dense_inverse
@@ -75,9 +77,21 @@ class FaceSolver:
         if np.any(np.abs(missing) > admissible.row_round_off(start.v)[active]):
             start = problem.at(start.v + basis.extend(rows.step_for(missing)))
         precondition = _preconditioner(problem, inverse, rows)
-        point, self.ending = _conjugate_gradients(
-            problem, basis, rows, precondition, start, tolerance
-        )
+        on_face = inverse.on_face(problem.operator)
+        if on_face is None:
+            point, self.ending = _conjugate_gradients(
+                problem, basis, rows, precondition, start, tolerance
+            )
+        else:  # The active entries take no part in the products.
+            steps = AdmissibleSet.unconstrained(basis.layout)
+            smaller = Quadratic(
+                on_face, basis.restrict(start.gradient), steps, None, problem.budget
+            )
+            origin = replace(smaller.origin, value=start.value)
+            step, self.ending = _conjugate_gradients(
+                smaller, FaceBasis(steps, ~steps.fixed), rows, precondition, origin, tolerance
+            )
+            point = problem.at(start.v + basis.extend(step.v))
         gradient = basis.restrict(point.gradient + multipliers @ admissible.rows)
         multipliers[active] -= rows.components(gradient) @ rows.mixing
         return point, multipliers

@@ -128,6 +128,7 @@ class SparseInverse:
         self.diagonal = basis.restrict_diagonal(matrix.diagonal)
         self._solver: LinearSolver | None = None
         self._cache: SolveCache | None = None
+        self._total_shift = 0.0
         self.is_exact = True
         self.complaint = ""
         layout = basis.layout
@@ -142,6 +143,7 @@ class SparseInverse:
         self._input, self._output = reduced.createVecRight(), reduced.createVecLeft()
         for shift in SHIFTS:
             budget.spend(FACTORISATION)
+            self._total_shift += shift
             self._input.array[:] = shift * self.diagonal
             reduced.setDiagonal(self._input, PETSc.InsertMode.ADD_VALUES)
             set_option(reduced, PETSc.Mat.Option.SYMMETRIC, True)
@@ -171,6 +173,20 @@ class SparseInverse:
         self._solver.ksp.solve(self._input, self._output)
         self.complaint = ksp_complaint(self._solver.ksp)
         return self._output.array_r.copy()
+
+    def on_face(self, operator: Operator) -> Operator | None:
+        """Return ZᵀAZ, if an inexact inverse needs many products, and the face is small enough."""
+        is_small = 2 * self.basis.layout.global_size <= operator.layout.global_size
+        if self._solver is None or self.is_exact or operator.action is not None or not is_small:
+            return None
+        shifts = operator.scale * self._total_shift * self.diagonal
+        return Operator(
+            sparse=SparseMatrix(self.basis.layout, self._solver.matrix),
+            scale=operator.scale,
+            columns=None if operator.columns is None else self.basis.restrict(operator.columns),
+            middle=operator.middle,
+            action=lambda vector: -shifts * vector,
+        )
 
     def of_border(self, rows: Array) -> Array:
         """Apply the inverse to rows, of which many may have been in the last border."""
