@@ -85,8 +85,17 @@ class RiskTerm(Term):
         deviation = math.sqrt(self.weights @ (values - self.weights @ values) ** 2)
         change = self.room(self.risk._value(values)) or solve(replace(first, accuracy=ROUGH)).slope
         scale = max(deviation, abs(change), math.sqrt(EPSILON) * np.abs(values).max()) or 1.0
-        state = {"weights": self.risk._worst_weights(values), "width": scale / outer.STIFFNESS}
-        return self.restored(state | {"extent": max(scale, np.ptp(values)), "index": index})
+        return self.with_state(
+            weights=self.risk._worst_weights(values),
+            width=scale / outer.STIFFNESS,
+            extent=max(scale, np.ptp(values)),
+            index=index,
+        )
+
+    def with_state(self, **state: Any) -> Self:
+        twin = copy.copy(self)
+        vars(twin).update(state)
+        return twin
 
     def signature(self) -> tuple[int, Sequence[Array]]:
         return len(self.weights), ()
@@ -95,11 +104,8 @@ class RiskTerm(Term):
         keys = ("weights", "width", "extent", "error", "index")
         return {key: np.array(getattr(self, key)).tolist() for key in keys}, ()
 
-    def restored(self, header: Mapping[str, Any], vectors: Sequence[Array] = ()) -> Self:
-        twin = copy.copy(self)
-        vars(twin).update(header)
-        twin.weights = np.array(twin.weights)
-        return twin
+    def restored(self, header: Mapping[str, Any], vectors: Sequence[Array]) -> Self:
+        return self.with_state(**{**header, "weights": np.array(header["weights"])})
 
 
 class LimitedRisk(ConstraintFunction):
@@ -165,10 +171,14 @@ class _RiskAtPoint(PointTerm):
         if not is_due or residuals.is_complementary:
             return None
         is_slow = outer.STIFFNESS * self._error > term.error
-        state = {"weights": self._weights, "error": self._error, "index": progress.index}
-        state["width"] = term.width / outer.PENALTY_INCREASE if is_slow else term.width
-        state["extent"] = max(term.extent, np.ptp(self._values))
-        return problem.with_term(term.restored(state))
+        following = term.with_state(
+            weights=self._weights,
+            width=term.width / outer.PENALTY_INCREASE if is_slow else term.width,
+            extent=max(term.extent, np.ptp(self._values)),
+            error=self._error,
+            index=progress.index,
+        )
+        return problem.with_term(following)
 
     def report(self, direction: Direction | None) -> Report:
         is_slack = self._term.room(self._risk) > self._error
