@@ -1,5 +1,7 @@
 """Nonlinear constraints, on problems whose answers can be written down."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from counters import counting
@@ -10,6 +12,7 @@ from optimality import gathered, mean
 from problems import run, taping
 
 import firedrake_vmpt as vmpt
+from firedrake_vmpt.method.sqp import SQP
 
 
 @pytest.mark.parallel([1, 2])
@@ -154,3 +157,28 @@ def test_the_diagnosis_names_the_control_and_the_side_of_a_bound_in_the_way():
         "In the way: the lower bound of control 1 on 1 of its entries, "
         "the upper bound of control 2 on 1 of its entries."
     )
+
+
+def test_a_metric_that_fails_in_a_second_order_correction_only_loses_that(monkeypatch):
+    """This is Powell's example of the Maratos effect, whose full steps need corrections."""
+    spoilt = []
+    correction = SQP.second_order_correction
+
+    def with_negative_curvature(*arguments):
+        subproblem = correction(*arguments)
+        if subproblem is None:
+            return None
+        spoilt.append(subproblem)
+        operator = subproblem.operator
+        negative = operator.plus_action(lambda v: -2 * operator(v))
+        return dataclasses.replace(subproblem, operator=negative)
+
+    monkeypatch.setattr(SQP, "second_order_correction", with_negative_curvature)
+    x, y = AdjFloat(np.cos(1.0)), AdjFloat(np.sin(1.0))
+    with taping():
+        controls = [Control(x), Control(y)]
+        square = x**2 + y**2
+        rf = ReducedFunctional(2 * (square - 1) - x, controls)
+        circle = vmpt.Limit(ReducedFunctional(square, controls), at_least=1, at_most=1)
+    result = run(rf, constraints=circle)
+    assert spoilt and result.objective == pytest.approx(-1)

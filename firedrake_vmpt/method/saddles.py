@@ -17,7 +17,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..linalg.layout import Array
-from ..linalg.operator import Operator
+from ..linalg.operator import NegativeCurvatureError, Operator
 from ..subproblem.quadratic import Status
 from .curvature import MOST_PROBES, HessianProbes
 from .direction import ROUGH, Subproblem
@@ -38,7 +38,13 @@ def leave_saddle(plan: Plan, probes: HessianProbes) -> State | Reason | None:
 
     A search that is cut short proves nothing. It gives the plan's own state, or why it has failed.
     """
-    operator = probes.operator()
+    try:
+        return _leave_saddle(plan, probes, probes.operator())
+    except NegativeCurvatureError:  # Rounding can spoil a badly conditioned update.
+        return _leave_saddle(plan, probes, probes.operator().sparse_part())
+
+
+def _leave_saddle(plan: Plan, probes: HessianProbes, operator: Operator) -> State | Reason | None:
     status = _search(plan, probes, operator)
     if status is not Status.SOLVED:
         return _cut_short(plan, status)

@@ -181,7 +181,10 @@ def _corrected(plan: Plan, rejected: Point, required: float) -> Point:
     subproblem = state.phase.second_order_correction(state.point, rejected, direction, required)
     if subproblem is None:
         return rejected
-    step = plan.finder(replace(subproblem, scaling=state.scaling)).step
+    try:
+        step = plan.finder(replace(subproblem, scaling=state.scaling)).step
+    except NegativeCurvatureError:  # The metric was definite along the first solve's path only.
+        return rejected
     norm = direction.operator.sparse.norm
     if norm(step - direction.step) > norm(direction.step):
         return rejected
