@@ -321,9 +321,8 @@ class Identity:
         is_same = math.isclose(point.objective, j, rel_tol=self._noise, abs_tol=floor)
         if not is_same or "numbers" in signature and not self._reads(signature):
             return "j has other constants, data or values"
-        if "nonlinear" in signature and not self._agree(
-            _constraints_without_terms(point), *signature["nonlinear"]
-        ):
+        constraints = _constraints_without_terms(point)
+        if "nonlinear" in signature and not self._agree(constraints, *signature["nonlinear"]):
             return "its nonlinear constraints have other values"
         ours = self._term_moments(point) if "terms" in signature else {}
         for name, (values, _) in ours.items():
