@@ -95,8 +95,8 @@ class Layout:
         columns = columns or self
         rows = scipy.sparse.csr_array(rows)
         rows.sum_duplicates()
-        pointers = np.asarray(rows.indptr, PETSc.IntType)
-        csr = (pointers, np.asarray(rows.indices, PETSc.IntType), rows.data)
+        pointers = rows.indptr.astype(PETSc.IntType, copy=False)
+        csr = (pointers, rows.indices.astype(PETSc.IntType, copy=False), rows.data)
         sizes = ((self.size, self.global_size), (columns.size, columns.global_size))
         # This copies. A matrix that shared SciPy's arrays would crash once it gained an entry.
         return PETSc.Mat().createAIJ(sizes, csr=csr, comm=self.petsc_comm)

@@ -215,7 +215,8 @@ def _shifted(matrix: PETSc.Mat, site: Site) -> PETSc.Mat:
     sizes[sizes == 0] = comm.allreduce(sizes.sum()) / diagonal.getSize()
 
     def relative_curvature(entries: Array) -> float:
-        probe, image = matrix.createVecs()
+        probe = matrix.createVecRight()
+        image = matrix.createVecLeft()
         probe.array[:] = entries
         matrix.mult(probe, image)
         return abs(image.dot(probe)) / (comm.allreduce(entries**2 @ sizes) or 1.0)
