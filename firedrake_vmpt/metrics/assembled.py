@@ -42,6 +42,7 @@ class AssembledBase:
 
     matrix: SparseMatrix
     _weighted: tuple[Memory, SparseMatrix] | None
+    _on_constants: Array | None
     _is_outdated: bool
 
     def __init__(
@@ -102,9 +103,11 @@ class AssembledBase:
         is_field = ~self._parts.is_number[self._parts.labels]
         if not layout.any(self._has_prior) or layout.any(is_field & ~self._has_prior):
             return None
-        ones = np.concatenate([site.once_per_space(constants) for site in self._sites])
-        terms = (ones * self.matrix(ones) * self._has_prior, ones**2 * self._masses)
-        prior, volume = np.abs(self._parts.sums_of(terms))
+        if self._on_constants is None:
+            ones = np.concatenate([site.once_per_space(constants) for site in self._sites])
+            terms = (ones * self.matrix(ones) * self._has_prior, ones**2 * self._masses)
+            self._on_constants = np.abs(self._parts.sums_of(terms))
+        prior, volume = self._on_constants
         fit = self._fit(memory)
         whole = (1 + fit.tau) * prior + fit.fraction * fit.theta * volume
         return float(np.min(prior[prior > 0] / whole[prior > 0], initial=1.0))
@@ -220,6 +223,7 @@ class AssembledBase:
     def _assemble(self, sites: Sequence[Site]) -> None:
         self._sites = sites
         self._weighted = None
+        self._on_constants = None
         self._is_outdated = False
         self.matrix = self._joined(make_dominant=False)
         if any(base._is_hessian for base in self._bases) and not self._is_definite():

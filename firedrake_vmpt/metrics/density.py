@@ -61,14 +61,18 @@ class Density(WeightedBase):
 
 
 def _slopes(site: Site, derivative: Array, level: Callable[..., Array]) -> Array:
-    """Return a derivative on the control, and on the simplex its excess over each node's level."""
+    """Return a derivative, or each row of an array, on the control.
+
+    On the simplex, that is its excess over the ``level`` of each node's phases.
+    """
     slopes = []
     for field in site.fields:
-        phases = derivative[field.entries].reshape(-1, field.width)
+        own = derivative[..., field.entries]
         if _is_on_simplex(site, field):
-            phases = phases - level(phases, axis=1, keepdims=True)
-        slopes.append(phases.ravel())
-    return np.concatenate(slopes)
+            phases = own.reshape(-1, field.width)
+            own = (phases - level(phases, axis=1, keepdims=True)).reshape(own.shape)
+        slopes.append(own)
+    return np.concatenate(slopes, axis=-1)
 
 
 def _constraint_slopes(site: Site) -> Array | float:
@@ -79,7 +83,7 @@ def _constraint_slopes(site: Site) -> Array | float:
     jacobian = site.evaluate().jacobian
     if not len(jacobian):
         return 0.0
-    sizes = np.abs([_slopes(site, row, np.mean) for row in jacobian])  # Their signs are arbitrary.
+    sizes = np.abs(_slopes(site, jacobian, np.mean))  # Their signs are arbitrary.
     totals = site.problem.admissible.layout.sum(sizes.sum(axis=1))
     combined = (1 / np.where(totals > 0, totals, np.inf)) @ sizes
     return np.asarray(combined / _mean_densities(site, combined))

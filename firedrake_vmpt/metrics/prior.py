@@ -256,7 +256,7 @@ def _wave_on(field: Field) -> Array:
         return entries_for(field, formula * fd.Constant(amplitudes))
     wave = np.cos(2.0 * (np.arange(field.size) % field.width) + 0.3)
     for place, low, length in zip(position, lows, lengths, strict=True):
-        coordinate = shaped_for(field, [place] * field.width)  # Its kernel is compiled already.
+        coordinate = shaped_for(field, [place] * field.width)
         places = field.read(fd.Function(field.space).interpolate(coordinate))
         wave *= np.sin(2 * np.pi * (places - low) / length + 0.5)
     return wave
