@@ -97,6 +97,8 @@ class ClusterTerm(Term):
 
 
 class _ClustersAtPoint(PointTerm):
+    suits_asymptotes = True
+
     def __init__(self, term: ClusterTerm, point: SmoothPoint) -> None:
         self._term = term
         self._point = point

@@ -13,6 +13,7 @@ from ..fem.controls import ControlSpace, Field
 from ..fem.placement import placed
 from ..linalg.collective_errors import CollectiveErrors
 from ..linalg.layout import Array, on_first_rank
+from ..method.asymptotes import Asymptotes
 from ..method.restoration import restored_phase
 from ..method.settings import Settings
 from ..method.state import State
@@ -129,6 +130,9 @@ class Checkpoints:
             "fits": self.weights,
             "continuation": self._files.progress,
         }
+        if (moving := state.asymptotes) is not None:
+            places = stored((moving.distances, moving.last_step))
+            header["asymptotes"] = {"vectors": places, "count": moving.count}
         header |= vectors_header(self._space, vectors, in_tables=True)
         contents: list[tuple[ControlSpace, Sequence[Array]]] = [(self._space, vectors)]
         for term in point.problem.terms:
@@ -179,6 +183,9 @@ class Checkpoints:
         for memory in header["metric"].values():
             for key, value in memory.items():
                 memory[key] = tuple(vectors[i] for i in value) if isinstance(value, list) else value
+        if moving := header.get("asymptotes"):
+            distances, last_step = (vectors[i] for i in moving["vectors"])
+            header["asymptotes"] = Asymptotes(distances, last_step, moving["count"])
         self.weights = {int(control): parts for control, parts in header["fits"].items()}
         return problem, x, header
 
@@ -213,6 +220,7 @@ def restored_state(header: Header, point: TapedPoint, metric: Stack, settings: S
         index=header["iterate"]["index"],
         step_length=header["iterate"]["alpha"],
         step_norm=header["iterate"]["step_norm"],
+        asymptotes=header.get("asymptotes"),
     )
 
 

@@ -17,6 +17,7 @@ from ..subproblem.projection import DiagonalProjection, project_nodes
 from .direction import Direction
 from .interfaces import Point
 from .kkt import ConvergenceMeasure, quotient
+from .parts import SERIES
 from .quasi_newton import LEAST_CURVATURE, RitzPairs, bfgs
 from .settings import MOST_ATTEMPTS, ROUNDING
 from .steps import VISIBLE, Plan
@@ -26,9 +27,9 @@ from .steps import VISIBLE, Plan
 FIELD_RADIUS, NUMBER_RADIUS = 1e-4, 1e-6
 # A probe of the wrong length is changed by this factor.
 RESCALING = 1e3
-# Each probe costs an evaluation, so fields beyond the first number share them. The second limits
-# the probes of numbers likewise, and those of the search for a saddle.
-MOST_FIELDS, MOST_PROBES = 12, 40
+# Each probe costs an evaluation, so numbers beyond this many share them, as the fields of a series
+# do. It also limits the probes of the search for a saddle.
+MOST_PROBES = 40
 
 
 def probe_radii(measure: ConvergenceMeasure) -> Array:
@@ -291,6 +292,6 @@ class HessianProbes:
     def _groups(self) -> list[Array]:
         is_number = self._parts.is_number
         of_numbers = np.cumsum(is_number) % MOST_PROBES
-        of_fields = MOST_PROBES + np.cumsum(~is_number) % MOST_FIELDS
+        of_fields = MOST_PROBES + np.cumsum(~is_number) % SERIES
         places = np.where(is_number, of_numbers, of_fields)
         return [places == place for place in np.unique(places)]

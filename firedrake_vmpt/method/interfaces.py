@@ -89,9 +89,12 @@ class LocalTerm:
         What the term adds to F, but not to the objective that users see.
     needs_restoration
         Whether the term's outer iteration has just given up on meeting its limits.
+    suits_asymptotes
+        Whether F and F' describe it well enough for long steps without a line search.
     """
 
     penalty = 0.0
+    suits_asymptotes = False
     needs_restoration = False
 
     @property
@@ -207,6 +210,10 @@ class VariableMetric(Protocol):
     @property
     def accuracy(self) -> float:
         """The default relative error of the subproblem's solution."""
+
+    @property
+    def is_for_densities(self) -> bool:
+        """Whether all controls are densities, whose layout moving asymptotes can find."""
 
     def operator(self, point: Point) -> Operator: ...
 

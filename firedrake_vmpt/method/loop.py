@@ -7,8 +7,9 @@ From an admissible x, each iteration does this:
 3. Backtrack along v until F falls enough, and move there (``line_search``).
 4. Update λ (``scaling``) and the metric a (``quasi_newton``).
 
-Nonlinear constraints put a merit function in place of F (``sqp``). A term with an outer iteration,
-such as an augmented Lagrangian, changes F between two steps.
+Nonlinear constraints put a merit function in place of F (``sqp``). Under those, the first steps
+of a grey design replace 3 (``asymptotes``). A term with an outer iteration, such as an augmented
+Lagrangian, changes F between two steps.
 """
 
 from typing import Protocol
@@ -20,7 +21,7 @@ from .interfaces import InnerProgress
 from .reason import Reason
 from .restoration import following_phase, restoration
 from .state import State
-from .steps import Plan, plan_step, take_step
+from .steps import Plan, plan_step, take_asymptotes_step, take_step
 
 
 class Observer(Protocol):
@@ -61,7 +62,8 @@ def _iterate(plan: Plan) -> State | Ending | Reason:
     if not plan.direction.is_finished:
         return Reason.SUBPROBLEM if plan.direction.status is Status.FAILED else plan.state
     is_finished = plan.is_small or plan.measure.has_stagnated
-    outcome = _outer_update(plan, is_finished) or check_convergence(plan) or take_step(plan)
+    outcome = _outer_update(plan, is_finished) or check_convergence(plan)
+    outcome = outcome or take_asymptotes_step(plan) or take_step(plan)
     if outcome is Reason.LINE_SEARCH or outcome is Reason.EVALUATION:
         outcome = after_failed_search(plan, outcome)
     if outcome is Reason.LINE_SEARCH or outcome is Reason.STALLED:

@@ -7,6 +7,9 @@ import numpy as np
 
 from ..linalg.layout import Array, Layout, largest
 
+# More numbers than this, or more fields, are a series. Its members share a unit.
+SERIES = 12
+
 
 @dataclass(frozen=True)
 class Parts:

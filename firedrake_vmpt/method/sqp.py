@@ -25,8 +25,8 @@ from .settings import ROUNDING
 
 # The penalty parameters ν stay this factor above the multipliers.
 SAFETY = 1.2
-# Far from feasibility, an entry moves by at most this fraction of the gap between its bounds.
-MOVE_LIMIT = 0.1
+# Under a move limit, an entry moves by at most this fraction of the gap between its bounds.
+MOVE_LIMIT = 0.2
 # A violation cannot be reduced if a step removes less than this fraction of it.
 LEAST_REDUCTION = 1e-3
 # No step raises a violation beyond this fraction of its constraint's size.
@@ -48,6 +48,26 @@ def constraint_sizes(problem: Problem, point: Point) -> Array:
     # At a flat start, the value is all that has the constraint's unit. If it is 0 too, any will do.
     sizes = np.where(limits > 0, limits, np.abs(point.constraints))
     return np.where(sizes > 0, sizes, 1.0)
+
+
+def as_the_worst(problem: Problem, point: Point, values: Array) -> Array:
+    """Return what each violated constraint would miss, with the worst relative violation."""
+    violations = np.abs(signed_violation(problem, values))
+    sizes = _relative_sizes(problem, point, values)
+    return np.asarray(sizes * np.max(violations / sizes) * (violations > 0))
+
+
+def _relative_sizes(problem: Problem, point: Point, values: Array) -> Array:
+    """Return sizes by which half of a limit and twice a limit are equally far from it."""
+    sizes = constraint_sizes(problem, point)
+    has_its_sign = values * np.clip(values, problem.lower, problem.upper) > 0
+    return np.where(has_its_sign, np.minimum(sizes, np.abs(values)), sizes)
+
+
+def move_limited(admissible: AdmissibleSet, steps: AdmissibleSet) -> AdmissibleSet:
+    moves = MOVE_LIMIT * (admissible.upper - admissible.lower)
+    lower = np.maximum(steps.lower, -moves)
+    return replace(steps, lower=lower, upper=np.minimum(steps.upper, moves))
 
 
 def is_defined(point: Point) -> bool:
@@ -168,7 +188,7 @@ class SQP(Phase):
         is_violated = self.is_violated(point)
         violations, _, reductions = self._linear_progress(point, direction)
         # To double a value that is far below its limit is progress too.
-        distances = np.minimum(violations, self._relative_sizes(point, point.constraints))
+        distances = np.minimum(violations, _relative_sizes(self.problem, point, point.constraints))
         is_reducible = is_violated & (reductions > LEAST_REDUCTION * distances)
         is_stuck = (is_small or self.is_relaxed) and not is_reducible.any()
         is_cut = 0 < step_length < (MOVE_LIMIT if self.is_relaxed else LEAST_REDUCTION)
@@ -195,26 +215,17 @@ class SQP(Phase):
 
         if not violation.any():
             return replace(plain, steps=allowing(plain.steps, 0.0))
-        sizes = self._relative_sizes(point, values)
-        as_the_worst = sizes * np.max(np.abs(violation) / sizes)
-        moves = MOVE_LIMIT * (problem.admissible.upper - problem.admissible.lower)
-        lower = np.maximum(plain.steps.lower, -moves)
-        limited = replace(plain.steps, lower=lower, upper=np.minimum(plain.steps.upper, moves))
+        misses = as_the_worst(problem, point, values)
+        limited = move_limited(problem.admissible, plain.steps)
         attempts = [] if self.is_relaxed else [(plain.steps, 1.0)]
         attempts += [(limited, fraction) for fraction in 0.5 ** np.arange(-np.log2(LEAST_SIZE))]
         zero = np.zeros_like(point.x)
         for steps, fraction in attempts:
-            relaxed = allowing(steps, (1 - fraction) * as_the_worst)
+            relaxed = allowing(steps, (1 - fraction) * misses)
             nearest = DiagonalProjection(relaxed.reduced(), operator.diagonal)(zero, zero)
             if nearest.is_admissible:
                 return replace(plain, steps=relaxed, feasible_step=steps.prolong(nearest.x))
         return replace(plain, steps=allowing(plain.steps, np.abs(violation)))
-
-    def _relative_sizes(self, point: Point, values: Array) -> Array:
-        """Return sizes by which half of a limit and twice a limit are equally far from it."""
-        sizes = constraint_sizes(self.problem, point)
-        has_its_sign = values * np.clip(values, self.problem.lower, self.problem.upper) > 0
-        return np.where(has_its_sign, np.minimum(sizes, np.abs(values)), sizes)
 
     def _multipliers(self, direction: Direction) -> Array:
         return direction.multipliers[len(self.problem.admissible.rows) :]

@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from .asymptotes import Asymptotes
 from .interfaces import Point, Problem, VariableMetric
 from .kkt import Progress
 from .phase import Phase
@@ -26,6 +27,8 @@ class State:
         λ.
     step_length, step_norm
         α and the size of the step that led here.
+    asymptotes
+        Those of a design whose layout has yet to emerge.
     """
 
     point: Point
@@ -36,6 +39,7 @@ class State:
     index: int = 0
     step_length: float = 0.0
     step_norm: float = 0.0
+    asymptotes: Asymptotes | None = None
 
     @classmethod
     def first(
@@ -48,16 +52,19 @@ class State:
     ) -> Self:
         progress = Progress(np.zeros(len(problem.parts.is_number)))
         scaling = first_scaling(settings, metric.scalings)
-        return cls(point, first_phase(problem, settings), metric, scaling, progress, index)
+        phase = first_phase(problem, settings)
+        asymptotes = Asymptotes.first(problem, point) if metric.is_for_densities else None
+        return cls(point, phase, metric, scaling, progress, index, asymptotes=asymptotes)
 
     def in_phase(self, phase: Phase) -> Self:
         """Start another phase from this iterate."""
         scaling = first_scaling(phase.settings, self.metric.scalings)
-        return replace(self._without_memory(), phase=phase, scaling=scaling, step_length=0.0)
+        fresh = self.without_memory()
+        return replace(fresh, phase=phase, scaling=scaling, step_length=0.0, asymptotes=None)
 
     def evaluated_again(self) -> Self:
         """Go on from this iterate after j has become another function."""
-        return replace(self._without_memory(), point=self.phase.problem.at(self.point.x))
+        return replace(self.without_memory(), point=self.phase.problem.at(self.point.x))
 
     def with_problem(self, problem: Problem) -> Self:
         """Go on with the next problem of an outer iteration, whose curvature is much the same."""
@@ -70,6 +77,7 @@ class State:
         given = self.phase.settings.lambda_initial
         return self if given is None else replace(self, scaling=given)
 
-    def _without_memory(self) -> Self:
+    def without_memory(self) -> Self:
+        """Forget what the metric has learned, and what the convergence test has seen of F."""
         progress = Progress(self.progress.largest_steps)
         return replace(self, metric=self.metric.without_memory(), progress=progress)

@@ -11,6 +11,8 @@ import math
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
+import numpy as np
+
 from ..linalg.layout import Array
 from ..linalg.operator import NegativeCurvatureError, Operator
 from ..subproblem.quadratic import Status
@@ -21,6 +23,7 @@ from .line_search import search_line
 from .penalty_search import initial_step_length
 from .reason import Reason
 from .scaling import next_scaling
+from .sqp import SQP
 from .state import State
 
 # A reduction is visible if it is this many times the noise in F.
@@ -102,6 +105,25 @@ def _plan(state: State, finder: DirectionFinder) -> Plan:
     return replace(accurate, direction=replace(accurate.direction, work=work))
 
 
+def take_asymptotes_step(plan: Plan) -> State | None:
+    """Move by the step of MMA, if it has one. If that leaves the model's domain, give MMA up."""
+    state = plan.state
+    phase = state.phase
+    if state.asymptotes is None or not isinstance(phase, SQP):
+        return None
+    step = state.asymptotes.step(phase, state.point, plan.direction)
+    if step is None:
+        return None
+    point = plan.trial(step)
+    if not math.isfinite(phase.merit(point)):
+        return replace(state, asymptotes=None)
+    y = phase.gradient_change(state.point, point, plan.direction)
+    if plan.direction.operator.layout.any(~np.isfinite(y)):
+        return replace(state, asymptotes=None)
+    # Such a long step says little of the curvature at its end, and a rise of F is no stagnation.
+    return moved(plan, point, phase.actual_change(state.point, point), 1.0).without_memory()
+
+
 def take_step(plan: Plan) -> State | Reason:
     """Search along the direction and move, or return why that failed."""
     start = plan.state.point
@@ -171,7 +193,8 @@ def moved(plan: Plan, point: Point, change: float, length: float) -> State:
     )
     metric = state.metric.updated(state.point, s, y)
     norm = plan.direction.operator.sparse.norm(s)
-    return State(point, phase, metric, scaling, progress, state.index + 1, length, norm)
+    asymptotes = state.asymptotes and state.asymptotes.after(s)
+    return State(point, phase, metric, scaling, progress, state.index + 1, length, norm, asymptotes)
 
 
 def _corrected(plan: Plan, rejected: Point, required: float) -> Point:

@@ -16,13 +16,11 @@ import numpy as np
 
 from ..linalg.layout import EPSILON, Array
 from ..method.kkt import quotient
-from ..method.parts import Parts
+from ..method.parts import SERIES, Parts
 from ..problem.problem import TapedPoint
 
 # A part is expected to move by at most this many times its size at the start.
 MOST_GROWTH = 10
-# More numbers than this, or more fields, are a series. Its members share a unit.
-SERIES = 12
 # θ·N keeps this fraction of sᵀy where R explains all of it, since the next step may be softer.
 LEAST_REMAINDER = 1e-3
 # Later steps take softer directions, so θ is this fraction of what the last one has met.

@@ -15,7 +15,7 @@ from petsc4py import PETSc
 from ..fem.controls import ControlSpace
 from ..fem.nodal import component_masks
 from ..fem.placement import placed
-from ..linalg.layout import EPSILON, Array, owned_rows, round_off, significant_rows
+from ..linalg.layout import EPSILON, Array, everywhere, owned_rows, round_off, significant_rows
 from ..linalg.operator import NegativeCurvatureError, Operator, SparseMatrix
 from ..problem.problem import TapedPoint
 from ..subproblem.admissible import SUM_ROUND_OFF, AdmissibleSet
@@ -58,6 +58,9 @@ class AssembledBase:
         self._has_prior = self._adapts & np.repeat([base._is_hessian for base in bases], lengths)
         self.is_adaptive = self._space.layout.any(self._adapts)
         self.is_all_adaptive = not self._space.layout.any(~self._adapts)
+        self.is_for_densities = everywhere(
+            self._space.layout.comm, all(base._is_for_densities for base in bases)
+        )
         self._assemble(sites)
         seminorms = self._seminorms()
         for control in seminorms:

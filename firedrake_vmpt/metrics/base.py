@@ -100,11 +100,14 @@ class BaseMetric:
         they are indefinite. If it is adaptive, they keep their size, and L² is fitted to the rest.
     _wants_long_memory
         Whether many quasi-Newton pairs pay over it, as they do over any adaptive base.
+    _is_for_densities
+        Whether its control is a design between bounds, which moving asymptotes may lay out.
     """
 
     adaptive: bool = field(default=False, kw_only=True)
     _is_hessian: ClassVar[bool] = False
     _wants_long_memory: ClassVar[bool] = False
+    _is_for_densities: ClassVar[bool] = False
     _may_be_seminorm: ClassVar[bool] = False
 
     def _blocks(self, site: Site) -> list[Block]:

@@ -149,6 +149,10 @@ class Stack:
         return self._outermost._accuracy
 
     @property
+    def is_for_densities(self) -> bool:
+        return self.base.is_for_densities
+
+    @property
     def _outermost(self) -> Metric:
         return [*self.updates.values()][-1].metric if self.updates else Metric()
 

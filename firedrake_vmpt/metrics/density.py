@@ -9,12 +9,11 @@ from pyadjoint import Control
 
 from ..fem.controls import Field
 from ..linalg.layout import Array
+from ..method.asymptotes import ASYMPTOTE
 from ..method.quasi_newton import has_positive_curvature
 from .base import BaseMetric, Block, Site, Suggestion, WeightedBase, Weights, masses
 from .prior import LocalTerms
 
-# The asymptotes lie this fraction of the width beyond the bounds, which keeps first steps short.
-ASYMPTOTE = 0.5
 # Each entry of j' counts with this fraction of the mean on top, or it would jump between bounds.
 LEAST_SLOPE = 0.1
 
@@ -28,6 +27,8 @@ class Density(WeightedBase):
     a solution they balance j'. dᵢ is the distance to the bound that lies uphill, plus half the
     distance between the bounds. That is modelled on Svanberg's curvature, with fixed asymptotes.
     """
+
+    _is_for_densities = True
 
     def _blocks(self, site: Site) -> list[Block]:
         admissible = site.problem.admissible

@@ -41,6 +41,8 @@ ASKEW = np.array([0.8191, 0.4871, 0.3029])
 
 
 class _SymmetryAtPoint(PointTerm):
+    suits_asymptotes = True
+
     def __init__(self, admissible: AdmissibleSet) -> None:
         self._admissible = admissible
 
