@@ -83,6 +83,33 @@ def heat_sink(cells):
     return design(mesh, 0.4, 0.06, temperature)
 
 
+class Sheet:
+    """Minimise ∫ load/(ρ + 0.1) with ∫ (ρ + 0.1)² ≤ 0.3, on a strip of 12 cells.
+
+    Between the bounds, the optimal ρ + 0.1 is a multiple of the cube root of the load.
+    """
+
+    def __init__(self, start, load=lambda x: 0.2 + 3 * x**2, extra=lambda rho: 0):
+        mesh = UnitSquareMesh(12, 1, quadrilateral=True)
+        space = FunctionSpace(mesh, "DG", 0)
+        self.rho = Function(space).assign(start)
+        self.load = Function(space).interpolate(load(SpatialCoordinate(mesh)[0]))
+        with taping():
+            control, thickness = Control(self.rho), self.rho + 0.1
+            j = assemble((self.load / thickness + extra(self.rho)) * dx(degree=0))
+            self.rf = ReducedFunctional(j, control)
+            self.cost = ReducedFunctional(assemble(thickness**2 * dx(degree=0)), control)
+
+    def keywords(self, *others, **limits):
+        limit = vmpt.Limit(self.cost, **(limits or {"at_most": 0.3}))
+        metric = vmpt.LBFGS(vmpt.Density())
+        return {"bounds": (0, 1), "constraints": [limit, *others], "metric": metric}
+
+    def optimum(self):
+        roots = self.load.dat.data_ro ** (1 / 3)
+        return roots * (0.3 / assemble(self.load ** (2 / 3) * dx(degree=0))) ** 0.5 - 0.1
+
+
 def vibrating_arm():
     """A 2 × 1 arm with a mass at its tip. Return its compliance, volume and least eigenvalue.
 

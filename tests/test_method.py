@@ -80,7 +80,7 @@ class Diagonal:
     memory: int = 0
     pairs: tuple = ()
     scalings, accuracy = (1.0, 1.0), 1e-6
-    is_for_densities = False
+    allows_asymptotes = False
 
     def operator(self, point):
         base = Operator(self.matrix)

@@ -13,7 +13,7 @@ from thin_interface import build_cantilever
 import firedrake_vmpt as vmpt
 from firedrake_vmpt.io import atomic_file
 
-from densities import long_beam
+from densities import Sheet, long_beam
 from inversions import inversion
 
 GO_ON = {"error_on_nonconvergence": False, "self_check": False}
@@ -48,6 +48,11 @@ def modes_from(start, limit, **keywords):
     return problem
 
 
+def sheet():
+    problem = Sheet(0.4)
+    return problem.rf, problem.keywords()
+
+
 def follows_the_iterate(_):
     return vmpt.FormMetric(lambda p, y, control: (1 + control**2) * p * y * dx)
 
@@ -55,6 +60,7 @@ def follows_the_iterate(_):
 PROBLEMS = {
     "Prior": lambda: (inversion(4, "variation", count=5).rf, {}),
     "Density": lambda: (long_beam(16).rf, {"bounds": (0, 1), "constraints": vmpt.Mean(0.5)}),
+    "moving asymptotes": sheet,
     "default": beam_with(lambda base: None),
     "H1": beam_with(lambda base: base),
     "FormMetric": beam_with(follows_the_iterate),

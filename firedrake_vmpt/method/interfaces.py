@@ -212,7 +212,7 @@ class VariableMetric(Protocol):
         """The default relative error of the subproblem's solution."""
 
     @property
-    def is_for_densities(self) -> bool:
+    def allows_asymptotes(self) -> bool:
         """Whether all controls are densities, whose layout moving asymptotes can find."""
 
     def operator(self, point: Point) -> Operator: ...

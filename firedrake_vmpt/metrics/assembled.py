@@ -58,9 +58,8 @@ class AssembledBase:
         self._has_prior = self._adapts & np.repeat([base._is_hessian for base in bases], lengths)
         self.is_adaptive = self._space.layout.any(self._adapts)
         self.is_all_adaptive = not self._space.layout.any(~self._adapts)
-        self.is_for_densities = everywhere(
-            self._space.layout.comm, all(base._is_for_densities for base in bases)
-        )
+        allows_asymptotes = all(base._allows_asymptotes() for base in bases)
+        self.allows_asymptotes = everywhere(self._space.layout.comm, allows_asymptotes)
         self._assemble(sites)
         seminorms = self._seminorms()
         for control in seminorms:

@@ -100,14 +100,11 @@ class BaseMetric:
         they are indefinite. If it is adaptive, they keep their size, and L² is fitted to the rest.
     _wants_long_memory
         Whether many quasi-Newton pairs pay over it, as they do over any adaptive base.
-    _is_for_densities
-        Whether its control is a design between bounds, which moving asymptotes may lay out.
     """
 
     adaptive: bool = field(default=False, kw_only=True)
     _is_hessian: ClassVar[bool] = False
     _wants_long_memory: ClassVar[bool] = False
-    _is_for_densities: ClassVar[bool] = False
     _may_be_seminorm: ClassVar[bool] = False
 
     def _blocks(self, site: Site) -> list[Block]:
@@ -139,6 +136,10 @@ class BaseMetric:
     def _lower_bound(self) -> float | None:
         """Return the least curvature that j can have, in multiples of this base, if known."""
         return None
+
+    def _allows_asymptotes(self) -> bool:
+        """Tell whether its control is a design between bounds, which MMA may lay out."""
+        return False
 
     def _pairs_to_keep(self, site: Site, s: Array, y: Array) -> float:
         """Return how many of the latest quasi-Newton pairs still hold: 0, 1 or infinity."""

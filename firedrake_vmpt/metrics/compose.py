@@ -149,8 +149,8 @@ class Stack:
         return self._outermost._accuracy
 
     @property
-    def is_for_densities(self) -> bool:
-        return self.base.is_for_densities
+    def allows_asymptotes(self) -> bool:
+        return self.base.allows_asymptotes
 
     @property
     def _outermost(self) -> Metric:

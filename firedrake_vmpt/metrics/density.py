@@ -26,9 +26,9 @@ class Density(WeightedBase):
     adds up the sizes of the nonlinear constraints' derivatives, and has the same sum as g, since at
     a solution they balance j'. dᵢ is the distance to the bound that lies uphill, plus half the
     distance between the bounds. That is modelled on Svanberg's curvature, with fixed asymptotes.
-    """
 
-    _is_for_densities = True
+    Under nonlinear constraints, and with the weight 1, a grey design's first steps are MMA's own.
+    """
 
     def _blocks(self, site: Site) -> list[Block]:
         admissible = site.problem.admissible
@@ -45,6 +45,10 @@ class Density(WeightedBase):
 
     def _is_stale(self, assembled: Site, site: Site) -> bool:
         return True
+
+    def _allows_asymptotes(self) -> bool:
+        """MMA has a curvature of its own, and would ignore a weight that the user has chosen."""
+        return float(self.weight) == 1 and not self.adaptive
 
     def _pairs_to_keep(self, site: Site, s: Array, y: Array) -> float:
         """Where j is concave, j' grows by large factors, and the base outdates what was learned."""
