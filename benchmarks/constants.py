@@ -40,6 +40,11 @@ CONSTANTS = {
     "SHIFT_FACTOR": (None, COEFFICIENTS),
     "ASYMPTOTE": (1e-3, DESIGNS),
     "LEAST_SLOPE": (1e-9, DESIGNS),
+    "MOST_STEPS": (1, DESIGNS),
+    "WIDENING": (1.0, DESIGNS),
+    "NARROWING": (1.0, DESIGNS),
+    "PROGRESS": (1 - 1e-3, DESIGNS),
+    "MOVE_LIMIT": (1.0, DESIGNS),
     "LONG_STRAIN": (None, SHAPES),
 }
 
@@ -47,6 +52,7 @@ CONSTANTS = {
 def owners(name):
     """Return the modules of the metrics that define or import a constant."""
     prefixes = ("metrics", "method.quasi_newton", "method.line_search")
+    prefixes += ("method.asymptotes", "method.sqp")
     prefixes = tuple(f"firedrake_vmpt.{prefix}" for prefix in prefixes)
     modules = [module for path, module in sys.modules.items() if path.startswith(prefixes)]
     return [module for module in modules if name in vars(module)]
@@ -84,7 +90,8 @@ def main():
             usual[own] = mean_solves(own, name, value)
         cells = []
         for other in (off, type(value)(value / 2), 2 * value):
-            ratio = None if other is None else mean_solves(own, name, other) / usual[own]
+            is_valid = other is not None and (name != "PROGRESS" or other < 1)
+            ratio = mean_solves(own, name, other) / usual[own] if is_valid else None
             cells.append("" if ratio is None else f"{ratio:.2f}")
         table.row(f"`{name}`", value, *cells)
 

@@ -3,13 +3,14 @@
 import mmapy
 import numpy as np
 import pytest
-from densities import Sheet
 from firedrake import *
 from problems import run
 from simple_problems import GO_ON
 
 import firedrake_vmpt as vmpt
 from firedrake_vmpt.method import asymptotes
+
+from densities import Sheet
 
 
 def by_mmapy(loads, start, steps):
@@ -80,6 +81,15 @@ def test_a_start_near_the_optimum_is_left_to_the_line_search(monkeypatch):
     usual = history()
     monkeypatch.setattr(asymptotes.Asymptotes, "first", lambda *_: None)
     assert usual == history() and len(usual) > 2
+
+
+def test_a_start_near_a_minimum_inside_the_limit_is_not_thrown_away():
+    sheet = Sheet(0.0, load=lambda x: 0.5 + x, extra=lambda rho: 5 * rho)
+    best = (sheet.load.dat.data_ro / 5) ** 0.5 - 0.1
+    sheet.rf(Function(sheet.rho.function_space(), val=best + 1e-3))
+    result = run(sheet.rf, **sheet.keywords(at_most=10))
+    first, *later = (record.objective for record in result.history)
+    assert max(later) < first and np.allclose(result.control.dat.data_ro, best, atol=1e-5)
 
 
 def test_a_step_to_where_j_is_not_defined_is_taken_back():

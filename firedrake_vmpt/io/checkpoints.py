@@ -131,8 +131,11 @@ class Checkpoints:
             "continuation": self._files.progress,
         }
         if (moving := state.asymptotes) is not None:
-            places = stored((moving.distances, moving.last_step))
-            header["asymptotes"] = {"vectors": places, "count": moving.count}
+            header["asymptotes"] = {
+                "vectors": stored((moving.distances, moving.last_step)),
+                "ceiling": moving.ceiling,
+                "count": moving.count,
+            }
         header |= vectors_header(self._space, vectors, in_tables=True)
         contents: list[tuple[ControlSpace, Sequence[Array]]] = [(self._space, vectors)]
         for term in point.problem.terms:
@@ -185,7 +188,9 @@ class Checkpoints:
                 memory[key] = tuple(vectors[i] for i in value) if isinstance(value, list) else value
         if moving := header.get("asymptotes"):
             distances, last_step = (vectors[i] for i in moving["vectors"])
-            header["asymptotes"] = Asymptotes(distances, last_step, moving["count"])
+            header["asymptotes"] = Asymptotes(
+                distances, last_step, moving["ceiling"], moving["count"]
+            )
         self.weights = {int(control): parts for control, parts in header["fits"].items()}
         return problem, x, header
 
@@ -220,7 +225,7 @@ def restored_state(header: Header, point: TapedPoint, metric: Stack, settings: S
         index=header["iterate"]["index"],
         step_length=header["iterate"]["alpha"],
         step_norm=header["iterate"]["step_norm"],
-        asymptotes=header.get("asymptotes"),
+        asymptotes=first.asymptotes and header.get("asymptotes"),  # The metric may be another.
     )
 
 

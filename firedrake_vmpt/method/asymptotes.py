@@ -10,7 +10,8 @@ where p and q are the positive and the negative part of f'. The asymptotes x ± 
 entry that oscillates, and move away from one that keeps its direction. If no step meets the limits,
 it lowers the worst relative violation, as one of ``sqp`` does.
 
-There is no line search. So these steps are few, and the convergence test never rests on them.
+There is no line search, and the merit may rise, but never above that of a feasible start. These
+steps are few, and the convergence test does not rest on them.
 """
 
 import bisect
@@ -24,12 +25,14 @@ from ..linalg.layout import EPSILON, Array
 from ..subproblem.admissible import AdmissibleSet
 from ..subproblem.projection import DiagonalProjection
 from .direction import ACCURATE, Direction
-from .interfaces import Point, Problem
+from .interfaces import Point
 from .kkt import quotient
 from .line_search import MOST_CHANGE
+from .phase import Phase
 from .sqp import LEAST_SIZE, MOVE_LIMIT, SQP, as_the_worst, move_limited
 
-# The first asymptotes lie this fraction of the gap between the bounds away.
+# Asymptotes lie this fraction of the gap between the bounds away: here from the start, and in the
+# metric `Density` from the bounds.
 ASYMPTOTE = 0.5
 # Svanberg's factors on d, for an entry that has kept its direction, and for one that has turned.
 WIDENING, NARROWING = 1.2, 0.7
@@ -42,20 +45,35 @@ PROGRESS = 0.9
 
 @dataclass(frozen=True)
 class Asymptotes:
-    """The distances d, the last step, and the number of steps so far."""
+    """What MMA remembers.
+
+    Attributes
+    ----------
+    distances
+        d.
+    ceiling
+        F at the start, or infinity if that is not feasible. A start may be beside a minimum, where
+        MMA's step is far too long, so a step must keep the merit below this.
+    count
+        The steps so far, those of SQP among them.
+    """
 
     distances: Array
     last_step: Array
+    ceiling: float
     count: int = 0
 
     @classmethod
-    def first(cls, problem: Problem, point: Point) -> Self | None:
+    def first(cls, phase: Phase, point: Point) -> Self | None:
         """Return None where MMA does not apply."""
-        admissible = problem.admissible
-        applies = len(problem.lower) > 0 and not admissible.simplices
-        if not (applies and all(term.suits_asymptotes for term in point.terms)):
+        admissible = phase.problem.admissible
+        if not isinstance(phase, SQP) or admissible.simplices:
             return None
-        return cls(ASYMPTOTE * (admissible.upper - admissible.lower), np.zeros_like(point.x))
+        if not all(term.suits_asymptotes for term in point.terms):
+            return None
+        distances = ASYMPTOTE * (admissible.upper - admissible.lower)
+        ceiling = np.inf if phase.is_violated(point).any() else point.value
+        return cls(distances, np.zeros_like(point.x), ceiling)
 
     def after(self, step: Array) -> Self | None:
         """Take in a step of any kind, and return None after the last."""
@@ -75,8 +93,8 @@ class Asymptotes:
         admissible = problem.admissible
         if not (_is_grey(admissible, point.x) or phase.is_relaxed):
             return None
-        convex = move_limited(admissible, admissible.steps_from(point.x)).reduced()
-        steps = convex.with_more_rows(
+        affine = move_limited(admissible, admissible.steps_from(point.x)).reduced()
+        steps = affine.with_more_rows(
             admissible.restrict(point.jacobian),
             problem.lower - point.constraints,
             problem.upper - point.constraints,
@@ -85,13 +103,13 @@ class Asymptotes:
         sides = np.where(direction.multipliers == 0, nearer, np.sign(direction.multipliers))
         slopes = np.vstack([admissible.restrict(point.gradient), sides[:, None] * steps.rows])
         rooms = np.where(sides > 0, steps.row_upper, -steps.row_lower)
-        misses = np.pad(as_the_worst(problem, point, point.constraints), (len(convex.rows), 0))
-        step = _relaxed_step(_Approximation(slopes, self.distances, convex), rooms, misses)
-        longest = MOVE_LIMIT * (admissible.upper - admissible.lower)
-        if step is None or not admissible.layout.any(MOST_CHANGE * np.abs(step) > longest):
+        misses = np.pad(as_the_worst(problem, point, point.constraints), (len(affine.rows), 0))
+        step = _relaxed_step(_Approximation(slopes, self.distances, affine), rooms, misses)
+        short = MOVE_LIMIT / MOST_CHANGE * (admissible.upper - admissible.lower)
+        if step is None or not admissible.layout.any(np.abs(step) > short):
             return None
         # The convex approximation of an affine equality falls a little short of it.
-        nearest = DiagonalProjection(convex, direction.operator.diagonal)(step, step)
+        nearest = DiagonalProjection(affine, direction.operator.diagonal)(step, step)
         return admissible.prolong(nearest.x) if nearest.is_admissible else None
 
 
@@ -109,9 +127,8 @@ class _Approximation:
     def __init__(self, slopes: Array, distances: Array, box: AdmissibleSet) -> None:
         self._layout = layout = box.layout
         slopes = slopes * distances * ~box.fixed
-        sizes = layout.sum(np.abs(slopes).sum(axis=1))
-        self._sizes = np.where(sizes > 0, sizes, 1.0)
-        slopes /= self._sizes[:, None]
+        self._sizes = layout.sum(np.abs(slopes).sum(axis=1))
+        slopes = quotient(slopes, self._sizes[:, None])
         # Without this, an entry that no function depends on would follow the rounding.
         least = np.sqrt(EPSILON) / layout.global_size
         self._rising = np.maximum(slopes, 0.0) + least
@@ -120,11 +137,13 @@ class _Approximation:
         self._box = (quotient(box.lower, distances), quotient(box.upper, distances))
 
     def minimiser(self, rooms: Array) -> Array | None:
-        """Minimise j while each constraint rises by at most its room. Return None if none can.
+        """Return the best step that raises each constraint by at most its room, if there is any.
 
         The dual function is concave, and its derivative is the constraints' excess.
         """
-        rooms = np.minimum(rooms / self._sizes[1:], 1 / EPSILON)  # A room may be infinite.
+        # A constraint without a derivative is left out, as one without a limit is.
+        rooms = np.where(self._sizes[1:] > 0, quotient(rooms, self._sizes[1:]), np.inf)
+        rooms = np.minimum(rooms, 1 / EPSILON)
 
         def negative_dual(multipliers: Array) -> tuple[float, Array]:
             _, changes = self._at(multipliers)

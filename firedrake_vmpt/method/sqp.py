@@ -20,6 +20,7 @@ from ..subproblem.admissible import AdmissibleSet
 from ..subproblem.projection import DiagonalProjection
 from .direction import Direction, Subproblem
 from .interfaces import Point, Problem, Residuals
+from .line_search import MOST_CHANGE
 from .phase import Phase
 from .settings import ROUNDING
 
@@ -51,7 +52,7 @@ def constraint_sizes(problem: Problem, point: Point) -> Array:
 
 
 def as_the_worst(problem: Problem, point: Point, values: Array) -> Array:
-    """Return what each violated constraint would miss, with the worst relative violation."""
+    """Return sizeᵢ·maxₖ(eₖ/sizeₖ) for each violated constraint, and 0 for the others."""
     violations = np.abs(signed_violation(problem, values))
     sizes = _relative_sizes(problem, point, values)
     return np.asarray(sizes * np.max(violations / sizes) * (violations > 0))
@@ -191,7 +192,7 @@ class SQP(Phase):
         distances = np.minimum(violations, _relative_sizes(self.problem, point, point.constraints))
         is_reducible = is_violated & (reductions > LEAST_REDUCTION * distances)
         is_stuck = (is_small or self.is_relaxed) and not is_reducible.any()
-        is_cut = 0 < step_length < (MOVE_LIMIT if self.is_relaxed else LEAST_REDUCTION)
+        is_cut = 0 < step_length < (1 / MOST_CHANGE if self.is_relaxed else LEAST_REDUCTION)
         return (is_stuck or is_cut) and bool(is_violated.any())
 
     def saved(self) -> dict[str, object]:

@@ -53,7 +53,7 @@ class State:
         progress = Progress(np.zeros(len(problem.parts.is_number)))
         scaling = first_scaling(settings, metric.scalings)
         phase = first_phase(problem, settings)
-        asymptotes = Asymptotes.first(problem, point) if metric.allows_asymptotes else None
+        asymptotes = Asymptotes.first(phase, point) if metric.allows_asymptotes else None
         return cls(point, phase, metric, scaling, progress, index, asymptotes=asymptotes)
 
     def in_phase(self, phase: Phase) -> Self:

@@ -106,7 +106,7 @@ def _plan(state: State, finder: DirectionFinder) -> Plan:
 
 
 def take_asymptotes_step(plan: Plan) -> State | None:
-    """Move by the step of MMA, if it has one. If that leaves the model's domain, give MMA up."""
+    """Move by the step of MMA, if it has one. If that fails, stay here and give MMA up."""
     state = plan.state
     phase = state.phase
     if state.asymptotes is None or not isinstance(phase, SQP):
@@ -115,7 +115,7 @@ def take_asymptotes_step(plan: Plan) -> State | None:
     if step is None:
         return None
     point = plan.trial(step)
-    if not math.isfinite(phase.merit(point)):
+    if not phase.merit(point) < state.asymptotes.ceiling:
         return replace(state, asymptotes=None)
     y = phase.gradient_change(state.point, point, plan.direction)
     if plan.direction.operator.layout.any(~np.isfinite(y)):
