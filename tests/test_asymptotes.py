@@ -4,6 +4,7 @@ import mmapy
 import numpy as np
 import pytest
 from firedrake import *
+from firedrake.adjoint import *
 from problems import run
 from simple_problems import GO_ON
 
@@ -96,6 +97,20 @@ def test_a_step_to_where_j_is_not_defined_is_taken_back():
     sheet = Sheet(0.4, extra=lambda rho: -0.01 * ln(0.5 - rho))
     result, seen = iterates(sheet)
     assert result.converged and max(rho.dat.data_ro.max() for rho in seen) < 0.5
+
+
+def test_a_limit_that_is_far_more_curved_than_its_model_is_not_left_behind():
+    sheet = Sheet(0.8)
+    (control,) = sheet.rf.controls
+    continue_annotation()
+    volume = ReducedFunctional(assemble(sheet.rho * dx(degree=0)), control)
+    stresses = sheet.load * exp(-30 * (sheet.rho - 0.7))
+    stress = ReducedFunctional(assemble(stresses * dx(degree=0)), control)
+    pause_annotation()
+    result = run(volume, **sheet.keywords() | {"constraints": vmpt.Limit(stress, at_most=1)})
+    assert max(record.violations[0] for record in result.history) < 1
+    exact = 0.7 + np.log(sheet.load.dat.data_ro) / 30
+    assert np.allclose(result.control.dat.data_ro, exact, atol=1e-5)
 
 
 def test_a_limit_that_cannot_be_met_is_still_found_infeasible():

@@ -10,12 +10,12 @@ where p and q are the positive and the negative part of f'. The asymptotes x ± 
 entry that oscillates, and move away from one that keeps its direction. If no step meets the limits,
 it lowers the worst relative violation, as one of ``sqp`` does.
 
-There is no line search, and the merit may rise, but never above that of a feasible start. These
-steps are few, and the convergence test does not rest on them.
+There is no line search, and the merit may rise within limits. These steps are few, and the
+convergence test does not rest on them.
 """
 
 import bisect
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -29,7 +29,15 @@ from .interfaces import Point
 from .kkt import quotient
 from .line_search import MOST_CHANGE
 from .phase import Phase
-from .sqp import LEAST_SIZE, MOVE_LIMIT, SQP, as_the_worst, move_limited
+from .sqp import (
+    LEAST_SIZE,
+    MOST_VIOLATION,
+    MOVE_LIMIT,
+    SQP,
+    as_the_worst,
+    move_limited,
+    worst_violation,
+)
 
 # Asymptotes lie this fraction of the gap between the bounds away: here from the start, and in the
 # metric `Density` from the bounds.
@@ -52,8 +60,7 @@ class Asymptotes:
     distances
         d.
     ceiling
-        F at the start, or infinity if that is not feasible. A start may be beside a minimum, where
-        MMA's step is far too long, so a step must keep the merit below this.
+        F at the first feasible iterate, and until then infinity.
     count
         The steps so far, those of SQP among them.
     """
@@ -72,17 +79,26 @@ class Asymptotes:
         if not all(term.suits_asymptotes for term in point.terms):
             return None
         distances = ASYMPTOTE * (admissible.upper - admissible.lower)
-        ceiling = np.inf if phase.is_violated(point).any() else point.value
-        return cls(distances, np.zeros_like(point.x), ceiling)
+        return cls(distances, np.zeros_like(point.x), _value_if_feasible(phase, point))
 
-    def after(self, step: Array) -> Self | None:
-        """Take in a step of any kind, and return None after the last."""
-        if self.count + 1 >= MOST_STEPS:
+    def accepts(self, phase: SQP, start: Point, end: Point) -> bool:
+        """Tell whether MMA's model has been good enough for a step.
+
+        It is far too flat beside a minimum. Under a limit on stress, it lets the design melt away.
+        """
+        if not phase.merit(end) < self.ceiling:
+            return False
+        before, after = (worst_violation(phase.problem, p, p.constraints) for p in (start, end))
+        return after <= max(before, MOST_VIOLATION)
+
+    def after(self, phase: Phase, point: Point, step: Array) -> Self | None:
+        """Take in the step of any kind that has led to a point. Return None after the last."""
+        if self.count + 1 >= MOST_STEPS or not isinstance(phase, SQP):
             return None
         trend = np.sign(step) * np.sign(self.last_step)
         factors = np.select([trend > 0, trend < 0], [WIDENING, NARROWING], 1.0)
-        distances = factors * self.distances
-        return replace(self, distances=distances, last_step=step, count=self.count + 1)
+        ceiling = self.ceiling if self.ceiling < np.inf else _value_if_feasible(phase, point)
+        return type(self)(factors * self.distances, step, ceiling, self.count + 1)
 
     def step(self, phase: SQP, point: Point, direction: Direction) -> Array | None:
         """Return MMA's step, if the layout is still open and that step is long enough to change it.
@@ -111,6 +127,10 @@ class Asymptotes:
         # The convex approximation of an affine equality falls a little short of it.
         nearest = DiagonalProjection(affine, direction.operator.diagonal)(step, step)
         return admissible.prolong(nearest.x) if nearest.is_admissible else None
+
+
+def _value_if_feasible(phase: SQP, point: Point) -> float:
+    return np.inf if phase.is_violated(point).any() else point.value
 
 
 def _is_grey(admissible: AdmissibleSet, x: Array) -> bool:

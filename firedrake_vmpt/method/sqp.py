@@ -51,11 +51,16 @@ def constraint_sizes(problem: Problem, point: Point) -> Array:
     return np.where(sizes > 0, sizes, 1.0)
 
 
-def as_the_worst(problem: Problem, point: Point, values: Array) -> Array:
-    """Return sizeᵢ·maxₖ(eₖ/sizeₖ) for each violated constraint, and 0 for the others."""
+def worst_violation(problem: Problem, point: Point, values: Array) -> float:
+    """Return the largest relative violation, maxᵢ eᵢ/sizeᵢ."""
     violations = np.abs(signed_violation(problem, values))
-    sizes = _relative_sizes(problem, point, values)
-    return np.asarray(sizes * np.max(violations / sizes) * (violations > 0))
+    return float(np.max(violations / _relative_sizes(problem, point, values)))
+
+
+def as_the_worst(problem: Problem, point: Point, values: Array) -> Array:
+    """Return the worst relative violation in the unit of each violated constraint, or else 0."""
+    sizes = _relative_sizes(problem, point, values) * (signed_violation(problem, values) != 0)
+    return np.asarray(sizes * worst_violation(problem, point, values))
 
 
 def _relative_sizes(problem: Problem, point: Point, values: Array) -> Array:

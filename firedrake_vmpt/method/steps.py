@@ -115,7 +115,7 @@ def take_asymptotes_step(plan: Plan) -> State | None:
     if step is None:
         return None
     point = plan.trial(step)
-    if not phase.merit(point) < state.asymptotes.ceiling:
+    if not state.asymptotes.accepts(phase, state.point, point):
         return replace(state, asymptotes=None)
     y = phase.gradient_change(state.point, point, plan.direction)
     if plan.direction.operator.layout.any(~np.isfinite(y)):
@@ -193,7 +193,7 @@ def moved(plan: Plan, point: Point, change: float, length: float) -> State:
     )
     metric = state.metric.updated(state.point, s, y)
     norm = plan.direction.operator.sparse.norm(s)
-    asymptotes = state.asymptotes and state.asymptotes.after(s)
+    asymptotes = state.asymptotes and state.asymptotes.after(phase, point, s)
     return State(point, phase, metric, scaling, progress, state.index + 1, length, norm, asymptotes)
 
 
