@@ -134,6 +134,7 @@ class Checkpoints:
             header["asymptotes"] = {
                 "vectors": stored((moving.distances, moving.last_step)),
                 "ceiling": moving.ceiling,
+                "violation_cap": moving.violation_cap,
                 "count": moving.count,
             }
         header |= vectors_header(self._space, vectors, in_tables=True)
@@ -187,10 +188,8 @@ class Checkpoints:
             for key, value in memory.items():
                 memory[key] = tuple(vectors[i] for i in value) if isinstance(value, list) else value
         if moving := header.get("asymptotes"):
-            distances, last_step = (vectors[i] for i in moving["vectors"])
-            header["asymptotes"] = Asymptotes(
-                distances, last_step, moving["ceiling"], moving["count"]
-            )
+            distances, last_step = (vectors[i] for i in moving.pop("vectors"))
+            header["asymptotes"] = Asymptotes(distances, last_step, **moving)
         self.weights = {int(control): parts for control, parts in header["fits"].items()}
         return problem, x, header
 

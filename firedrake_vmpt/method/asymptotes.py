@@ -61,6 +61,8 @@ class Asymptotes:
         d.
     ceiling
         F at the first feasible iterate, and until then infinity.
+    violation_cap
+        The worst relative violation at the start, or twice the least so far if that is less.
     count
         The steps so far, those of SQP among them.
     """
@@ -68,6 +70,7 @@ class Asymptotes:
     distances: Array
     last_step: Array
     ceiling: float
+    violation_cap: float
     count: int = 0
 
     @classmethod
@@ -79,17 +82,16 @@ class Asymptotes:
         if not all(term.suits_asymptotes for term in point.terms):
             return None
         distances = ASYMPTOTE * (admissible.upper - admissible.lower)
-        return cls(distances, np.zeros_like(point.x), _value_if_feasible(phase, point))
+        ceiling = _value_if_feasible(phase, point)
+        return cls(distances, np.zeros_like(point.x), ceiling, _violation(phase, point))
 
-    def accepts(self, phase: SQP, start: Point, end: Point) -> bool:
-        """Tell whether MMA's model has been good enough for a step.
+    def accepts(self, phase: SQP, point: Point) -> bool:
+        """Tell whether MMA's model has been good enough for a step to this point.
 
         It is far too flat beside a minimum. Under a limit on stress, it lets the design melt away.
         """
-        if not phase.merit(end) < self.ceiling:
-            return False
-        before, after = (worst_violation(phase.problem, p, p.constraints) for p in (start, end))
-        return after <= max(before, MOST_VIOLATION)
+        allowed = max(self.violation_cap, MOST_VIOLATION)
+        return phase.merit(point) < self.ceiling and _violation(phase, point) <= allowed
 
     def after(self, phase: Phase, point: Point, step: Array) -> Self | None:
         """Take in the step of any kind that has led to a point. Return None after the last."""
@@ -98,7 +100,8 @@ class Asymptotes:
         trend = np.sign(step) * np.sign(self.last_step)
         factors = np.select([trend > 0, trend < 0], [WIDENING, NARROWING], 1.0)
         ceiling = self.ceiling if self.ceiling < np.inf else _value_if_feasible(phase, point)
-        return type(self)(factors * self.distances, step, ceiling, self.count + 1)
+        cap = min(self.violation_cap, 2 * _violation(phase, point))
+        return type(self)(factors * self.distances, step, ceiling, cap, self.count + 1)
 
     def step(self, phase: SQP, point: Point, direction: Direction) -> Array | None:
         """Return MMA's step, if the layout is still open and that step is long enough to change it.
@@ -127,6 +130,10 @@ class Asymptotes:
         # The convex approximation of an affine equality falls a little short of it.
         nearest = DiagonalProjection(affine, direction.operator.diagonal)(step, step)
         return admissible.prolong(nearest.x) if nearest.is_admissible else None
+
+
+def _violation(phase: SQP, point: Point) -> float:
+    return worst_violation(phase.problem, point, point.constraints)
 
 
 def _value_if_feasible(phase: SQP, point: Point) -> float:

@@ -115,7 +115,7 @@ def take_asymptotes_step(plan: Plan) -> State | None:
     if step is None:
         return None
     point = plan.trial(step)
-    if not state.asymptotes.accepts(phase, state.point, point):
+    if not state.asymptotes.accepts(phase, point):
         return replace(state, asymptotes=None)
     y = phase.gradient_change(state.point, point, plan.direction)
     if plan.direction.operator.layout.any(~np.isfinite(y)):
